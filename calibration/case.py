@@ -1,5 +1,6 @@
 """What the study needs to know of a problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ class Case:
     """A problem with its true mean and, where known, the quantity's true sd, both flattened.
 
     The study runs it at each of ``tolerances``, passed to `estimate` as ``kind`` along with
-    ``options``. Under ``sd_tol`` the true sd is needed.
+    ``options``. Under ``sd_tol`` the true sd is needed. ``estimator`` stands in for `estimate`.
     """
 
     problem: mt.Problem
@@ -23,9 +24,10 @@ class Case:
     kind: str = "sd_tol"
     tolerances: tuple[float, float] = (0.1, 0.025)
     options: dict[str, Any] = field(default_factory=dict)
+    estimator: Callable[..., Any] = mt.estimate
 
     def run(self, tolerance, seed):
-        return mt.estimate(self.problem, seed=seed, **{self.kind: tolerance}, **self.options)
+        return self.estimator(self.problem, seed=seed, **{self.kind: tolerance}, **self.options)
 
     def bound(self, tolerance):
         """The error that ``tolerance`` asks for, by the true values."""
