@@ -158,7 +158,11 @@ def _sample(tensors: list[Tensor], raw: Callable[[Tensor], Tensor], settings: Se
 
     problem = KeptExpectation(posterior, quantity)
     result = estimate(
-        problem, sd_tol=settings.tol, seed=settings.seed, max_seconds=settings.max_seconds
+        problem,
+        sd_tol=settings.tol,
+        seed=settings.seed,
+        max_seconds=settings.max_seconds,
+        distributed=False,
     )
     draws = problem.draws(result, settings.draws, Streams(settings.seed).branch(_DRAW_STREAMS))
     found = Marginals.of(*map(tensor, (result.value, result.sd, result.error)), draws)
