@@ -1,7 +1,6 @@
 """Draw a problem's levels in chunks, check what comes back, and enter it in the ledger."""
 
 import functools
-import itertools
 import math
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
@@ -111,13 +110,16 @@ class Sampler:
         """
         quantity, threads = ledger.quantity, available_threads(self.problem.device)
         numbers = Counter({level: record.chunks for level, record in enumerate(ledger.records)})
+        opened = len(ledger.records)
         wide = self._wide_levels(requests, quantity.layout.size) if threads > 1 else set()
 
         def jobs() -> Iterator[tuple[Request, int]]:
             chunks = (c for request in requests for c in self._cut(request, quantity.layout.size))
-            for chunk in itertools.islice(chunks, done, None):
-                yield chunk, numbers[chunk.level]
-                numbers[chunk.level] += 1
+            for index, chunk in enumerate(chunks):
+                # Another release may have cut the round otherwise, and no level may be left out.
+                if index >= done or chunk.level >= opened:
+                    yield chunk, numbers[chunk.level]
+                    numbers[chunk.level] += 1
 
         def work(job: tuple[Request, int]) -> tuple[int, Record]:
             check_deadline()

@@ -8,6 +8,7 @@ import glob
 import json
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from contextlib import suppress
@@ -68,6 +69,18 @@ def write_archive(
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def keep_copy(path: Path, copy: Path) -> None:
+    """Make ``copy`` hold what ``path`` holds now, whatever replaces that later."""
+    copy.unlink(missing_ok=True)
+    try:
+        copy.hardlink_to(path.resolve())
+    except OSError:
+        shutil.copyfile(path, copy)
+        with copy.open("rb+") as file:
+            os.fsync(file.fileno())
+    _flush_folder(copy.parent)
 
 
 def remove_drafts(path: Path) -> None:

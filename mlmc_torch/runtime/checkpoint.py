@@ -5,6 +5,7 @@ import shutil
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,8 +13,17 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from mlmc_torch.runtime.archive import FilePath, as_path, read_archive, remove_drafts, write_archive
-from mlmc_torch.runtime.identity import Identity, differences, roughly
+from mlmc_torch.runtime import provenance
+from mlmc_torch.runtime.archive import (
+    FilePath,
+    as_path,
+    keep_copy,
+    read_archive,
+    remove_drafts,
+    write_archive,
+)
+from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.identity import Identity, array_checksum, differences, roughly
 from mlmc_torch.runtime.ranks import Team
 from mlmc_torch.runtime.streams import resolve_seed
 
@@ -28,14 +38,18 @@ class Checkpoint:
     """A file that holds the latest state of one run. Until opened, it does nothing.
 
     Attributes:
-        stored: What the file held when the run began, if it existed.
+        stored: What the file held when the run began, if it existed and is of use.
+        inherited: Whether another release of mlmc_torch, torch or NumPy wrote that.
     """
 
     def __init__(self, kind: str) -> None:
         self.kind = kind
         self.path: Path | None = None
         self.stored: Contents | None = None
+        self.inherited = False
         self._identity: Identity = {}
+        self._theirs: Identity = {}
+        self._doubted = self._superseded = False
         self._latest: Callable[[], Contents] | None = None
         self._due = 0.0
 
@@ -53,7 +67,10 @@ class Checkpoint:
         self.path = as_path(path, self.kind)
         if self.path.exists():
             self.stored = read_archive(path, self.kind)
-            stored = self.stored[0]["identity"]["seed"]
+            self._theirs = theirs = dict(self.stored[0]["identity"])
+            if self.stored[0]["version"] == 1:
+                theirs["probe"] = roughly(theirs["probe"], theirs["slack"])
+            stored, self.inherited = theirs["seed"], theirs.get("release") != provenance.release()
             if seed not in (None, stored):
                 self.refuse(f"seed ({stored}, not {seed})")
             seed = stored
@@ -61,18 +78,54 @@ class Checkpoint:
         write_archive(path, self.kind, {}, {}, rehearse=True)
         return seed
 
-    def claim(self, identity: Identity) -> None:
-        """Refuse a file that another problem wrote."""
-        self._identity = identity
-        if not self.stored:
+    def claim(self, identity: Identity, source: Any = None, witnessed: bool = False) -> None:
+        """Refuse a file that another problem wrote.
+
+        Where another release may be the cause, `stored` is given up instead, and the file kept.
+
+        Args:
+            identity: The facts of this run.
+            source: The user's problem, from which come the facts that hold across releases.
+            witnessed: Whether `verify` follows, which can clear a doubt.
+        """
+        if not self.path:
             return
-        theirs = dict(self.stored[0]["identity"])
-        if self.stored[0]["version"] == 1:
-            theirs["probe"] = roughly(theirs["probe"], theirs["slack"])
-        if names := differences(identity, theirs):
+        lasting = {} if source is None else provenance.users_facts(source)
+        self._identity = identity | lasting | {"release": provenance.release()}
+        if not (names := differences(identity, self._theirs)):
+            return
+        if not self.inherited:
             # Other facts explain a change in the probe, or in the pilot.
             causes = [name for name in names if name not in ("probe", "pilot")]
             self.refuse(" and ".join(causes) or "problem")
+        if causes := provenance.users_changes(self._identity, self._theirs):
+            self.refuse(" and ".join(causes))
+        self._doubted = True
+        if not witnessed or provenance.levels_moved(self._identity, self._theirs):
+            self._give_up()
+
+    def verify(self, reproduces: Callable[[], bool], conclusive: bool) -> bool:
+        """Whether to go on from `stored`. If not, and this release wrote it, it is refused.
+
+        Args:
+            reproduces: Draws stored samples again, and says whether they came out the same.
+            conclusive: Whether it does so on every level, which outweighs any other fact.
+        """
+        try:
+            holds = (conclusive or not self._doubted) and reproduces()
+        except (DivergenceError, ValueError):
+            # The stored levels need not exist in this release.
+            if not self.inherited:
+                raise
+            holds = False
+        if not holds:
+            self._give_up()
+        return holds
+
+    def _give_up(self) -> None:
+        if not self.inherited or provenance.was_edited(self._identity, self._theirs):
+            self.refuse("problem")
+        self.stored, self._theirs, self._superseded = None, {}, True
 
     def require_room(self, size: int) -> None:
         """Refuse a disk that cannot hold a file of ``size`` bytes beside its next version."""
@@ -95,11 +148,27 @@ class Checkpoint:
     def save(self) -> None:
         """Write the latest state, if it is not on disk yet."""
         if self.path and self._latest:
+            if self._superseded:
+                self._keep_old(self.path)
             started = time.monotonic()
             header, arrays = self._latest()
             write_archive(self.path, self.kind, {"identity": self._identity, **header}, arrays)
             self._latest, now = None, time.monotonic()
             self._due = now + max(MIN_INTERVAL_SECONDS, _WORK_PER_SAVE * (now - started))
+
+    def _keep_old(self, path: Path) -> None:
+        checksum = array_checksum(np.fromfile(path, np.uint8))
+        copy = path.with_name(f"{path.stem}.before-{checksum:08x}{path.suffix}")
+        # The warning comes first, so that a filter that makes it an error leaves the file alone.
+        warnings.warn(
+            f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}, "
+            "and this release does not draw the samples that it holds: the pilot or the random "
+            "streams differ, or else the problem does. The run starts afresh. The old file is "
+            f"kept as {copy.name}, which the release that wrote it can resume",
+            stacklevel=2,
+        )
+        keep_copy(path, copy)
+        self._superseded = False
 
     @contextmanager
     def guard(self) -> Iterator[None]:

@@ -28,11 +28,22 @@ def data_checksum(root: Any) -> int:
     they do to its values, a probe sample shows.
     """
     checksum = 0
-    for array in (array for value in reachable(root) for array in _arrays(value)):
-        # Whole rows at a time, so that a transposed or memory-mapped array is never copied whole.
-        stride = max(1, _BLOCK_VALUES // max(1, int(np.prod(array.shape[1:]))))
-        for start in range(0, len(array), stride):
-            checksum = zlib.crc32(_bytes(array[start : start + stride]), checksum)
+    for array in arrays_in(root):
+        checksum = array_checksum(array, checksum)
+    return checksum
+
+
+def arrays_in(root: Any) -> Iterator[Tensor | np.ndarray]:
+    """Yield the arrays that ``root`` leads to, and a hash of each column of its tables."""
+    return (array for value in reachable(root) for array in _arrays(value))
+
+
+def array_checksum(array: Tensor | np.ndarray, checksum: int = 0) -> int:
+    """Continue ``checksum`` over the values of ``array``."""
+    # Whole rows at a time, so that a transposed or memory-mapped array is never copied whole.
+    stride = max(1, _BLOCK_VALUES // max(1, int(np.prod(array.shape[1:]))))
+    for start in range(0, len(array), stride):
+        checksum = zlib.crc32(_bytes(array[start : start + stride]), checksum)
     return checksum
 
 

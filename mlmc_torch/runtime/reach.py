@@ -62,15 +62,16 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.MethodType):
         return [value.__self__, value.__func__]
     if isinstance(value, types.FunctionType):
-        return _read_by(value)
+        return read_by(value)
     return _held_by(value)
 
 
-def _read_by(function: types.FunctionType) -> list[Any]:
+def read_by(function: types.FunctionType) -> list[Any]:
+    """Return the closure, the globals and the defaults that ``function`` reads."""
     cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
     names = names_in(function.__code__)
     shared = [function.__globals__.get(name) for name in names]
-    if _is_library(function.__code__.co_filename):
+    if is_library(function.__code__.co_filename):
         shared = [x for x in shared if isinstance(x, (*_ARRAYS, nn.Module))]
     modules = [x for x in cells + shared if isinstance(x, types.ModuleType) and _is_users(x)]
     shared += [vars(module).get(name) for module in modules for name in names]
@@ -111,10 +112,11 @@ def _is_filled(cell: types.CellType) -> bool:
 def _is_users(owner: type | types.ModuleType) -> bool:
     """Whether a class or module comes from a script or notebook, and not an installed library."""
     try:
-        return not _is_library(inspect.getfile(owner))
+        return not is_library(inspect.getfile(owner))
     except (OSError, TypeError):
         return getattr(owner, "__module__", None) == "__main__"
 
 
-def _is_library(file: str) -> bool:
+def is_library(file: str) -> bool:
+    """Whether a source file belongs to Python or to an installed package."""
     return file.startswith(_LIBRARIES) or "site-packages" in file or "dist-packages" in file

@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -218,10 +217,14 @@ def test_files_of_every_format_version_open(ending, tmp_path):
     for name in ("checkpoint", "draws-checkpoint"):
         (tmp_path / name).write_bytes((FORMATS / f"{name}-{ending}").read_bytes())
     resumed = run(problem := Counted(), tmp_path / "checkpoint")
-    np.testing.assert_allclose(resumed.value, result.value)
-    assert problem.drawn < result.levels["samples"].sum() / 2
+    assert abs(resumed.value - result.value) < result.error
+    # A later planner may want more samples, but the stored ones are not drawn again.
+    assert problem.drawn < resumed.levels["samples"].sum() - result.levels["samples"].sum() / 2
     more = mt.sample(regression().posterior, 8, 4, checkpoint=tmp_path / "draws-checkpoint")
-    assert torch.equal(more.values[:, :6], draws)
+    # A later pilot may choose other chains, and then the file is kept.
+    original = (FORMATS / f"draws-checkpoint-{ending}").read_bytes()
+    kept = [file.read_bytes() for file in tmp_path.glob("*.before-*")]
+    assert kept == ([] if torch.equal(more.values[:, :6], draws) else [original])
 
 
 def test_a_file_is_plain_safetensors(tmp_path):
