@@ -35,11 +35,19 @@ from .sde.equations import Langevin as Langevin
 from .sde.finite_horizon import FiniteHorizon as FiniteHorizon
 from .sde.integrators.euler import EulerMaruyama as EulerMaruyama
 from .sde.integrators.implicit_euler import ImplicitEuler as ImplicitEuler
+from .sde.integrators.milstein import AntitheticMilstein as AntitheticMilstein
 from .sde.integrators.milstein import Milstein as Milstein
 from .sde.integrators.srock import SROCK as SROCK
 from .sde.integrators.stormer_verlet import StormerVerletOU as StormerVerletOU
 from .sde.integrators.symplectic_euler import SymplecticEulerOU as SymplecticEulerOU
 from .sde.invariant_measure import InvariantMeasure as InvariantMeasure
+from .sde.paths.functionals import Maximum as Maximum
+from .sde.paths.functionals import Minimum as Minimum
+from .sde.paths.functionals import Survival as Survival
+from .sde.paths.functionals import TimeAverage as TimeAverage
+from .sde.paths.smoothing import ChangeOfMeasure as ChangeOfMeasure
+from .sde.paths.smoothing import ConditionalExpectation as ConditionalExpectation
+from .sde.paths.smoothing import Splitting as Splitting
 from .sde.solve import solve as solve
 
 __version__: str

@@ -9,17 +9,21 @@ from mlmc_torch.problems.adaptive import cubic_martingale, drift_blowup, geometr
 from mlmc_torch.problems.ergodic import ornstein_uhlenbeck, quartic
 from mlmc_torch.problems.langevin import double_well, harmonic_oscillator
 from mlmc_torch.problems.logistic import logistic_regression
+from mlmc_torch.problems.options import basket_option, gbm_option, heston_option
 from mlmc_torch.problems.polymer import fene
 from mlmc_torch.problems.stiff import heat_equation, linear, population
 
 __all__ = [
+    "basket_option",
     "cubic_martingale",
     "double_well",
     "drift_blowup",
     "fene",
+    "gbm_option",
     "geometric_brownian",
     "harmonic_oscillator",
     "heat_equation",
+    "heston_option",
     "linear",
     "logistic_regression",
     "ornstein_uhlenbeck",

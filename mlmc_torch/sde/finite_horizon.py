@@ -1,12 +1,16 @@
 """Expectations at a fixed time."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Generator
 
 from mlmc_torch.multilevel.problem import Problem, Setup
 from mlmc_torch.runtime.arguments import one_of, positive
+from mlmc_torch.runtime.compilation import current_policy, warn_eager
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.mse_levels import refine_levels, require_sensitivity
@@ -18,6 +22,15 @@ from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.levels import Levels
 from mlmc_torch.sde.model import Model, PathProblem, Quantity
 from mlmc_torch.sde.noise import INCREMENTS
+from mlmc_torch.sde.paths.checks import (
+    as_running,
+    as_smoothing,
+    require_gaussian_steps,
+    try_functional,
+)
+from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
+from mlmc_torch.sde.paths.levels import PathLevels
+from mlmc_torch.sde.paths.smoothing import Smoothing
 from mlmc_torch.sde.resolution import guard_resolution
 from mlmc_torch.sde.solve import count_steps
 from mlmc_torch.sde.stability import Trials, instability_note
@@ -36,7 +49,7 @@ class FiniteHorizon(PathProblem):
         x0: One state ``(d,)``, or a function ``(n, generator) -> (n, d)``.
         horizon: The final time.
         quantity: Maps states ``(B, d)`` to a tensor ``(B, ...)`` or a dict of them. By default,
-            the state itself.
+            the state itself, or the running values if there are any.
         integrator: By default `EulerMaruyama`; `SROCK` if the drift is stiff at the start; and
             `StormerVerletOU` for a `Langevin`. `MSEAdaptiveEuler` and `StateAdaptiveEuler` give
             each path its own steps.
@@ -46,6 +59,10 @@ class FiniteHorizon(PathProblem):
             coefficients and quantities.
         increments: ``"gaussian"``, ``"three-point"`` or ``"four-point"``. With the last two,
             level 0 is summed exactly, at the price of a small bias that ``error`` includes.
+        running: Summaries of the whole path by name: `TimeAverage`, `Minimum`, `Maximum` or
+            `Survival`. The quantity gets them as keyword arguments after the final state.
+        smoothing: For a quantity that jumps in the final state: `ConditionalExpectation`,
+            `Splitting` or `ChangeOfMeasure`. It changes the cost, and not the expectation.
     """
 
     def __init__(
@@ -59,10 +76,13 @@ class FiniteHorizon(PathProblem):
         step_size: float | None = None,
         extrapolate: bool = False,
         increments: str = "gaussian",
+        running: Mapping[str, Functional] | None = None,
+        smoothing: Smoothing | None = None,
     ) -> None:
         super().__init__(sde, x0, quantity, integrator, step_size, extrapolate)
         self.horizon = positive("horizon", horizon)
         self.increments = one_of("increments", increments, INCREMENTS)
+        self.running, self.smoothing = as_running(running, quantity), as_smoothing(smoothing)
         if increments != "gaussian" and callable(x0):
             raise ValueError(
                 f"increments={increments!r} sums over all paths from one state, but x0 is a "
@@ -72,12 +92,17 @@ class FiniteHorizon(PathProblem):
         self._first_steps(model)
         if isinstance(model.integrator, MSEAdaptiveEuler):
             require_sensitivity(model, model.dynamics.probe.nearby)
+        if self.smoothing is not None:
+            with torch.inference_mode(False), torch.no_grad():
+                self.smoothing.check(model, self.horizon, bool(self.running))
 
     def prepare(self, streams: Streams) -> Problem:
         """Find a stable step, and look for what coarse steps miss."""
         model = self._bind(self.horizon, self.increments)
         generator, integrator = streams.generator(self.device), model.integrator
         levels: Levels
+        if (feature := self._path_feature(integrator)) and current_policy().mode is True:
+            warn_eager(f"{feature} has no compiled form")
         if isinstance(integrator, StateAdaptiveEuler):
             # Stability is the rule's to provide.
             uniform = self._uniform_levels(model, self._first_steps(model), 0.0, Setup())
@@ -92,6 +117,25 @@ class FiniteHorizon(PathProblem):
             return levels
         tree_steps(model, levels.steps(0))
         return sum_coarsest_level(levels, generator)
+
+    def _path_feature(self, integrator: Integrator) -> str | None:
+        """Name what calls for `PathLevels`, if anything does."""
+        if self.running or self.smoothing is not None:
+            return "running=" if self.running else "smoothing="
+        return type(integrator).__name__ if integrator.antithetic else None
+
+    def _try_out(self, model: Model) -> None:
+        probe, running = model.dynamics.probe, self.running
+        if feature := self._path_feature(model.integrator):
+            require_gaussian_steps(feature, model.integrator, self.increments)
+        only_averages = all(isinstance(value, TimeAverage) for value in running.values())
+        if self.extrapolate and not (only_averages and self.smoothing is None):
+            raise ValueError(
+                "extrapolate=True needs a bias that is a power series in the step, which extremes, "
+                "barriers and jumps do not promise; leave it out"
+            )
+        values = {name: try_functional(name, value, probe) for name, value in running.items()}
+        model.observe(probe.x, values)
 
     def _stable_levels(
         self, model: Model, generator: Generator, stand_in: Integrator | None = None
@@ -109,7 +153,8 @@ class FiniteHorizon(PathProblem):
     def _uniform_levels(self, model: Model, steps: int, radius: float, setup: Setup) -> Levels:
         horizon = self.horizon
         settings = {"integrator": repr(model.integrator), "step_size": horizon / steps}
-        return Levels(
+        paths = partial(PathLevels, running=self.running, smoothing=self.smoothing)
+        return (paths if self._path_feature(model.integrator) else Levels)(
             model,
             horizon / steps,
             lambda level: horizon,

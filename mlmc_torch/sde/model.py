@@ -1,7 +1,7 @@
 """What the SDE problems have in common: an equation, a start, a quantity and an integrator."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -20,7 +20,7 @@ from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
 from mlmc_torch.sde.noise import INCREMENTS
 
-Quantity: TypeAlias = Callable[[Tensor], Tree]
+Quantity: TypeAlias = Callable[..., Tree]
 Start: TypeAlias = Callable[[int, Generator], Tensor]
 
 # A prime, so that the batch axis is unlikely to be mistaken for another.
@@ -36,10 +36,17 @@ class Model:
     start: Start
     quantity: Quantity
 
-    def observe(self, x: Tensor) -> Tree:
+    @property
+    def is_plain(self) -> bool:
+        """Whether each level has one path, whose steps are close to Euler's on the same noise."""
+        return self.integrator.follows_diffusion and not self.integrator.antithetic
+
+    def observe(self, x: Tensor, running: Mapping[str, Tensor] | None = None) -> Tree:
         """Return the quantity, with NaN on paths that are not finite, which it might hide."""
-        taint = (x * 0).sum(1)
-        named = leaves(self.quantity(x), "the quantity")
+        taint, running = _taint(x), running or {}
+        for value in running.values():
+            taint += _taint(value)
+        named = leaves(self.quantity(x, **running), "the quantity")
         for leaf in named.values():
             if leaf.shape[:1] != x.shape[:1]:
                 raise ValueError(
@@ -55,8 +62,16 @@ class Model:
         return flatten(self.observe(x))
 
 
+def _taint(values: Tensor) -> Tensor:
+    """Return 0 for each finite row, and NaN for the others."""
+    zeros = (values * 0).reshape(len(values), -1)
+    return zeros[:, 0] if zeros.shape[1] == 1 else zeros.sum(1)
+
+
 def flatten(values: Any) -> Tensor:
-    """Join a batch of quantities into ``(B, components)``."""
+    """Join a batch of quantities into ``(B, components)``, averaging a tuple of members."""
+    if isinstance(values, tuple):
+        return torch.stack([flatten(member) for member in values]).mean(0)
     named = leaves(values, "the quantity")
     return Layout.of(named, 1).flatten(named, (len(next(iter(named.values()))),))
 
@@ -114,10 +129,19 @@ class PathProblem(Problem):
                     f"extrapolate=True needs the same scheme on every level, and {integrator} "
                     "changes its stages; fix them with stages=, or do not extrapolate"
                 )
-            quantity = (lambda x: x) if self.quantity is None else self.quantity
+            quantity = _everything if self.quantity is None else self.quantity
             model = Model(dynamics, integrator, start, quantity)
-            model.observe(x)
+            self._try_out(model)
         return model
+
+    def _try_out(self, model: Model) -> None:
+        """Call the quantity once, and refuse an integrator that the problem cannot serve."""
+        if model.integrator.antithetic:
+            raise ValueError(
+                f"{type(model.integrator).__name__} has its twin paths in a FiniteHorizon only; "
+                f"in {type(self).__name__}, use EulerMaruyama(), or Milstein() if noise commutes"
+            )
+        model.observe(model.dynamics.probe.x)
 
     def _start(self) -> Start:
         """Return the function that draws starting states, and set `device` by them."""
@@ -147,6 +171,10 @@ class PathProblem(Problem):
             if not torch.cuda.is_available():
                 raise
             return self._draw_start(_PROBE_PATHS, Streams(0).generator("cuda")).device
+
+
+def _everything(x: Tensor, /, **running: Tensor) -> Tree:
+    return running or x
 
 
 def _require_plain_levels(integrator: Integrator, extrapolate: bool, increments: str) -> None:

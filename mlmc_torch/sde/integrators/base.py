@@ -22,9 +22,11 @@ class Scheme(ABC):
         cost: The evaluations of drift and diffusion in one step of one path.
         width: The random numbers in one step of one path.
         facts: What a table of levels should show besides the step size.
+        takes_increments: Whether the noise is the step's Brownian increments, scaled.
     """
 
     cost: float = 2.0
+    takes_increments: bool = True
 
     def __init__(self, dynamics: Dynamics, step_size: float) -> None:
         self.dynamics, self.step_size = dynamics, step_size
@@ -62,6 +64,8 @@ class Integrator(nn.Module):
         extrapolated_order: The weak order after Richardson extrapolation, where that applies.
         stability_limit: The largest stable product of the step size and `stiffness`.
         needs_radius: Whether `bind` reads its ``radius``.
+        follows_diffusion: Whether a step's noise is close to ``g ΔW`` however long the step is.
+        antithetic: Whether each fine path is averaged with a twin.
         remedy: The advice when paths stop being finite.
     """
 
@@ -70,6 +74,8 @@ class Integrator(nn.Module):
     extrapolated_order: float | None = 2.0
     stability_limit: float = 2.0
     needs_radius: bool = False
+    follows_diffusion: bool = False
+    antithetic: bool = False
     remedy: str = (
         "An explicit step blows up where the drift is stiff or grows faster than linearly: use "
         "ImplicitEuler() or SROCK(), or a smaller step_size."

@@ -10,6 +10,8 @@ from mlmc_torch.sde.integrators.base import Integrator, Scheme
 class EulerMaruyama(Integrator):
     """``x' = x + h f(t, x) + g(t, x) ΔW``, for any equation. Weak order 1, strong order ½."""
 
+    follows_diffusion = True
+
     def bind(self, dynamics: Dynamics, step_size: float, radius: float) -> Scheme:
         """Return the scheme for one step size."""
         return EulerScheme(dynamics, step_size)

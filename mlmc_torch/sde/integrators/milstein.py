@@ -21,16 +21,18 @@ class Milstein(Integrator):
     """
 
     strong_order = 1.0
+    follows_diffusion = True
 
     def check(self, dynamics: Dynamics) -> None:
         """Refuse noise that has no derivative or does not commute."""
         if dynamics.noise != "additive":
             require_derivative("diffusion", dynamics.diffusion, dynamics.probe, "Milstein")
-        if not dynamics.has_commuting_noise:
+        if not (self.antithetic or dynamics.has_commuting_noise):
             raise ValueError(
                 "Milstein needs noise that commutes, and this diffusion does not: one Brownian "
                 "motion moves a component that scales another. Without Lévy areas the strong "
-                "order would be that of EulerMaruyama(), so use that"
+                "order would be that of EulerMaruyama(), so use that, or AntitheticMilstein() in "
+                "a FiniteHorizon"
             )
 
     def bind(self, dynamics: Dynamics, step_size: float, radius: float) -> Scheme:
@@ -39,6 +41,19 @@ class Milstein(Integrator):
             return EulerScheme(dynamics, step_size)
         scheme = _SeparateScheme if dynamics.has_separate_noise else _MatrixScheme
         return scheme(dynamics, step_size)
+
+
+class AntitheticMilstein(Milstein):
+    """Milstein's step without Lévy areas, for noise that does not commute.
+
+    One path has strong order ½. `FiniteHorizon` averages each fine path with a twin that takes
+    each two increments in the other order, which cancels the missing areas: the variance of the
+    corrections falls like h² for a smooth quantity and h^1.5 for one with a kink (Giles and
+    Szpruch, 2014).
+    """
+
+    strong_order = 0.5
+    antithetic = True
 
 
 class _SeparateScheme(Scheme):

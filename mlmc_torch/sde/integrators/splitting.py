@@ -36,6 +36,8 @@ class Splitting(Integrator):
 class SplittingScheme(Scheme):
     """A scheme whose state starts with ``q`` and ``p``, and whose OU steps last ``duration``."""
 
+    takes_increments = False
+
     def __init__(self, dynamics: Dynamics, step_size: float, duration: float) -> None:
         super().__init__(dynamics, step_size)
         mechanics = _mechanics(dynamics)

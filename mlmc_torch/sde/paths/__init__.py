@@ -1,0 +1,1 @@
+"""Quantities that depend on the whole path, or jump at its end."""
