@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.bias import Bias, extrapolate_bias, finest_weight
 from mlmc_torch.multilevel.ledger import Ledger
-from mlmc_torch.multilevel.moments import Array, ratio
+from mlmc_torch.multilevel.moments import Array, Moments, ratio
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.rates import Rates, decay, pooled, weak_rate
 
@@ -31,6 +31,7 @@ class Assessment:
         extra_bias: The bias that the problem itself declares.
         sd: The standard deviation of the quantity.
         sd_error: The standard error of ``sd``.
+        jump: How far a discrete component moves when it moves at all; 0 for the others.
         unseen: Components that were always 0 or always 1, and so may indicate a rare event.
         rates: The fitted rates.
     """
@@ -42,6 +43,7 @@ class Assessment:
     extra_bias: Array
     sd: Array
     sd_error: Array
+    jump: Array
     unseen: NDArray[np.bool_]
     rates: Rates
 
@@ -49,7 +51,8 @@ class Assessment:
     def std_error(self) -> Array:
         """The sampling noise of `value`."""
         noise = np.sqrt((self.variances / self.counts[:, None]).sum(0))
-        return np.where(self.unseen, UNSEEN_EVENTS / self.counts[0], noise)
+        # Coarse levels may have thinner tails, so only the finest can rule an event out.
+        return np.where(self.unseen, UNSEEN_EVENTS / self.counts[-1], noise)
 
     @property
     def bias(self) -> Array:
@@ -66,8 +69,10 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
     value = weights @ np.array([term.mean for term in terms])
     sd, sd_error = _spread(ledger, value)
 
-    trusted = _correction_variances(problem, ledger)
-    variances = np.vstack([terms[0].variance, trusted[ledger.base :]]) * weights[:, None] ** 2
+    jump = _jump(ledger)
+    trusted = _correction_variances(problem, ledger, jump)
+    base = _with_missed_jumps(terms[0], 0 * jump if ledger.records[ledger.base].exact else jump)
+    variances = np.vstack([base, trusted[ledger.base :]]) * weights[:, None] ** 2
 
     refinements = ledger.records[problem.first_refinement :]
     shape = (len(refinements), len(value))
@@ -81,6 +86,7 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         gamma=-decay(np.array([record.unit_cost(is_base=False) for record in refinements])),
     )
     never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
+    never_moved &= jump == 0
     return Assessment(
         value,
         variances,
@@ -89,6 +95,7 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         declared_bias(problem, ledger.finest, sd),
         sd,
         sd_error,
+        jump,
         unseen=never_moved & np.isin(value, (0, 1)) & (not ledger.records[ledger.base].exact),
         rates=rates,
     )
@@ -107,15 +114,27 @@ def declared_bias(problem: Problem, level: int, sd: Array) -> Array:
     return np.where(np.isnan(bound) & (sd == 0), 0.0, bound)
 
 
-def _correction_variances(problem: Problem, ledger: Ledger) -> Array:
+def _jump(ledger: Ledger) -> Array:
+    """Return the typical move of each discrete component, from whichever level has seen one."""
+    seen = [moments for r in ledger.records[ledger.base :] for moments in (r.member, r.correction)]
+    squares = ratio(np.sum([m.m4 for m in seen], 0), np.sum([m.m2 for m in seen], 0))
+    return np.where(ledger.quantity.discrete, np.sqrt(squares), 0)
+
+
+def _with_missed_jumps(term: Moments, jump: Array) -> Array:
+    """Return the variance of a term as if it had seen a few more jumps.
+
+    Otherwise a run would stop soonest just when chance had hidden the most of a rare event.
+    """
+    squares = np.where(term.m2 > 0, np.minimum(ratio(term.m4, term.m2), jump**2), jump**2)
+    return term.variance + UNSEEN_EVENTS * squares / term.count
+
+
+def _correction_variances(problem: Problem, ledger: Ledger, jump: Array) -> Array:
     """Return the variances of levels 1 and up, raised where few samples may have missed some."""
-    base = ledger.records[ledger.base].member
-    # Two members of a discrete quantity disagree rarely, and then by about this much, squared.
-    jump = np.where(ledger.quantity.discrete, ratio(base.m4, base.m2), 0)
     variances = np.zeros((ledger.finest, len(jump)))
     for level, record in enumerate(ledger.records[1:], start=1):
-        seen = record.correction.variance
-        variance = np.where(seen > 0, seen, jump / record.correction.count)
+        seen, variance = record.correction.variance, _with_missed_jumps(record.correction, jump)
         if level > problem.first_refinement:
             below = ledger.records[level - 1]
             # A difference cannot vary more than its members do, however wild the level before.

@@ -1,12 +1,15 @@
 """Checks that the levels behave as the error bar assumes."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.ledger import Ledger
 from mlmc_torch.multilevel.moments import Array, Moments, ratio
 
 # A variance is trusted from this many samples for each unit of kurtosis: it is then known to 30%.
 SAMPLES_PER_KURTOSIS = 10
+# A sample kurtosis above this understates a continuous quantity's own, the more the higher it is.
+_EXTREME_KURTOSIS = 500
 # In standard errors. Far enough out that thousands of skewed components raise no false alarm.
 _TELESCOPING_LIMIT = 6.0
 # An exact level has no variance to lend, and fewer samples of a skewed quantity understate theirs.
@@ -46,9 +49,11 @@ def telescoping_faults(ledger: Ledger, slack: Array) -> list[str]:
     return faults
 
 
-def samples_to_trust(term: Moments, budget: Array) -> Array:
+def samples_to_trust(term: Moments, budget: Array, discrete: NDArray[np.bool_]) -> Array:
     """Return the samples after which each component's variance is known, or does not matter.
 
     It does not matter once it could be fifty times larger and still fit the variance ``budget``.
     """
-    return np.minimum(SAMPLES_PER_KURTOSIS * term.kurtosis, 50 * ratio(term.variance, budget))
+    kurtosis = term.kurtosis
+    kurtosis *= np.where(discrete, 1, np.maximum(1, kurtosis / _EXTREME_KURTOSIS))
+    return np.minimum(SAMPLES_PER_KURTOSIS * kurtosis, 50 * ratio(term.variance, budget))

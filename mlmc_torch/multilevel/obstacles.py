@@ -12,7 +12,7 @@ from mlmc_torch.multilevel.rates import weak_rate
 from mlmc_torch.multilevel.tolerance import Tolerance
 
 # How many samples are spent looking for an event, a sign or a variance before giving up.
-_PATIENCE = 2**22
+_PATIENCE = 2**20
 _TAIL_PATIENCE = 2**17
 # Corrections may stall for this many levels before their asymptotic regime.
 _STALLED_LEVELS = 7
@@ -22,7 +22,7 @@ def noise_obstacles(
     problem: Problem, ledger: Ledger, state: Assessment, tolerance: Tolerance, bound: Array
 ) -> list[str]:
     """Return the reasons why more samples would not meet ``bound``."""
-    quantity, samples = ledger.quantity, state.counts[0]
+    quantity, samples = ledger.quantity, state.counts[-1]
     size = np.abs(state.value)
     unmet = state.std_error > tolerance.noise_share * bound
     relative = bound > tolerance.bound(0 * size, state.sd)
@@ -31,7 +31,9 @@ def noise_obstacles(
     cases = {
         f"{{}} never varied in {samples:,.0f} samples, so it is constant or indicates an event "
         "too rare for this tolerance; give a larger atol": (
-            state.unseen & unmet & (samples >= _PATIENCE)
+            state.unseen
+            & (tolerance.error(state.std_error, 0 * size) > bound)
+            & (samples >= _PATIENCE)
         ),
         "{} cannot be told from zero, so rtol cannot be met; give atol or sd_tol as well": (
             relative & unmet & (size < 3 * state.std_error) & (state.std_error < 1e-3 * state.sd)
@@ -84,4 +86,4 @@ def _stalled(problem: Problem, ledger: Ledger, component: int) -> bool:
     means = np.array([[term.mean[component]] for term in recent])
     noise = np.sqrt([[term.squared_error[component]] for term in recent])
     rate, _ = weak_rate(means, noise, np.ones(1))
-    return bool(rate < 0.05 and abs(means[-1, 0]) > 0.9 * np.abs(means[0, 0]))
+    return bool(rate < 0.05 and abs(means[-1, 0]) > 0.9 * np.abs(means[:3, 0]).max())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mlmc_torch.multilevel.allocation import allocate
-from mlmc_torch.multilevel.assessment import UNSEEN_EVENTS, Assessment, assess, spread_variances
+from mlmc_torch.multilevel.assessment import Assessment, assess, spread_variances
 from mlmc_torch.multilevel.bias import levels_needed
 from mlmc_torch.multilevel.diagnostics import samples_to_trust, telescoping_faults
 from mlmc_torch.multilevel.ledger import Ledger
@@ -110,12 +110,13 @@ class Planner:
             totals = allocate(1.02 * ratio(state.variances, self.variance_budget), costs, totals)
         if self.problem.sharpens_sd and self.tolerance.sd_tol:
             totals = self._with_sharper_sd(totals, costs)
+        budget, discrete = self.variance_budget, ledger.quantity.discrete
         trusted = np.array(
-            [samples_to_trust(ledger.term(i), self.variance_budget).max() for i in ledger.levels]
+            [samples_to_trust(ledger.term(i), budget, discrete).max() for i in ledger.levels]
         )
         totals = np.maximum(totals, np.where(trusted > state.counts, 1.5 * trusted, 0))
-        if (state.std_error > np.sqrt(self.variance_budget))[state.unseen].any():
-            totals[0] = max(totals[0], 2 * state.counts[0])
+        if (self.tolerance.error(state.std_error, state.bias) > self.bound)[state.unseen].any():
+            totals[-1] = max(totals[-1], 2 * state.counts[-1])
         requests, remaining = [], 0.0
         for level, total, count in zip(ledger.levels, totals, state.counts, strict=True):
             if total > count:
@@ -187,8 +188,11 @@ class Planner:
 
 def error_bound(ledger: Ledger, state: Assessment, tolerance: Tolerance) -> Array:
     """Return the bound that each component's error must meet, as things stand."""
-    # An event too rare to have been seen has at most this sd.
-    sd = np.where(state.unseen, math.sqrt(UNSEEN_EVENTS / state.counts[0]), state.sd)
+    # An sd that rests on a few outliers must not loosen the bound.
+    sd = np.clip(1.2 * state.sd - 2.4 * state.sd_error, state.sd / 32, state.sd)
+    sd = np.where(ledger.quantity.discrete, state.sd, sd)
+    # An event whose probability is lost in the noise may have this sd.
+    sd = np.maximum(sd, np.sqrt(np.where(state.unseen, 1, state.jump) * state.std_error))
     # While a value is lost in its noise, rtol of that noise is all there is to aim at.
     size = np.where(state.unseen, np.abs(state.value), np.hypot(state.value, state.std_error / 2))
     size = np.where(np.abs(state.value) > 3 * state.std_error, np.abs(state.value), size)

@@ -10,7 +10,7 @@ from mlmc_torch.multilevel.moments import Array, ratio
 # Even an exactly known correction strays from its asymptotic line by about this much, in log2.
 _MODEL_ERROR = 0.1
 _SLOWEST = 0.1
-_WINDOW = 3
+_WINDOW, _WIDE_WINDOW = 3, 5
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,15 @@ def pooled(squares: Array, scale: Array) -> Array:
     return ratio(squares, scale**2).mean(1)
 
 
-def weak_rate(means: Array, noise: Array, scale: Array) -> tuple[float, float]:
+def weak_rate(
+    means: Array, noise: Array, scale: Array, window: int = _WINDOW
+) -> tuple[float, float]:
     """Fit α, and give its standard error, from the corrections that stand out of their noise.
 
     ``means`` and their standard errors ``noise`` are ``(levels, components)``.
     """
-    floor = np.sqrt(pooled(noise**2, scale))
-    size = np.sqrt(np.maximum(pooled(means**2, scale) - floor**2, 0))
-    levels = np.flatnonzero(size > 2 * floor)[-3:]
+    size, floor = _sizes(means, noise, scale)
+    levels = np.flatnonzero(size > 2 * floor)[-window:]
     if len(levels) < 2:
         return math.nan, math.nan
     errors = np.hypot(floor[levels] / size[levels] / math.log(2), _MODEL_ERROR)
@@ -61,15 +62,27 @@ def cautious_weak_rate(
     """Return the α that each component's bias is extrapolated with, erring on the slow side.
 
     A correction's mean is at most its root mean square, so β / 2 stands in for α wherever the
-    means do not contradict it.
+    means do not speak against it: by a slower fit, or by having only just stopped rising.
     """
     guess = 1.0 if math.isnan(beta) else max(beta / 2, 0.25)
     fit, error = weak_rate(means, noise, scale)
-    rate = guess if math.isnan(fit) else max(fit - error, min(guess, fit + error))
+    size, floor = (values[-_WINDOW:] for values in _sizes(means, noise, scale))
+    if math.isnan(fit):
+        rate = guess
+    elif ((size + 2 * floor)[:-1] < (size - 2 * floor)[1:]).any():
+        rate = fit - 2 * error
+    else:
+        rate = max(fit - error, min(guess, fit, weak_rate(means, noise, scale, _WIDE_WINDOW)[0]))
     rates = np.full(means.shape[1], min(rate, ceiling))
     if len(means) >= 3:
         rates = np.minimum(rates, _own_rate(means[-3:], noise[-3:]))
     return np.maximum(rates, _SLOWEST)
+
+
+def _sizes(means: Array, noise: Array, scale: Array) -> tuple[Array, Array]:
+    """Return each level's correction, pooled over components and net of noise, and that noise."""
+    floor = np.sqrt(pooled(noise**2, scale))
+    return np.sqrt(np.maximum(pooled(means**2, scale) - floor**2, 0)), floor
 
 
 def _own_rate(means: Array, noise: Array) -> Array:
