@@ -1,7 +1,8 @@
 """Look for modes besides the first, which chains started there would never visit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -9,6 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density import LogDensity
 from mlmc_torch.bayes.mode import Mode, find_mode
 from mlmc_torch.bayes.reference import DenseReference
+from mlmc_torch.bayes.shelves import shelf_concerns
 from mlmc_torch.bayes.widths import NoModeError
 from mlmc_torch.runtime.streams import normal
 
@@ -16,6 +18,11 @@ _SEARCH_ROWS = 512
 _STARTS_PER_SCALE = 6
 _ASCENT_STEPS = 24
 _CANDIDATES = 4
+# With this many modes in sight, there may be a heavier one out of sight, and the search widens.
+_RUGGED = 3
+_MANY_STARTS, _MANY_VALUES = 256, 2**11
+# The heaviest of many modes is believed once this many scattered starts have reached it.
+_WITNESSES = 3
 _SEGMENT_POINTS = 24
 # A mode matters if leaving it out would move a mean by this many standard deviations.
 _NEGLIGIBLE = 1e-3
@@ -25,16 +32,20 @@ _IMPASSABLE = 4.0
 
 @dataclass(frozen=True)
 class Landscape:
-    """The modes that matter, the heaviest first, and the deepest valley between it and another."""
+    """The modes that matter, the heaviest first, and the deepest valley between it and another.
+
+    ``doubts`` are reasons to think that the posterior has mass elsewhere.
+    """
 
     modes: list[Mode]
     valley: float = 0.0
+    doubts: tuple[str, ...] = ()
 
     @property
     def concerns(self) -> tuple[str, ...]:
         """Why coupled chains cannot be relied on here, if so."""
         if self.valley <= _IMPASSABLE:
-            return ()
+            return self.doubts
         return (
             f"the posterior has several modes ({len(self.modes)} found), with a valley of "
             f"{self.valley:.3g} in log density between them, so coupled chains do not contract "
@@ -48,10 +59,50 @@ def survey(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
     if density.concave or not isinstance(first.reference, DenseReference):
         return Landscape([first])
     part = density.subset(_SEARCH_ROWS, generator)
-    ends = _ascend(part, *_starts(density, first, generator))
+    ends = _summits(density, part, first, _STARTS_PER_SCALE, generator)
+    modes = _examine(density, part, [first], ends, generator)
+    landscape = _weigh(density, modes)
+    if len(modes) >= _RUGGED and not landscape.concerns:
+        landscape = _search_widely(density, part, modes, generator)
+    if landscape.concerns:
+        return landscape
+    reference = landscape.modes[0].reference
+    assert isinstance(reference, DenseReference)
+    doubts = shelf_concerns(density, part, reference, partial(_ascend, part))
+    return replace(landscape, doubts=doubts)
+
+
+def _search_widely(
+    density: LogDensity, part: LogDensity, modes: list[Mode], generator: Generator
+) -> Landscape:
+    """Climb from many more starts, and doubt a heaviest mode that few of them reach."""
+    count = min(max(_MANY_VALUES // density.dimension, 4 * _STARTS_PER_SCALE), _MANY_STARTS)
+    modes = sorted(modes, key=_log_mass, reverse=True)
+    ends = _summits(density, part, modes[0], count, generator)[:_MANY_STARTS]
+    landscape = _weigh(density, _examine(density, part, modes, ends, generator))
+    if (_valleys(part, landscape.modes[0].reference.mean, ends) <= 0.5).sum() >= _WITNESSES:
+        return landscape
+    doubt = (
+        "the posterior has many modes, and the heaviest that was found is so hard to find that a "
+        "heavier one may have been missed. Narrow the prior, or constrain the parameters"
+    )
+    return replace(landscape, doubts=(doubt,))
+
+
+def _summits(
+    density: LogDensity, part: LogDensity, mode: Mode, count: int, generator: Generator
+) -> Tensor:
+    """Return where climbs from ``count`` starts at each scale end, the highest first."""
+    ends = _ascend(part, *_starts(density, mode, count, generator))
     heights = part.value(ends)
-    ends = ends[heights.argsort(descending=True)[: int(heights.isfinite().sum())]]
-    modes, known = [first], first.reference.mean
+    return ends[heights.argsort(descending=True)[: int(heights.isfinite().sum())]]
+
+
+def _examine(
+    density: LogDensity, part: LogDensity, modes: list[Mode], ends: Tensor, generator: Generator
+) -> list[Mode]:
+    """Return ``modes`` and the new ones at the highest of ``ends``."""
+    first, modes, known = modes[0].reference, list(modes), modes[0].reference.mean
     for _ in range(_CANDIDATES):
         if len(ends):
             ends = ends[_valleys(part, known, ends) > 0.5]
@@ -65,20 +116,21 @@ def survey(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
             continue
         except ValueError:
             # What cannot be examined must not be dismissed: give it the first mode's width.
-            found = Mode(
-                DenseReference(known, first.reference.scale), float(density.value(known[None]))
-            )
+            assert isinstance(first, DenseReference)
+            found = Mode(DenseReference(known, first.scale), float(density.value(known[None])))
         if all(_separation(mode, found) > 0.5 for mode in modes):
             modes.append(found)
-    return _weigh(density, modes)
+    return modes
 
 
-def _starts(density: LogDensity, mode: Mode, generator: Generator) -> tuple[Tensor, Tensor]:
+def _starts(
+    density: LogDensity, mode: Mode, count: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
     """Return starts around init, around the mode and among its mirror images, with step sizes."""
     init, peak, sd = density.model.start, mode.reference.mean, mode.reference.sd
     unit, size = torch.ones_like(sd), peak.abs() + sd
     clouds = [(init, unit), (init, 4 * unit), (init, 2 * size), (peak, 5 * sd), (peak, 30 * sd)]
-    shape = (_STARTS_PER_SCALE, len(peak))
+    shape = (count, len(peak))
     starts = [centre + spread * normal(shape, peak, generator) for centre, spread in clouds]
     signs = normal(shape, peak, generator).sign()
     starts += [signs * peak, -peak[None], 2 * init[None] - peak]
