@@ -103,7 +103,7 @@ def sample(
                 tuning.reference.mean.device,
             )
             if file.path:
-                file.claim(_identity(posterior, tuning, schedule, streams))
+                file.claim(_identity(posterior, tuning, schedule, streams), posterior)
             generator = streams.generator(device, _DRAW_STREAM)
             values, state = _run(tuning, schedule, generator, file, bar)
             biases = _step_bias(tuning, schedule, state, streams.generator(device, _BIAS_STREAM))

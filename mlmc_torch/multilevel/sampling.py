@@ -4,6 +4,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import check_deadline, time_limit
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.memory import MemoryGauge
 from mlmc_torch.runtime.ranks import Team
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.runtime.workers import available_threads, map_wide, switches_shared_state
@@ -26,10 +28,12 @@ _PILOT_STREAMS, _LEVEL_STREAMS = 0, 1
 # Beside the levels' own streams, so above any level.
 _RESTART_STREAMS = 2**16
 _MAX_CHUNK_VALUES = 2**20
+# However few its samples, a chunk takes the interpreter about as long as this many would.
+_OVERHEAD_SAMPLES = 2**12
 _PROBE_SAMPLES, _PROBE_CHUNK = 16, 2**32 - 1
 # A component counts as discrete when this share of neighbouring samples are equal.
 _TIE_SHARE = 0.05
-# The tally of chunks that ran out of memory, and so did not use their own streams.
+# The tally of chunks that did not fit the memory, and so did not use their own streams.
 HALVED = "halved_chunks"
 
 
@@ -50,12 +54,14 @@ class Sampler:
         streams: The root of the chunks' streams.
         thread_safe: What the user's own problem said of itself.
         too_many: For each level, the fewest samples that have run out of memory.
+        memory: What the chunks of each level need of a GPU.
     """
 
     problem: Problem
     streams: Streams
     thread_safe: bool | None = None
     too_many: dict[int, int] = field(default_factory=dict)
+    memory: MemoryGauge = field(default_factory=MemoryGauge)
 
     @classmethod
     def prepare(cls, problem: Problem, seed: int) -> "Sampler":
@@ -110,14 +116,14 @@ class Sampler:
         """
         quantity, threads = ledger.quantity, available_threads(self.problem.device)
         numbers = Counter({level: record.chunks for level, record in enumerate(ledger.records)})
-        opened = len(ledger.records)
+        known = tuple(ledger.records)
         wide = self._wide_levels(requests, quantity.layout.size) if threads > 1 else set()
 
         def jobs() -> Iterator[tuple[Request, int]]:
             chunks = (c for request in requests for c in self._cut(request, quantity.layout.size))
             for index, chunk in enumerate(chunks):
                 # Another release may have cut the round otherwise, and no level may be left out.
-                if index >= done or chunk.level >= opened:
+                if index >= done or chunk.level >= len(known):
                     yield chunk, numbers[chunk.level]
                     numbers[chunk.level] += 1
 
@@ -126,7 +132,9 @@ class Sampler:
             return job[0].level, self.record(job[0], quantity, job[1])
 
         yield from team.map(
-            lambda share: map_wide(work, share, threads, lambda job: job[0].level in wide), jobs()
+            lambda share: map_wide(work, share, threads, lambda job: job[0].level in wide),
+            jobs(),
+            lambda job: self._effort(job[0], known),
         )
 
     def record(self, chunk: Request, quantity: QuantityInfo, *address: int) -> Record:
@@ -145,14 +153,29 @@ class Sampler:
 
     def _sample_if_room(self, chunk: Request, *address: int) -> LevelSample | None:
         """Return None if memory is short. A handler's traceback would keep the tensors alive."""
-        if chunk.samples < self.too_many.get(chunk.level, math.inf):
-            try:
-                return self._sample(chunk, *address)
-            except torch.cuda.OutOfMemoryError:
-                if chunk.samples == 1:
-                    raise
-                self.too_many[chunk.level] = chunk.samples
+        if chunk.samples >= self.too_many.get(chunk.level, math.inf):
+            return None
+
+        def trial(samples: int) -> None:
+            with suppress(DivergenceError):
+                self._sample(chunk._replace(samples=samples), _PROBE_CHUNK)
+
+        device, kind = self.problem.device, (chunk.level, chunk.coupled)
+        try:
+            if self.memory.admits(device, kind, chunk.samples, trial):
+                with self.memory.measuring(device, kind, chunk.samples):
+                    return self._sample(chunk, *address)
+        except torch.cuda.OutOfMemoryError:
+            if chunk.samples == 1:
+                raise
+            self.too_many[chunk.level] = chunk.samples
         return None
+
+    def _effort(self, chunk: Request, records: Sequence[Record]) -> float:
+        """Guess a chunk's time in units of cost. A new level costs twice the one below."""
+        nearest = min(chunk.level, len(records) - 1)
+        unit = records[nearest].cost / records[nearest].fine.count * 2 ** (chunk.level - nearest)
+        return unit * (chunk.samples + _OVERHEAD_SAMPLES)
 
     def _wide_levels(self, requests: Sequence[Request], components: int) -> set[int]:
         """Return the levels whose chunks go to threads, from the whole round and nothing else."""

@@ -92,7 +92,7 @@ class Checkpoint:
             return
         lasting = {} if source is None else provenance.users_facts(source)
         self._identity = identity | lasting | {"release": provenance.release()}
-        if not (names := differences(identity, self._theirs)):
+        if not (self.stored and (names := differences(identity, self._theirs))):
             return
         if not self.inherited:
             # Other facts explain a change in the probe, or in the pilot.
@@ -125,7 +125,7 @@ class Checkpoint:
     def _give_up(self) -> None:
         if not self.inherited or provenance.was_edited(self._identity, self._theirs):
             self.refuse("problem")
-        self.stored, self._theirs, self._superseded = None, {}, True
+        self.stored, self._superseded = None, True
 
     def require_room(self, size: int) -> None:
         """Refuse a disk that cannot hold a file of ``size`` bytes beside its next version."""
@@ -161,8 +161,8 @@ class Checkpoint:
         copy = path.with_name(f"{path.stem}.before-{checksum:08x}{path.suffix}")
         # The warning comes first, so that a filter that makes it an error leaves the file alone.
         warnings.warn(
-            f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}, "
-            "and this release does not draw the samples that it holds: the pilot or the random "
+            f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}"
+            ", and this release does not draw the samples that it holds: the pilot or the random "
             "streams differ, or else the problem does. The run starts afresh. The old file is "
             f"kept as {copy.name}, which the release that wrote it can resume",
             stacklevel=2,

@@ -1,5 +1,6 @@
 """Share jobs among the processes of ``torch.distributed``, so that all get every result."""
 
+import bisect
 import itertools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -32,6 +33,23 @@ class _Report(NamedTuple):
     error: Exception | None
 
 
+class _Failure(NamedTuple):
+    """Every rank raises the least of these, since some errors are answered and the run goes on."""
+
+    out_of_time: bool
+    job: int
+    rank: int
+    error: Exception
+
+
+@dataclass
+class _Pace:
+    """What every rank knows alike of the work so far. The speed is that of one rank."""
+
+    exchanges: int = 0
+    weight_per_second: float = 0.0
+
+
 @dataclass(frozen=True)
 class Team:
     """This process's ``rank`` among ``size``. A lone process is a team of one."""
@@ -39,7 +57,7 @@ class Team:
     rank: int = 0
     size: int = 1
     store: Any = None
-    _waves: Iterator[int] = field(default_factory=itertools.count)
+    _pace: _Pace = field(default_factory=_Pace)
 
     @classmethod
     def join(cls, distributed: bool | None) -> "Team":
@@ -62,7 +80,8 @@ class Team:
         if self.size == 1:
             return [task()]
         reports = self._exchange((task() for _ in range(1)), [self.rank])
-        _raise_first(reports)
+        if failures := _failures(reports):
+            raise min(failures).error
         return [report.values[0] for report in reports]
 
     def from_leader(self, task: Callable[[], Value]) -> Value:
@@ -87,32 +106,65 @@ class Team:
         self,
         run: Callable[[Iterable[Job]], Generator[Outcome, None, None]],
         jobs: Iterable[Job],
+        weigh: Callable[[Job], float] = lambda _: 1.0,
     ) -> Generator[list[Outcome], None, None]:
         """Yield the outcomes in order, in the batches in which they become known to all.
 
-        ``run`` does one rank's share. As in one process, all jobs before a failure are yielded.
+        ``run`` does one rank's share, and ``weigh`` guesses a job's time in any fixed unit. As in
+        one process, all jobs before a failure are yielded.
         """
         if self.size == 1:
             with closing(run(jobs)) as outcomes:
                 yield from ([outcome] for outcome in outcomes)
             return
-        jobs, each = iter(jobs), _MIN_WAVE
-        while wave := list(itertools.islice(jobs, each * self.size)):
-            taken: list[int] = []
-            reports = self._exchange(run(self._take(wave, taken)), taken)
-            known = {i: x for r in reports for i, x in zip(r.taken, r.values, strict=False)}
+        for wave in self._waves((job, weigh(job)) for job in jobs):
+            known, failures = self._share(run, wave)
             yield [known[i] for i in itertools.takewhile(known.__contains__, itertools.count())]
-            _raise_first(reports)
-            seconds = max(1e-3, *(report.seconds for report in reports))
-            each = max(_MIN_WAVE, min(int(each * _WAVE_SECONDS / seconds), _MAX_WAVE))
+            if failures:
+                raise min(failures).error
 
-    def _take(self, wave: list[Job], taken: list[int]) -> Iterator[Job]:
+    def _waves(self, jobs: Iterator[tuple[Job, float]]) -> Iterator[list[tuple[Job, float]]]:
+        """Group weighed jobs by time. A short last wave could not be balanced, so it joins in."""
+        waiting: list[tuple[Job, float]] = []
+        least, most = _MIN_WAVE * self.size, _MAX_WAVE * self.size
+        while waiting := [*waiting, *itertools.islice(jobs, 2 * most - len(waiting))]:
+            budget = _WAVE_SECONDS * self._pace.weight_per_second * self.size
+            totals = list(itertools.accumulate(weight for _, weight in waiting))
+            count = max(least, min(bisect.bisect(totals, budget), most))
+            if len(waiting) < 2 * count and totals[-1] <= 2 * budget:
+                count = len(waiting)
+            yield waiting[:count]
+            del waiting[:count]
+
+    def _share(
+        self,
+        run: Callable[[Iterable[Job]], Generator[Outcome, None, None]],
+        wave: list[tuple[Job, float]],
+    ) -> tuple[dict[int, Outcome], list[_Failure]]:
+        """Do the longest jobs first, so that the ranks finish together. Return outcomes by index."""
+        known: dict[int, Outcome] = {}
+        failures: list[_Failure] = []
+        order = sorted(range(len(wave)), key=lambda index: -wave[index][1])
+        while order:
+            taken: list[int] = []
+            reports = self._exchange(run(wave[i][0] for i in self._take(order, taken)), taken)
+            known |= {i: x for r in reports for i, x in zip(r.taken, r.values, strict=False)}
+            failures += _failures(reports)
+            if not failures:
+                seconds = max(1e-3, sum(report.seconds for report in reports))
+                self._pace.weight_per_second = sum(weight for _, weight in wave) / seconds
+            # One process would have done the jobs before a failure, and might have failed there.
+            end = min((0 if f.out_of_time else f.job for f in failures), default=0)
+            order = [index for index in order if index < end and index not in known]
+        return known, failures
+
+    def _take(self, order: list[int], taken: list[int]) -> Iterator[int]:
         """Yield the next job that no rank has, so that a slow rank holds up no other."""
-        index, counter = self.rank, f"wave/{next(self._waves)}"
-        while index < len(wave):
-            taken.append(index)
-            yield wave[index]
-            index = self.size + self.store.add(counter, 1) - 1
+        place, counter = self.rank, f"wave/{self._pace.exchanges}"
+        while place < len(order):
+            taken.append(order[place])
+            yield order[place]
+            place = self.size + self.store.add(counter, 1) - 1
 
     def _exchange(self, values: Iterable[Any], taken: list[int]) -> list[_Report]:
         """Go through ``values`` as far as they get, and return every rank's report."""
@@ -127,22 +179,15 @@ class Team:
         reports: list[Any] = [None] * self.size
         report = _Report(taken, finished, time.monotonic() - started, portable)
         dist.all_gather_object(reports, report)
+        self._pace.exchanges += 1
         if failure:
             reports[self.rank].error.__cause__ = failure
         return reports
 
 
-def _raise_first(reports: list[_Report]) -> None:
-    """Raise the same error on every rank, since some errors are answered and the run goes on."""
-    failures = [
-        (
-            isinstance(report.error, OutOfTimeError),
-            report.taken[len(report.values) :],
-            rank,
-            report.error,
-        )
-        for rank, report in enumerate(reports)
-        if report.error
+def _failures(reports: list[_Report]) -> list[_Failure]:
+    return [
+        _Failure(isinstance(error, OutOfTimeError), [*taken[len(values) :], 0][0], rank, error)
+        for rank, (taken, values, _, error) in enumerate(reports)
+        if error
     ]
-    if failures:
-        raise min(failures)[-1]
