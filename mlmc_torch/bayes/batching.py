@@ -15,6 +15,7 @@ from mlmc_torch.bayes.gradients import (
     RowSampler,
 )
 from mlmc_torch.bayes.reference import DenseReference, LowRankReference, Reference
+from mlmc_torch.bayes.vectorise import NotVectorisableError
 
 # What a step costs besides its gradient, in minibatch rows.
 STEP_OVERHEAD = 8.0
@@ -46,7 +47,11 @@ def choose_gradient(
         return exact
 
     gradient = _minibatch(density, reference, expansion, _TRIAL_BATCH, generator)
-    first, second = (gradient(z, gradient.draw(len(z), generator)) + z for _ in range(2))
+    try:
+        first, second = (gradient(z, gradient.draw(len(z), generator)) + z for _ in range(2))
+    except NotVectorisableError:
+        # Masks and NumPy calls on the data work only while all chains see the same rows.
+        return exact
     noise = _TRIAL_BATCH * largest_variance(first - second) / 2
     signal = max(float((first * second).mean(0).max()), _NEGLIGIBLE_SIGNAL)
     if not math.isfinite(noise + signal):

@@ -57,4 +57,16 @@ def _misses_changes(density: LogDensity, starts: Tensor, ends: Tensor, rises: Te
     # Second differences bound the midpoint rule's error, at kinks too.
     slack = slopes.diff(n=2).abs().sum(1) / _NODES + 1e-3 * slopes.abs().mean(1)
     rounding = 10 * torch.finfo(starts.dtype).eps * density.value(starts[:1]).abs()
-    return int(((rises - slopes.mean(1)).abs() > 0.05 + slack + rounding).sum()) > 1
+    excess = (rises - slopes.mean(1)).abs() - 0.05 - slack - rounding
+    runner_up = float(excess.nan_to_num(0).sort().values[-2]) if len(excess) > 1 else 0.0
+    return runner_up > 0 and runner_up > _value_noise(density, starts, ends)
+
+
+def _value_noise(density: LogDensity, starts: Tensor, ends: Tensor) -> float:
+    """Return the median fourth difference over steps so short that it is all rounding.
+
+    That is four standard deviations of the rounding in a rise. Terms that cancel, as those of
+    large counts do, round far worse than the size of their sum suggests.
+    """
+    values = torch.stack([density.value(starts.lerp(ends, 0.01 * step)) for step in range(5)])
+    return float(values.diff(n=4, dim=0).abs().nan_to_num(0, 0).median())

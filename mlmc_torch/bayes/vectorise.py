@@ -1,15 +1,21 @@
 """Apply a user's function of one parameter value to a batch of values."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from mlmc_torch.runtime.workers import EXCLUSIVE
+
+
+class NotVectorisableError(ValueError):
+    """A user's function does something that ``torch.vmap`` cannot batch."""
 
 
 @contextmanager
@@ -23,8 +29,32 @@ def _without_validation() -> Iterator[None]:
         Distribution.set_default_validate_args(previous)
 
 
+class _LogNdtr(torch.autograd.Function):
+    """log Φ with the rule for vmap that torch lacks, without which it loops over the batch."""
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return torch.special.log_ndtr(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+        ctx.save_for_forward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, *changes: Tensor) -> Tensor:
+        x, output = ctx.saved_tensors
+        return changes[0] * (-output - x * x / 2).exp() / math.sqrt(2 * math.pi)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], x: Tensor) -> tuple[Tensor, int]:
+        return _LogNdtr.apply(x), in_dims[0]
+
+
 class _BetterDerivatives(TorchFunctionMode):
-    """Swap three functions that are common in likelihoods for equal ones.
+    """Swap four functions that are common in likelihoods for equal ones.
 
     Under vmap, torch spells out the logistic likelihoods in up to thirty kernels, with a derivative
     that is wrong at 0. The second derivative of logaddexp is NaN once its arguments are far apart.
@@ -32,6 +62,8 @@ class _BetterDerivatives(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
+            return _LogNdtr.apply(*args)
         if func is F.logsigmoid and len(args) == 1:
             return F.softplus(args[0], beta=-1)
         if func in (torch.logaddexp, torch.Tensor.logaddexp) and len(args) == 2 and not kwargs:
@@ -58,7 +90,7 @@ def vectorised(
     except RuntimeError as error:
         if not any(word in str(error) for word in ("vmap", "functorch", "storage")):
             raise
-        raise ValueError(
+        raise NotVectorisableError(
             f"{name} cannot be vectorised over parameter values. It must use torch operations "
             "alone, with torch.where in place of `if`, and no .item(), .numpy(), random numbers "
             f"or writing into a fresh tensor. torch said: {error}"
