@@ -5,15 +5,16 @@ kernels, and computes a value that nobody reads. Replay skips both. Recording co
 where tracing with ``make_fx`` costs hundreds, so it pays even when shapes keep changing.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from mlmc_torch.runtime.workers import EXCLUSIVE
 
 Function: TypeAlias = Callable[..., tuple[Tensor, ...]]
 
@@ -23,6 +24,9 @@ _MAX_TAPES = 16
 _aten = torch.ops.aten
 # These read only the shape of their argument.
 _SHAPE_ONLY = {_aten.ones_like.default, _aten.zeros_like.default, _aten.new_zeros.default}
+_RESHAPES = {_aten.detach.default, _aten.view.default, _aten.expand.default, _aten.permute.default}
+_RANDOM = (torch.Tag.nondeterministic_seeded,)
+_IRREGULAR = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.inplace_view
 
 
 class Taped:
@@ -53,7 +57,8 @@ class Taped:
             return self._function(*inputs)
         # Fresh handles tell an input from the very same tensor read as a constant.
         inputs = tuple(x.detach() for x in inputs)
-        with _Recorder() as recorder, _Exits() as exits:
+        # Entering a dispatch mode sets flags that all threads share.
+        with EXCLUSIVE, _Recorder() as recorder, _Exits() as exits:
             outputs = self._function(*inputs)
         replay = None if exits.taken else _assemble(recorder.calls, inputs, outputs)
         self._tapes[key], self._refused = replay or 0, replay is None
@@ -67,40 +72,37 @@ class Taped:
         return outputs
 
 
-@dataclass(frozen=True)
 class _Call:
-    operation: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    result: Any
+    """One operation, with the tensors that it reads and makes."""
 
-    @cached_property
-    def reads(self) -> list[Tensor]:
-        return list(_tensors([self.args, list(self.kwargs.values())]))
+    def __init__(self, operation: Any, args: Any, kwargs: dict[str, Any]) -> None:
+        self.operation, self.args, self.kwargs = operation, args, kwargs
+        self.result = operation(*args, **kwargs)
+        self.reads, self.makes = _tensors((*args, *kwargs.values())), _tensors((self.result,))
+        changed = (self.makes or _tensors(args[:1])) if operation._schema.is_mutable else ()
+        self.overwrites = set(map(_storage, changed))
 
-    @cached_property
-    def makes(self) -> list[Tensor]:
-        return list(_tensors(self.result))
-
-    @cached_property
-    def overwrites(self) -> set[int]:
-        """The storages changed in place."""
-        if not self.operation._schema.is_mutable:
-            return set()
-        return {_storage(x) for x in self.makes or _tensors(self.args[:1])}
-
-    @cached_property
+    @property
     def is_repeatable(self) -> bool:
         """Whether other inputs of the same shapes would have led to the same calls."""
         if self.operation is _aten.index.Tensor:
             return all(x.dtype != torch.bool for x in self.reads[1:])
-        tags = self.operation.tags
-        return not (
-            torch.Tag.data_dependent_output in tags
-            or torch.Tag.dynamic_output_shape in tags
-            or torch.Tag.inplace_view in tags
-            or isinstance(self.result, bool | int | float)
+        irregular = _has_tag(self.operation, _IRREGULAR)
+        return not (irregular or isinstance(self.result, bool | int | float))
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it is a view that changes nothing, as vmap leaves many."""
+        if self.operation not in _RESHAPES:
+            return False
+        return self.result.shape == self.args[0].shape and (
+            self.result.stride() == self.args[0].stride()
         )
+
+
+@functools.cache
+def _has_tag(operation: Any, tags: tuple[torch.Tag, ...]) -> bool:
+    return any(tag in operation.tags for tag in tags)
 
 
 class _Exits(TorchFunctionMode):
@@ -126,7 +128,7 @@ class _Recorder(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.calls.append(_Call(func, args, kwargs or {}, func(*args, **(kwargs or {}))))
+        self.calls.append(_Call(func, args, kwargs or {}))
         return self.calls[-1].result
 
 
@@ -135,20 +137,24 @@ def _assemble(
 ) -> Function | None:
     """Return a function that repeats the calls leading from inputs to outputs, if that is safe."""
     overwritten = set().union(*(call.overwrites for call in calls))
+
+    def touches_overwritten(tensors: Iterable[Tensor]) -> bool:
+        return bool(overwritten) and not overwritten.isdisjoint(map(_storage, tensors))
+
     varying = {id(x) for x in inputs}
     live = []
     for call in calls:
-        if torch.Tag.nondeterministic_seeded in call.operation.tags:
+        if _has_tag(call.operation, _RANDOM):
             return None
-        fresh = any(_storage(x) in overwritten for x in call.makes)
+        fresh = touches_overwritten(call.makes)
         depends = call.operation not in _SHAPE_ONLY and any(id(x) in varying for x in call.reads)
         if fresh or depends:
             frozen = (x for x in call.reads if id(x) not in varying)
-            if not call.is_repeatable or any(_storage(x) in overwritten for x in frozen):
+            if not call.is_repeatable or touches_overwritten(frozen):
                 return None
             varying.update(map(id, call.makes))
             live.append(call)
-    if any(_storage(x) in overwritten for x in inputs):
+    if touches_overwritten(inputs):
         return None
     return _generate(_needed(live, outputs), inputs, outputs)
 
@@ -174,7 +180,7 @@ def _generate(calls: list[_Call], inputs: Sequence[Tensor], outputs: Sequence[Te
     def read(value: Any) -> str:
         if isinstance(value, Tensor) and id(value) in names:
             return names[id(value)]
-        if isinstance(value, list | tuple) and any(True for _ in _tensors(value)):
+        if isinstance(value, list | tuple) and _tensors(value):
             return f"[{', '.join(map(read, value))}]"
         constants[name := f"c{len(constants)}"] = (
             value.detach() if torch.is_tensor(value) else value
@@ -190,10 +196,11 @@ def _generate(calls: list[_Call], inputs: Sequence[Tensor], outputs: Sequence[Te
     last_read = {key: call for key, call in last_read.items() if key not in map(id, outputs)}
     lines = [header]
     for call in calls:
-        arguments = [*map(read, call.args), *(f"{k}={read(v)}" for k, v in call.kwargs.items())]
-        expression = f"{read(call.operation._op)}({', '.join(arguments)})"
-        if call.operation is _aten.detach.default:
-            expression = arguments[0]
+        if call.is_idle:
+            expression = read(call.args[0])
+        else:
+            named = (f"{key}={read(value)}" for key, value in call.kwargs.items())
+            expression = f"{read(call.operation._op)}({', '.join([*map(read, call.args), *named])})"
         lines.append(f"{write(call.result)} = {expression}")
         # Freed at once, a buffer is reused while it is still in the cache.
         spent = {id(x) for x in call.reads if last_read.get(id(x)) is call} & names.keys()
@@ -208,12 +215,14 @@ def _agree(replayed: Tensor, true: Tensor) -> bool:
     return torch.allclose(replayed, true, rtol=0, atol=1e-5 * size, equal_nan=True)
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors(item)
+def _tensors(values: Iterable[Any]) -> list[Tensor]:
+    found = []
+    for value in values:
+        if isinstance(value, (list, tuple)):
+            found += _tensors(value)
+        elif type(value) is not int and isinstance(value, Tensor):
+            found.append(value)
+    return found
 
 
 def _storage(tensor: Tensor) -> int:
