@@ -5,6 +5,7 @@ chains split the drift into −z, which they integrate exactly, and the remainde
 Given no gradient they have r = 0, and keep the standard normal exactly.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -125,10 +126,8 @@ class KineticChain(Chain):
         like: Tensor,
     ) -> None:
         super().__init__(gradient, coupling, step_size)
-        drift = torch.tensor([[0, 1], [-1, -friction]], dtype=torch.float64, device="cpu")
-        flow = torch.linalg.matrix_exp(drift * step_size / 2)
-        # The standard normal is stationary, which fixes the noise's covariance.
-        root = torch.linalg.cholesky(torch.eye(2, device="cpu") - flow @ flow.T)
+        matrices = _linear_flow(friction, step_size / 2)
+        flow, root = torch.tensor(matrices, dtype=torch.float64, device="cpu")
         self._flow, self._root = flow.to(like), root.to(like)
 
     def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
@@ -142,9 +141,17 @@ class KineticChain(Chain):
 
     def _gaussian(self, state: Tensor, generator: Generator) -> Tensor:
         white = normal((2, *state.shape), state, generator)
-        white[:, 1].mul_(self._root[1, 1]).addcmul_(white[:, 0], self._root[1, 0])
-        white[:, 0].mul_(self._root[0, 0])
-        return white
+        return torch.bmm(self._root.expand(2, 2, 2), white.flatten(2)).view(white.shape)
 
     def _merge(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.stack([self._drift(*first), self._drift(*second)])
+
+
+@functools.lru_cache(maxsize=256)
+def _linear_flow(friction: float, time: float) -> tuple[list[list[float]], list[list[float]]]:
+    """Return what ``time`` does to (z, v), and a root of the covariance that it adds."""
+    drift = torch.tensor([[0, 1], [-1, -friction]], dtype=torch.float64, device="cpu")
+    flow = torch.linalg.matrix_exp(drift * time)
+    # The standard normal is stationary, which fixes the noise's covariance.
+    root = torch.linalg.cholesky(torch.eye(2, device="cpu") - flow @ flow.T)
+    return flow.tolist(), root.tolist()

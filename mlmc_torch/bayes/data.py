@@ -1,7 +1,7 @@
 """A model's data: arrays with one row for each observation, checked once."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -87,7 +87,17 @@ def take_rows(array: Tensor, rows: Rows) -> Tensor:
     """Return ``array[rows]``, by the quicker ``index_select``."""
     if isinstance(rows, slice):
         return array[rows]
-    return array.index_select(0, rows.flatten()).view(*rows.shape, *array.shape[1:])
+    return array.index_select(0, rows.flatten()).view(rows.shape + array.shape[1:])
+
+
+def fill_rows(rows: int, blocks: Iterable[Tensor]) -> Tensor:
+    """Return ``torch.cat(blocks)``, ``(rows,)``, without holding every block as well."""
+    start, whole = 0, torch.empty(0)
+    for block in blocks:
+        whole = whole if start else block.new_empty(rows)
+        whole[start : start + len(block)] = block
+        start += len(block)
+    return whole
 
 
 def _separate(data: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.data import Table
+from mlmc_torch.bayes.data import Table, fill_rows
 from mlmc_torch.bayes.model import Model
 from mlmc_torch.bayes.reference import DenseReference, Reference
 from mlmc_torch.bayes.vectorise import vectorised
@@ -22,6 +23,7 @@ Remainder: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
 # One matrix product over all rows is this many times cheaper, row for row, than gathering them.
 _SWEEP_ADVANTAGE = 20
 _INFLUENCE_PROBES = 6
+STENCIL = (-2, -1, 1, 2)
 # The step of a central difference, in standard deviations.
 _NUDGE = 0.02
 
@@ -163,15 +165,9 @@ class LogDensity:
         """
         mean = reference.mean
         offsets = reference.push(normal((_INFLUENCE_PROBES, len(mean)), mean, generator))
-        x = torch.cat([mean[None], *(mean + step * offsets for step in (-2, -1, 1, 2))])
-        scores = []
-        for batch, _ in self._blocks(len(x)):
-            values = self._terms(x, batch, with_prior=False)[0]
-            far_left, left, right, far_right = (values[1:] - values[0]).split(_INFLUENCE_PROBES)
-            third = far_right - far_left - 2 * (right - left)
-            fourth = far_right + far_left - 4 * (right + left)
-            scores.append((third.square() + fourth.square()).mean(0).sqrt())
-        return torch.cat(scores)
+        x = torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
+        score = self._taped(self._block_influence)
+        return fill_rows(self.rows, (score(x, *batch)[0] for batch, _ in self._blocks(len(x))))
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
         chosen = integers(self.rows, (rows,), self.model.start.device, generator)
@@ -186,6 +182,9 @@ class LogDensity:
         values = 2**18 if self.model.start.device.type == "cpu" else 2**24
         stride = values // (points * width * self.model.row_width)
         stride = min(max(stride, 64), values // 8) if self.model.divisible else self.rows
+        if self.rows > values // 8:
+            # Blocks of one size can share a tape.
+            stride = math.ceil(self.rows / math.ceil(self.rows / stride))
         for start in range(0, self.rows, stride):
             yield self.model.data.take(slice(start, start + stride)), start == 0
 
@@ -206,7 +205,7 @@ class LogDensity:
     def _block_gradient(self, with_prior: bool, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
         x = x.detach().requires_grad_()
         values, prior = self._terms(x, batch, with_prior)
-        return (_grad(self.scale * values.sum() + prior.sum(), x),)
+        return (derivative(self.scale * values.sum() + prior.sum(), x),)
 
     def _block_curvature(
         self, with_prior: bool, point: Tensor, directions: Tensor, *batch: Tensor
@@ -214,9 +213,12 @@ class LogDensity:
         x = point.detach().requires_grad_()
         values, prior = self._terms(x[None], batch, with_prior)
         total = self.scale * values.sum(dtype=torch.float64) + prior.sum()
-        slope = _grad(total, x, create_graph=True)
-        products = torch.vmap(lambda v: _grad(slope, x, along=v))(directions)
+        slope = derivative(total, x, create_graph=True)
+        products = torch.vmap(lambda v: derivative(slope, x, along=v))(directions)
         return total.detach(), slope.detach(), products
+
+    def _block_influence(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
+        return (beyond_quadratic(self._terms(x, batch, with_prior=False)[0]),)
 
     def _batch_gradient(self, x: Tensor, weights: Tensor, *batch: Tensor) -> tuple[Tensor]:
         return (self._batch_slope(x.detach().requires_grad_(), weights, batch),)
@@ -226,14 +228,14 @@ class LogDensity:
     ) -> tuple[Tensor]:
         anchor = mean.expand_as(offset).clone().requires_grad_()
         slope = self._batch_slope(anchor, weights, batch, create_graph=True)
-        linearised = slope.detach() + _grad(slope, anchor, along=offset)
+        linearised = slope.detach() + derivative(slope, anchor, along=offset)
         return (self._batch_slope((mean + offset).requires_grad_(), weights, batch) - linearised,)
 
     def _batch_slope(
         self, x: Tensor, weights: Tensor, batch: tuple[Tensor, ...], create_graph: bool = False
     ) -> Tensor:
         values, prior = self._terms(x, batch, with_prior=True, batch_dim=0)
-        return _grad((values * weights).sum() + prior.sum(), x, create_graph=create_graph)
+        return derivative((values * weights).sum() + prior.sum(), x, create_graph=create_graph)
 
     def _terms(
         self, x: Tensor, batch: tuple[Tensor, ...], with_prior: bool, batch_dim: int | None = None
@@ -252,7 +254,20 @@ class LogDensity:
         return values, prior + log_jacobian if with_prior else prior
 
 
-def _grad(y: Tensor, x: Tensor, along: Tensor | None = None, create_graph: bool = False) -> Tensor:
+def beyond_quadratic(values: Tensor) -> Tensor:
+    """Return the size of third and fourth differences along lines through one centre.
+
+    ``values`` is ``(1 + 4 × lines, rows)``: the centre, and every line at each step of `STENCIL`.
+    """
+    far_left, left, right, far_right = (values[1:] - values[0]).chunk(len(STENCIL))
+    third = far_right - far_left - 2 * (right - left)
+    fourth = far_right + far_left - 4 * (right + left)
+    return (third.square() + fourth.square()).mean(0).sqrt()
+
+
+def derivative(
+    y: Tensor, x: Tensor, along: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
     """Return the derivative of ``y``, or of ``y · along``. It may not depend on ``x`` at all."""
     gradient = None
     if y.requires_grad:

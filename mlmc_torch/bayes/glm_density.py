@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softplus
 
-from mlmc_torch.bayes.data import take_rows
+from mlmc_torch.bayes.data import fill_rows, take_rows
 from mlmc_torch.bayes.density import Expansion, LogDensity, Remainder
 from mlmc_torch.bayes.model import Model
 from mlmc_torch.bayes.reference import DenseReference, Reference
@@ -72,11 +72,11 @@ class CanonicalDensity(LogDensity, ABC):
         )
 
     def remainder(self, reference: Reference) -> Remainder:
-        anchors = torch.cat([X @ reference.mean for X, _, _ in self._sweep(1)])
+        data = self.model.data
 
         def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-            X, _, *own = self.model.data.take(rows)
-            eta, change = take_rows(anchors, rows), _predict(X, offset)
+            X, *own = (data.take_one(index, rows) for index in (0, 2)[: data.arrays - 1])
+            eta, change = X @ reference.mean, _predict(X, offset)
             moved = self.mean_(eta + change)
             mean = self.mean_(eta)
             shortfall = torch.addcmul(mean, self.variance(mean), change).sub_(moved)
@@ -86,25 +86,29 @@ class CanonicalDensity(LogDensity, ABC):
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
         """Return curvature × whitened row norm³, the size of each row's first neglected term."""
-        scores = []
+        return fill_rows(self.rows, self._influences(reference))
+
+    def _influences(self, reference: Reference) -> Iterator[Tensor]:
         for X, _, weights in self._sweep(1, width=self.dimension):
             norm, eta = torch.linalg.vector_norm(reference.pull(X), dim=1), X @ reference.mean
             # A row far in a flat tail still matters if the posterior can move it out of there.
             reach = (self.variance(self.mean_(eta + step * norm)) for step in (-1.5, 1.5))
-            scores.append(_weigh(torch.maximum(*reach) * norm**3, weights))
-        return torch.cat(scores)
+            yield _weigh(torch.maximum(*reach) * norm**3, weights)
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
         """Favour outlying rows, and weight them down, so that rare categories are all there."""
-        squares = sum((X * X).sum(0) for X, _, _ in self._sweep(1, width=self.dimension))
-        units = torch.as_tensor(squares).reciprocal().nan_to_num(0, 0) / self.dimension
+        glimpse = super()._draw_subset(rows, generator)[0]
+        self.meter.rows += rows
+        # Every row with a feature that the glimpse never saw is kept.
+        units = (glimpse.square().mean(0) * self.rows * self.dimension).reciprocal().nan_to_num()
         parts = []
         for X, y, weights in self._sweep(1, width=self.dimension):
             shares = (1 / self.rows + (X * X) @ units) / 2
             chances = (rows * shares).clamp_max(1)
             draws = torch.rand(len(X), dtype=X.dtype, device=X.device, generator=generator)
             kept = (draws < chances).nonzero()[:, 0]
-            parts.append((X[kept], y[kept], _weigh(rows / self.rows / chances, weights)[kept]))
+            own = _weigh(rows / self.rows / chances, weights)
+            parts.append([take_rows(array, kept) for array in (X, y, own)])
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     def _total(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from mlmc_torch.runtime.streams import integers
 
 # Tickets for each row on average, beyond the one that every row holds.
 _EXTRA_TICKETS = 4
+_DEALT_ROWS = 2**16
 # The most numbers gathered for one call, which bounds the memory of wide minibatches.
 _GATHERED = {"cpu": 2**21}
 _GATHERED_ON_ACCELERATOR = 2**26
@@ -30,12 +31,11 @@ class RowSampler:
         self._tickets: Tensor | None = None
         if influence is None:
             return
-        ceiling = influence.nan_to_num(0.0, 0.0).max()
-        scores = influence.double().nan_to_num(float(ceiling), float(ceiling))
-        if ceiling > 0:
-            counts = 1 + (_EXTRA_TICKETS * scores / scores.mean()).round().long()
-            self._tickets = torch.repeat_interleave(counts.int() if rows < 2**27 else counts)
-            self._weights = (len(self._tickets) / counts.double()).to(influence.dtype)
+        if (ceiling := float(influence.nan_to_num(0.0, 0.0).max())) > 0:
+            shares = influence.nan_to_num(ceiling, ceiling).div_(ceiling)
+            counts = shares.mul_(_EXTRA_TICKETS / shares.mean()).round_().add_(1)
+            self._tickets = _deal_tickets(counts)
+            self._weights = counts.reciprocal_().mul_(len(self._tickets))
 
     def draw(self, shape: tuple[int, int], generator: Generator) -> Tensor:
         """Draw row numbers."""
@@ -49,6 +49,21 @@ class RowSampler:
         if self._tickets is None:
             return self._weights.expand(rows.shape) / rows.shape[1]
         return take_rows(self._weights, rows) / rows.shape[1]
+
+
+def _deal_tickets(counts: Tensor) -> Tensor:
+    """Return each row's number, ``counts`` times over. Blocks keep the memory to the result's."""
+    blocks = counts.split(_DEALT_ROWS)
+    totals = [int(block.sum(dtype=torch.float64)) for block in blocks]
+    tickets = counts.new_zeros(
+        sum(totals), dtype=torch.int32 if len(counts) < 2**31 else torch.long
+    )
+    for index, (block, own) in enumerate(zip(blocks, tickets.split(totals), strict=True)):
+        # Mark where each row's tickets begin, and count the marks.
+        own.index_fill_(0, block[:-1].cumsum(0, dtype=torch.long), 1)
+        own[0] = index * _DEALT_ROWS
+        own.cumsum_(0)
+    return tickets
 
 
 class Gradient(ABC):

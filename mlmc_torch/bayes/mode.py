@@ -23,6 +23,8 @@ _RESCUE_CLIMBS = 3
 _MAX_HALVINGS = 40
 # Squared distances to the mode, in standard deviations.
 _CLOSE, _EXHAUSTED = 1e-3, 1e-9
+# A quasi-Newton step shorter than this all but surely ends close.
+_LAST_STEP = 10 * _CLOSE
 # The curvature counts as settled when the last step changed it by less than this factor.
 _SETTLED = 1.5
 # A Hessian keeps its digits in coordinates that whiten it to within this factor.
@@ -65,8 +67,8 @@ def find_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
     part = density.subset(max(_WARM_START_ROWS, 20 * len(start)), generator)
     if part is not density:
         warm, _, settled = _newton(part, reference, steps, roughly=True)
-        if settled and (density.concave or density.value(warm.mean[None]).isfinite()):
-            reference = warm if density.concave else _quasi_newton(density, warm)
+        if settled:
+            reference = _quasi_newton(density, warm) or reference
     reference, expansion, settled = _newton(density, reference, steps)
     if not settled:
         return _rescue(density, reference, expansion)
@@ -119,8 +121,11 @@ def _newton(
     return reference, expansion, False
 
 
-def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseReference:
-    """Approach the mode by BFGS from a subset's curvature, since autograd's Hessians are dear."""
+def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseReference | None:
+    """Approach the mode by BFGS from a subset's curvature, since a Hessian costs many gradients.
+
+    Return ``None`` if the other rows rule out the subset's mode.
+    """
 
     def slope_at(z: Tensor) -> Tensor:
         return reference.pull(density.gradient(reference(z[None].to(reference.mean))))[0].double()
@@ -129,7 +134,10 @@ def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseRefere
     slope, inverse = slope_at(z), torch.diag(z + 1)
     for _ in range(_QUASI_NEWTON_STEPS):
         step = inverse @ slope
-        if not (rise := float(step @ slope)) > _CLOSE / 10:
+        if not (rise := float(step @ slope)) > _LAST_STEP:
+            z = z + step
+            if density.concave and rise >= 0:
+                return reference.moved(z)
             break
         turn = slope - (new_slope := slope_at(z + step))
         if not (bend := float(turn @ step)) > 0:
@@ -141,6 +149,8 @@ def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseRefere
             z, slope = z + step, new_slope
     moved = reference.moved(z)
     heights = density.value(torch.stack([reference.mean, moved.mean]))
+    if not heights.isfinite().any():
+        return None
     return moved if heights[1] > heights[0] else reference
 
 

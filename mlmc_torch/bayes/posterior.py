@@ -17,6 +17,7 @@ from mlmc_torch.bayes.parameters import (
     accelerator_of,
     starting_values,
 )
+from mlmc_torch.bayes.predictor import user_density
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.runtime.layout import Tree
 
@@ -124,7 +125,7 @@ class Posterior(nn.Module):
         return check_model(self._model())
 
     def _density(self) -> LogDensity:
-        return LogDensity(self._model())
+        return user_density(self._model())
 
 
 def log_density(posterior: Posterior) -> LogDensity:
