@@ -18,6 +18,10 @@ from .bayes.regression import PoissonRegression as PoissonRegression
 from .bayes.samplers import SGLD as SGLD
 from .bayes.samplers import KineticSGLD as KineticSGLD
 from .bayes.sampling import sample as sample
+from .distributions.cdf import estimate_cdf as estimate_cdf
+from .distributions.density import estimate_density as estimate_density
+from .distributions.quantiles import estimate_quantiles as estimate_quantiles
+from .multilevel.control import ControlVariates as ControlVariates
 from .multilevel.driver import estimate as estimate
 from .multilevel.problem import LevelSample as LevelSample
 from .multilevel.problem import Problem as Problem
@@ -25,8 +29,12 @@ from .multilevel.problem import Setup as Setup
 from .multilevel.report import LevelReport as LevelReport
 from .multilevel.report import check_levels as check_levels
 from .multilevel.result import Result as Result
+from .reactions.expectation import ReactionExpectation as ReactionExpectation
+from .reactions.network import ReactionNetwork as ReactionNetwork
 from .runtime.errors import ConvergenceWarning as ConvergenceWarning
 from .runtime.errors import DivergenceError as DivergenceError
+from .runtime.sobol import quasi_normal as quasi_normal
+from .runtime.sobol import quasi_uniform as quasi_uniform
 from .sde.adaptive.mse import MSEAdaptiveEuler as MSEAdaptiveEuler
 from .sde.adaptive.paths import adaptive_paths as adaptive_paths
 from .sde.adaptive.rule import StateAdaptiveEuler as StateAdaptiveEuler

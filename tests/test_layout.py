@@ -4,7 +4,7 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "mlmc_torch"
-LAYERS = ["runtime", "multilevel", "sde", "bayes", "glm"]
+LAYERS = ["runtime", "multilevel", "sde", "reactions", "distributions", "bayes", "glm"]
 
 
 def height(part):

@@ -11,15 +11,19 @@ from mlmc_torch.problems.langevin import double_well, harmonic_oscillator
 from mlmc_torch.problems.logistic import logistic_regression
 from mlmc_torch.problems.options import basket_option, gbm_option, heston_option
 from mlmc_torch.problems.polymer import fene
+from mlmc_torch.problems.reactions import birth_death, dimerisation, gene_expression
 from mlmc_torch.problems.stiff import heat_equation, linear, population
 
 __all__ = [
     "basket_option",
+    "birth_death",
     "cubic_martingale",
+    "dimerisation",
     "double_well",
     "drift_blowup",
     "fene",
     "gbm_option",
+    "gene_expression",
     "geometric_brownian",
     "harmonic_oscillator",
     "heat_equation",

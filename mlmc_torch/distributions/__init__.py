@@ -1,0 +1,1 @@
+"""Distribution functions, quantiles and densities of the output of any problem."""

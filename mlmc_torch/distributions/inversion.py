@@ -1,0 +1,74 @@
+"""Turn the error of a distribution function into the error of its quantile."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_torch.distributions.window import Curve
+
+# In standard errors: the band that all but surely holds the quantile. Rounds and components give
+# a narrower one many chances to settle on the wrong atom.
+BAND = 4.0
+# One half of a smooth law's band is seldom this many times as long as the other.
+_LOPSIDED = 2.5
+# A value that came this often is an atom, and no accident of rounding.
+ATOM = 4
+
+
+class Doubt(NamedTuple):
+    """The error of the distribution function on one side of a quantile."""
+
+    std_error: float
+    bias: float
+
+    @property
+    def reach(self) -> float:
+        """The half-width of the band, in probability."""
+        return self.bias + BAND * self.std_error
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """A quantile, read off a curve.
+
+    Attributes:
+        value: The estimate.
+        is_atom: Whether the law has an atom there.
+        low: The lower end of the band; −inf if it leaves the curve.
+        high: The upper end.
+        slope: The mean growth of the quantile with the probability, over the band.
+        jump: The part of the band that a slope does not explain: a gap between atoms or in the
+            support.
+    """
+
+    value: float
+    is_atom: bool
+    low: float
+    high: float
+    slope: float = math.inf
+    jump: float = 0.0
+
+    @property
+    def radius(self) -> float:
+        """The distance to the farther end of the band."""
+        return max(self.value - self.low, self.high - self.value)
+
+
+def invert(curve: Curve, probability: float, below: Doubt, above: Doubt) -> Inversion:
+    """Find the values at which ``curve`` may equal ``probability``, given its errors."""
+    ends = probability - below.reach, probability + above.reach
+    low, high = map(curve.quantile, ends)
+    index = min(max(curve.index(probability), 0), len(curve.values) - 1)
+    value, is_atom = float(curve.values[index]), bool(curve.repeats[index] >= ATOM)
+    if math.isinf(low) or math.isinf(high):
+        return Inversion(value, is_atom, low, high)
+    if low == high:
+        return Inversion(value, is_atom, low, high, slope=0.0)
+    gaps = np.diff(curve.values[curve.index(ends[0]) : curve.index(ends[1]) + 1])
+    # The widest of n random gaps takes about log(n) / n of their sum.
+    chance = 0.0 if is_atom else 2 * math.log(len(gaps)) / len(gaps) * (high - low)
+    shorter, longer = sorted((value - low, high - value))
+    jump = max(gaps.max() - chance, longer - _LOPSIDED * shorter, 0.0)
+    return Inversion(value, is_atom, low, high, (high - low) / (ends[1] - ends[0]), jump)

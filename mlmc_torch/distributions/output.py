@@ -1,0 +1,188 @@
+"""A first look at a problem's output: its form, its scale, and where its levels start to agree."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.sampling import Request, Sampler
+from mlmc_torch.runtime.deadline import OutOfTimeError
+from mlmc_torch.runtime.layout import Layout, Tree, leaves
+from mlmc_torch.runtime.ranks import Team
+from mlmc_torch.runtime.streams import Streams
+from mlmc_torch.sde.finite_horizon import FiniteHorizon
+from mlmc_torch.sde.paths.functionals import Survival
+
+_SAMPLES = 256
+# Two levels overlap once their quantiles differ by less than this share of their spread.
+_OVERLAP = 0.3
+# An atom with this many samples on one level is all but sure to have one on the next.
+_HEAVY_ATOM = 16
+# The search gives up at levels that cost this many times the first, or lie this far above it.
+_MAX_EFFORT, _MAX_CLIMB = 2**12, 16
+
+
+@dataclass(frozen=True)
+class Output:
+    """What the pilot saw.
+
+    Attributes:
+        problem: The problem after its own pilot.
+        layout: The names and shapes of the output.
+        dtypes: The type of each of its tensors.
+        device: Where it lives.
+        level: The first level whose law overlaps that of the level below.
+        samples: Samples of that level, each component sorted, ``(samples, components)``.
+        cost: The work of this pilot.
+        concerns: Why no distribution can be trusted.
+    """
+
+    problem: Problem
+    layout: Layout
+    dtypes: tuple[torch.dtype, ...]
+    device: torch.device
+    level: int
+    samples: Array
+    cost: float
+    concerns: tuple[str, ...] = ()
+
+    @property
+    def base(self) -> int:
+        """The level to start from. Coarser ones say nothing of where the output lies."""
+        return self.level - 1 if self.level > self.problem.first_refinement else 0
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The floating type of results: the widest there is, and float64 for whole numbers."""
+        floating = {dtype for dtype in self.dtypes if dtype.is_floating_point}
+        return torch.float64 if torch.float64 in floating or not floating else torch.float32
+
+    def flatten(self, values: Tree) -> Tensor:
+        """Return a batch of outputs as ``(n, components)`` in float64."""
+        named = leaves(values, "the quantity")
+        if (found := Layout.of(named, 1)) != self.layout:
+            raise ValueError(
+                "the quantity must have the same shape on every level, "
+                f"got {found.shapes} after {self.layout.shapes}"
+            )
+        doubles = {name: leaf.detach().double() for name, leaf in named.items()}
+        return self.layout.flatten(doubles, next(iter(named.values())).shape[:1])
+
+
+def with_own_law(problem: Problem) -> Problem:
+    """Return a form of ``problem`` whose samples are outputs, and not averages of outputs."""
+    if isinstance(problem, FiniteHorizon):
+        for name, functional in problem.running.items():
+            if isinstance(functional, Survival):
+                raise ValueError(
+                    f"the Survival {name!r} averages each sample over the chance of a crossing, "
+                    "which keeps the mean but not the distribution; compare a Minimum or a "
+                    "Maximum with the barrier in the quantity instead"
+                )
+        # These options change the cost of a mean, and no part of the answer.
+        problem = copy.copy(problem)
+        problem.smoothing, problem.increments, problem.extrapolate = None, "gaussian", False
+    require_own_law(problem, getattr(problem, "keeps_law", True))
+    return problem
+
+
+def require_own_law(problem: Problem, holds: bool) -> None:
+    """Refuse a problem whose samples have only the mean of its output."""
+    if not holds:
+        raise ValueError(
+            f"the samples of this {type(problem).__name__} have the mean of the output but not its "
+            "distribution; leave out control variates, weights and exact levels"
+        )
+
+
+def survey(problem: Problem, streams: Streams) -> Output:
+    """Climb the levels of a prepared problem until two of them overlap.
+
+    An indicator cannot see a bias that is large against the output's spread: it is the same on
+    every level until the whole law sweeps past its threshold.
+    """
+    tap = _Tap(problem)
+    sampler = Sampler(tap, streams)
+    ledger = sampler.open_ledger(_SAMPLES)
+    first = tap.drawn[0]
+    require_own_law(problem, getattr(problem, "keeps_law", True) and not first.exact)
+    named = leaves(members(first.fine)[0], "the quantity")
+    dtypes = tuple(leaf.dtype for leaf in named.values())
+    quantity = ledger.quantity
+    output = Output(problem, quantity.layout, dtypes, quantity.device, 0, np.empty(0), 0.0)
+    output = replace(output, samples=tap.sorted(output, "fine"), cost=tap.cost)
+    start, first_cost, apart = max(problem.first_refinement, 1), math.inf, None
+    for level in range(start, min(problem.max_level, start + _MAX_CLIMB) + 1):
+        tap.drawn.clear()
+        try:
+            list(sampler.draw(ledger, [Request(level, _SAMPLES, coupled=True)], Team()))
+        except OutOfTimeError:
+            return output
+        fine, coarse = tap.sorted(output, "fine"), tap.sorted(output, "coarse")
+        output = replace(output, level=level, samples=fine, cost=tap.cost)
+        apart, first_cost = _apart(fine, coarse), min(first_cost, tap.drawn[0].cost)
+        if not apart.any() or problem.setup.concerns:
+            return output
+        if tap.drawn[0].cost >= _MAX_EFFORT * first_cost:
+            break
+    if apart is None:
+        return output
+    concern = (
+        f"the law of {output.layout.label(int(apart.argmax()))} still moves by more than its "
+        f"spread, or has an atom that moves, on level {output.level}; if that component is not "
+        "random, leave it out of the quantity, and use estimate for it"
+    )
+    return replace(output, concerns=(concern,))
+
+
+def members(values: Tree | tuple[Tree, ...] | None) -> tuple[Tree, ...]:
+    """Return the antithetic members of one side of a `LevelSample`."""
+    if values is None:
+        return ()
+    return values if isinstance(values, tuple) else (values,)
+
+
+def _apart(fine: Array, coarse: Array) -> Array:
+    """Return which components have not settled, from the sorted samples of two levels."""
+    low, high = np.quantile(fine, [0.1, 0.9], axis=0)
+    shifted = np.median(np.abs(fine - coarse), axis=0) > _OVERLAP * (high - low) / 2.56
+    heavy = fine[_HEAVY_ATOM - 1 :] == fine[: 1 - _HEAVY_ATOM]
+    for component in np.flatnonzero(heavy.any(0)):
+        atoms = fine[_HEAVY_ATOM - 1 :, component][heavy[:, component]]
+        shifted[component] |= not np.isin(atoms, coarse[:, component]).all()
+    return shifted
+
+
+@dataclass(eq=False)
+class _Tap(Problem):
+    """Keeps the samples that a `Sampler` draws and checks."""
+
+    problem: Problem
+    drawn: list[LevelSample] = field(default_factory=list)
+    cost: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.device, self.divergence_remedy = self.problem.device, self.problem.divergence_remedy
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        sample = self.problem.sample_level(level, n, generator)
+        if isinstance(sample, LevelSample):
+            self.drawn.append(sample)
+            self.cost += n * sample.cost
+        return sample
+
+    def chunk_size(self, level: int) -> int:
+        return self.problem.chunk_size(level)
+
+    def describe(self, level: int) -> Mapping[str, float]:
+        return self.problem.describe(level)
+
+    def sorted(self, output: Output, side: str) -> Array:
+        batches = [output.flatten(members(getattr(sample, side))[0]) for sample in self.drawn]
+        return np.sort(torch.cat(batches).cpu().numpy(), axis=0)

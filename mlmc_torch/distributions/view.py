@@ -1,0 +1,95 @@
+"""The problem that the driver sees: functions of single components of another problem's output."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.distributions.grid import Indices
+from mlmc_torch.distributions.output import Output, members
+from mlmc_torch.multilevel.assessment import declared_bias
+from mlmc_torch.multilevel.moments import ratio
+from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.runtime.layout import Tree
+
+
+@dataclass(eq=False)
+class View(Problem):
+    """Column j is ``function(x)[:, j]``, where ``x[:, j]`` is component ``components[j]``.
+
+    Level 0 is the output's base level.
+
+    Attributes:
+        output: The problem and what its pilot saw.
+        components: ``(columns,)``.
+        function: Maps ``(n, columns)`` to ``(n, columns)``, in float64.
+        listener: Is told of each batch of outputs: its level, +1 for fine or −1 for coarse, and
+            its values ``(n, components)``.
+    """
+
+    output: Output
+    components: Indices
+    function: Callable[[Tensor], Tensor]
+    listener: Callable[[int, int, Tensor], None] | None = None
+    thread_safe: bool | None = None
+
+    def __post_init__(self) -> None:
+        inner, base = self.output.problem, self.output.base
+        self._inner, self._base = inner, base
+        self._index = torch.as_tensor(self.components, device=self.output.device)
+        self.device, self.weak_order = inner.device, inner.weak_order
+        self.first_refinement = 1 if base else inner.first_refinement
+        self.max_level, self.warmup_samples = inner.max_level - base, inner.warmup_samples
+        self.may_skip_levels = inner.may_skip_levels
+        self.divergence_remedy = inner.divergence_remedy
+        self.extra_bias_cause = inner.extra_bias_cause
+        self.setup = Setup(concerns=inner.setup.concerns + self.output.concerns)
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        """Draw ``n`` coupled values of ``level``."""
+        if not level:
+            return self.sample_single(level, n, generator)
+        return self._map(level, self._inner.sample_level(self._base + level, n, generator))
+
+    def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
+        """Draw the fine values alone."""
+        own = self._base + level
+        draw = self._inner.sample_single if own else self._inner.sample_level
+        return self._map(level, replace(draw(own, n, generator), coarse=None))
+
+    def chunk_size(self, level: int) -> int:
+        """Return the inner problem's limit."""
+        return self._inner.chunk_size(self._base + level)
+
+    def runs_on_threads(self, level: int, n: int) -> bool:
+        """Return the inner problem's answer."""
+        return self._inner.runs_on_threads(self._base + level, n)
+
+    def describe(self, level: int) -> Mapping[str, float]:
+        """Return the inner problem's facts."""
+        return self._inner.describe(self._base + level)
+
+    def extra_bias(self, level: int, sd: Tensor) -> Tensor:
+        """Carry a hidden bias over in units of the sd.
+
+        Moving a normal law by δ sds moves the mean of any function by at most δ of its own sds,
+        to first order.
+        """
+        own_sd = self.output.samples.std(0)
+        hidden = declared_bias(self._inner, self._base + level, own_sd)
+        relative = np.where(hidden > 0, ratio(hidden, own_sd, otherwise=np.inf), 0.0)
+        return torch.from_numpy(relative[self.components]) * sd
+
+    def _map(self, level: int, sample: LevelSample) -> LevelSample:
+        fine = tuple(self._columns(level, 1, member) for member in members(sample.fine))
+        coarse = tuple(self._columns(level, -1, member) for member in members(sample.coarse))
+        return replace(sample, fine=fine, coarse=coarse or None)
+
+    def _columns(self, level: int, sign: int, values: Tree) -> Tensor:
+        flat = self.output.flatten(values)
+        if self.listener is not None:
+            self.listener(self._base + level, sign, flat)
+        # A comparison would turn a lost path into an innocent False.
+        return self.function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)

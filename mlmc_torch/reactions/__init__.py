@@ -1,0 +1,1 @@
+"""Reaction networks, simulated by tau-leaping."""
