@@ -17,7 +17,8 @@ from mlmc_torch.bayes.vectorise import vectorised
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
-from mlmc_torch.runtime.streams import Streams, normal
+from mlmc_torch.runtime.sobol import quasi_normal
+from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.contraction import MERGED
 from mlmc_torch.sde.coupled import advance, advance_coupled, advance_twins
 
@@ -125,7 +126,8 @@ class PosteriorLevels(Problem):
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
         if level < self.first_chain:
             mean = self.tuning.reference.mean
-            return self._sample(normal((n, len(mean)), mean, generator), None, steps=0)
+            z = quasi_normal(n, len(mean), generator, dtype=mean.dtype, device=mean.device)
+            return self._sample(z, None, steps=0)
         chain, steps = self.tuning.chain(level - self.first_chain), self._steps(level)
         state = advance(chain, self.tuning.start(n, generator), steps, generator)
         return self._sample(state[0], None, steps)

@@ -3,16 +3,18 @@
 import time
 import warnings
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
 from mlmc_torch.multilevel.assessment import assess
-from mlmc_torch.multilevel.ledger import Ledger, add_counts
+from mlmc_torch.multilevel.ledger import add_counts
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.run import Run
-from mlmc_torch.multilevel.table import level_table
+from mlmc_torch.multilevel.table import level_table, lottery_table
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.multilevel.unbiased import Estimate, unbiased_estimate
 from mlmc_torch.runtime.archive import FilePath
 from mlmc_torch.runtime.arguments import one_of, positive
 from mlmc_torch.runtime.checkpoint import Checkpoint
@@ -23,7 +25,7 @@ from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.ranks import Team
 
-_METHODS = ("multilevel", "single")
+_METHODS = ("multilevel", "single", "qmc", "unbiased")
 
 
 def estimate(
@@ -53,8 +55,9 @@ def estimate(
         rtol: The tolerance relative to the value.
         sd_tol: The tolerance in standard deviations of the quantity.
         confidence: Bound the absolute error with this probability instead.
-        method: ``"multilevel"``, or ``"single"`` for plain Monte Carlo on one level that is fine
-            enough, as a baseline.
+        method: ``"multilevel"``; ``"qmc"`` for the same on scrambled Sobol points; ``"unbiased"``
+            for a random number of levels, which leaves no bias; or ``"single"`` for plain Monte
+            Carlo on one level that is fine enough, as a baseline.
         seed: Fixes the result and leaves torch's global generator alone. ``None`` draws one from
             that generator.
         max_seconds: Return what there is after about this long.
@@ -73,10 +76,11 @@ def estimate(
 
     Raises:
         DivergenceError: A sample was NaN or infinite.
+        ValueError: The method cannot serve the problem.
     """
     started = time.perf_counter()
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    single = one_of("method", method, _METHODS) == "single"
+    one_of("method", method, _METHODS)
     seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
     team, file = Team.join(distributed), Checkpoint("checkpoint")
     seed = file.open(checkpoint, seed, team)
@@ -96,24 +100,36 @@ def estimate(
         reasons = [*problem.setup.concerns, timeout]
     if reasons and team.leads:
         warnings.warn("Not converged: " + "; ".join(reasons), ConvergenceWarning, stacklevel=2)
-    return _result(problem, run.state.ledger, reasons, single, seed, time.perf_counter() - started)
+    return _result(run, reasons, seed, time.perf_counter() - started)
 
 
-def _result(
-    problem: Problem, ledger: Ledger, reasons: list[str], single: bool, seed: int, seconds: float
-) -> Result:
-    state, shaped, setup = assess(problem, ledger), ledger.quantity.shaped, problem.setup
-    bias = np.full_like(state.bias, np.inf) if setup.concerns else state.bias
-    notes = list(setup.notes)
-    if ledger.base and not single:
+def _result(run: Run, reasons: list[str], seed: int, seconds: float) -> Result:
+    problem, ledger, lottery = run.sampler.problem, run.state.ledger, run.state.lottery
+    state = assess(problem, ledger.with_scramble_noise())
+    # The rates are those of single samples, whatever the points.
+    rates = (assess(problem, ledger) if ledger.records[-1].scrambles else state).rates
+    shaped, setup, notes = ledger.quantity.shaped, problem.setup, list(problem.setup.notes)
+    if lottery and lottery.is_drawn(ledger):
+        found = unbiased_estimate(problem, ledger, state, run.tolerance, lottery)
+        levels = lottery_table(problem, ledger, lottery)
+        rates = replace(rates, beta=lottery.beta, gamma=lottery.gamma)
+        if lottery.attempt:
+            notes.append("an earlier draw fell short of this tolerance, and was set aside")
+    else:
+        found = Estimate(state.value, state.std_error, state.bias)
+        levels = level_table(problem, ledger)
+        if run.method == "unbiased":
+            notes.append("the run ended before its unbiased draw, so this estimate has a bias")
+    bias = np.full_like(found.bias, np.inf) if setup.concerns else found.bias
+    if ledger.base and run.method != "single":
         notes.append(f"started from level {ledger.base}: coarser levels are too noisy to pay")
     if state.unseen.any():
         label = ledger.quantity.layout.label(int(state.unseen.argmax()))
         notes.append(f"{label} never varied; its error allows for an event too rare to be seen")
     return Result(
-        value=shaped(state.value),
-        error=shaped(np.hypot(state.std_error, bias)),
-        std_error=shaped(state.std_error),
+        value=shaped(found.value),
+        error=shaped(np.hypot(found.std_error, bias)),
+        std_error=shaped(found.std_error),
         bias=shaped(bias),
         sd=shaped(state.sd),
         sd_error=shaped(state.sd_error),
@@ -125,8 +141,8 @@ def _result(
         cost=setup.cost + sum(record.cost for record in ledger.records),
         seconds=seconds,
         seed=seed,
-        levels=level_table(problem, ledger),
-        alpha=state.rates.alpha,
-        beta=state.rates.beta,
-        gamma=state.rates.gamma,
+        levels=levels,
+        alpha=rates.alpha,
+        beta=rates.beta,
+        gamma=rates.gamma,
     )

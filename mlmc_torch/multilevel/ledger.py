@@ -1,7 +1,7 @@
 """All that a run remembers of its samples: a fixed set of moments for each level."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mlmc_torch.multilevel.moments import Array, Moments
+from mlmc_torch.multilevel.scrambles import QuasiMember, QuasiTerm, ScrambleSums, average
 from mlmc_torch.runtime.layout import Layout, Tree
 
 
@@ -55,6 +56,8 @@ class Record:
         chunks: How many chunks were drawn, which numbers the next one's stream.
         counts: The problem's own tallies.
         exact: Whether the fine values are the level's expectation itself.
+        scrambles: If every sample took Sobol points, each scramble's sums of the ``"fine"`` values,
+            their ``"square"`` and the ``"correction"``.
     """
 
     fine: Moments
@@ -67,6 +70,7 @@ class Record:
     chunks: int = 0
     counts: dict[str, float] = field(default_factory=dict)
     exact: bool = False
+    scrambles: dict[str, ScrambleSums] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -80,20 +84,22 @@ class Record:
         exact: bool,
     ) -> "Record":
         """Summarise a chunk from its members, each ``(n, components)`` in float64."""
-        averaged = _average(fine)
+        averaged = average(fine)
         moments = Moments.of(averaged)
         member = moments if len(fine) == 1 else Moments.of(fine[0])
         if not coarse:
             none = Moments.empty(len(centre))
             return cls(moments, member, none, none, none, 0.0, cost, 1, counts, exact)
         origin = torch.as_tensor(centre, device=averaged.device)
-        squares = [_average([(x - origin).square() for x in side]) for side in (fine, coarse)]
-        below = _average(coarse)
+        squares = [average([(x - origin).square() for x in side]) for side in (fine, coarse)]
+        below = average(coarse)
         pairs = map(Moments.of, (below, averaged - below, squares[0] - squares[1]))
         return cls(moments, member, next(pairs), next(pairs), next(pairs), cost, 0.0, 1, counts)
 
     def __add__(self, other: "Record") -> "Record":
         """Return the record of both sets of samples together."""
+        ours, theirs = self.scrambles, other.scrambles
+        shared = {name: ours[name] + theirs[name] for name in ours if name in theirs}
         return Record(
             self.fine + other.fine,
             self.member + other.member,
@@ -105,6 +111,21 @@ class Record:
             self.chunks + other.chunks,
             add_counts(self.counts, other.counts),
             self.exact and other.exact,
+            ours | theirs | shared if shared else {},
+        )
+
+    def with_scramble_noise(self, centre: Array) -> "Record":
+        """Return the record with the noise that its scrambles show, if it has any."""
+        if not (sums := self.scrambles):
+            return self
+        correction = self.correction
+        if "correction" in sums:
+            correction = QuasiTerm.measured(correction, sums["correction"])
+        return replace(
+            self,
+            fine=QuasiTerm.measured(self.fine, sums["fine"]),
+            member=QuasiMember.measured(self.member, sums, centre),
+            correction=correction,
         )
 
     @property
@@ -150,6 +171,14 @@ class Ledger:
         """Return the cost of one more sample of `term`."""
         return self.records[level].unit_cost(level == self.base)
 
+    def with_scramble_noise(self) -> "Ledger":
+        """Return a view to judge errors by, in which Sobol points count as independent samples.
+
+        Their variances are scaled to give the noise that the scrambles show.
+        """
+        centre = self.quantity.centre
+        return replace(self, records=[r.with_scramble_noise(centre) for r in self.records])
+
     def add(self, level: int, record: Record) -> None:
         """Merge a chunk into ``level``, which is an existing level or the next one."""
         if level == len(self.records):
@@ -164,7 +193,3 @@ def add_counts(*tallies: dict[str, float]) -> dict[str, float]:
     for tally in tallies:
         total.update(tally)
     return dict(total)
-
-
-def _average(members: list[Tensor]) -> Tensor:
-    return members[0] if len(members) == 1 else torch.stack(members).mean(0)

@@ -1,5 +1,6 @@
 """The level protocol, where every simulator meets the driver."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -58,7 +59,8 @@ class Setup:
 class Problem(ABC):
     """An expectation, approximated ever better and ever more dearly on levels 0, 1, 2, ...
 
-    A subclass defines `sample_level`. The rest has defaults.
+    A subclass defines `sample_level`. The rest has defaults. For ``method="qmc"``, it draws its
+    inputs with `quasi_normal` or `quasi_uniform`.
 
     Attributes:
         device: Where the generator handed to `sample_level` lives.
@@ -72,6 +74,7 @@ class Problem(ABC):
         may_skip_levels: Whether the driver may start above level 0 when that is cheaper.
         sharpens_sd: Whether the quantity's sd is a result in its own right. Under ``sd_tol``, the
             driver then spends up to twice the work to bring its noise to half that tolerance.
+        quasi_levels: How many of the coarsest levels get Sobol points under the default method too.
         thread_safe: True lets large CPU chunks run on several threads at once, and false forbids
             it. By default only the built-in problems use threads.
         divergence_remedy: The advice in a `DivergenceError`.
@@ -88,6 +91,7 @@ class Problem(ABC):
     warmup_samples: int = 64
     may_skip_levels: bool = False
     sharpens_sd: bool = False
+    quasi_levels: int = 0
     thread_safe: bool | None = None
     divergence_remedy: str = "Make the coarsest level finer, or check the quantity."
     extra_bias_cause: str = "the problem declares it"
@@ -137,3 +141,10 @@ class Problem(ABC):
         the CPU. The bound has the same form.
         """
         return torch.zeros_like(sd)
+
+
+def time_steps(problem: Problem, level: int) -> int:
+    """Return the steps in a path of ``level``, or 0 if `Problem.describe` does not tell."""
+    facts = problem.describe(level)
+    horizon, step_size = facts.get("horizon", 0.0), facts.get("step_size", 0.0)
+    return round(horizon / step_size) if 0 < step_size <= 2 * horizon < math.inf else 0

@@ -3,17 +3,21 @@
 import copy
 import functools
 import json
+import math
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from mlmc_torch.multilevel.lottery import Lottery
 from mlmc_torch.multilevel.planner import Plan, Planner, choose_base
 from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.quasi import NO_POINTS, QuasiSampler, in_doublings
 from mlmc_torch.multilevel.sampling import Sampler
-from mlmc_torch.multilevel.storage import State
+from mlmc_torch.multilevel.storage import State, took_points
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.multilevel.witness import rounding_slack, still_hold
+from mlmc_torch.multilevel.unbiased import plan_unbiased
+from mlmc_torch.multilevel.witness import cover, rounding_slack, still_hold
 from mlmc_torch.runtime.checkpoint import Checkpoint, Contents
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.deadline import OutOfTimeError
@@ -35,7 +39,7 @@ class Run:
     team: Team
     checkpoint: Checkpoint
     bar: Progress
-    sampler: Sampler = field(init=False)
+    sampler: QuasiSampler = field(init=False)
     state: State = field(init=False)
 
     def complete(self, problem: Problem, seed: int) -> list[str] | None:
@@ -45,6 +49,9 @@ class Run:
         """
         self.team.gather(lambda: self._prepare(problem, seed))
         stored = self._recognise(problem, seed)
+        if stored and self.method != "qmc" and not took_points(stored):
+            # A run goes on with the kind of samples that it began with.
+            self.sampler = replace(self.sampler, quasi_levels=0)
         wasted: tuple[float, ...] = ()
         for cost in stored[0]["wasted"] if stored else ():
             self.sampler, wasted = (
@@ -57,7 +64,11 @@ class Run:
                 self.team.gather(functools.partial(self._open, wasted))
                 self._share_opening()
                 if stored:
-                    self.state, stored = self._resume(stored), None
+                    resumed, stored = self._resume(stored), None
+                    if resumed is None and wasted:
+                        # The file's divergences are not this run's.
+                        return self.complete(problem, seed)
+                    self.state = resumed or self.state
                 try:
                     return self._loop()
                 except OutOfTimeError:
@@ -70,11 +81,15 @@ class Run:
                 self.sampler, wasted = safer, (*wasted, spent)
 
     def _prepare(self, problem: Problem, seed: int) -> None:
-        self.sampler = Sampler.prepare(problem, seed)
+        sampler = Sampler.prepare(problem, seed)
+        by_method = {"qmc": math.inf, "multilevel": sampler.problem.quasi_levels}
+        self.sampler = QuasiSampler.of(sampler, by_method.get(self.method, 0))
 
     def _open(self, wasted: tuple[float, ...]) -> None:
         samples = _BASE_WARMUP_FACTOR * self.sampler.problem.warmup_samples
         self.state = State.opened(self.sampler.open_ledger(samples), wasted)
+        if self.method == "qmc" and not self.state.ledger.records[0].scrambles:
+            raise ValueError(NO_POINTS)
 
     def _share_opening(self) -> None:
         """Give every rank rank 0's first chunk, which another machine may round differently."""
@@ -83,18 +98,21 @@ class Run:
             contents = self.team.from_leader(lambda: self.state.pack(tolerance))
             self.state = self.state.resumed(contents, tolerance)
 
-    def _resume(self, stored: Contents) -> State:
+    def _resume(self, stored: Contents) -> State | None:
         """Return the stored state, if the problem still gives the samples that it holds."""
         state = self.state.resumed(stored, self.tolerance)
         spent = sum(record.cost for record in state.ledger.records)
 
-        def check() -> None:
-            witnesses = list(state.witnesses.values())
-            if not still_hold(witnesses, self.sampler, self.state.ledger, spent):
-                self.checkpoint.refuse("problem")
+        def check() -> bool:
+            witnesses, file = list(state.witnesses.values()), self.checkpoint
+            # Another release may have changed any one level, so all are drawn again.
+            allowed = math.inf if file.inherited else spent
+            return file.verify(
+                lambda: still_hold(witnesses, self.sampler, self.state.ledger, allowed),
+                conclusive=cover(witnesses, state.ledger),
+            )
 
-        self.team.from_leader(check)
-        return state
+        return state if self.team.from_leader(check) else None
 
     def _recognise(self, problem: Problem, seed: int) -> Contents | None:
         """Check that all ranks and the checkpoint have one problem. Return what was stored."""
@@ -105,14 +123,14 @@ class Run:
         found = self.team.gather(lambda: self.sampler.problem.setup.concerns)
         if concerns := next(filter(None, found), ()):
             # Such a run ends at once, and a pilot that ran out of time is not the one to resume.
-            self.team.from_leader(lambda: self.checkpoint.claim(data))
+            self.team.from_leader(lambda: self.checkpoint.claim(data, problem, witnessed=True))
             doubted = copy.copy(self.sampler.problem)
             doubted.setup = replace(doubted.setup, concerns=concerns)
             self.sampler = replace(self.sampler, problem=doubted)
             self.team, self.checkpoint = Team(), Checkpoint(self.checkpoint.kind)
             return None
         identity = {"seed": seed, **data, **self.team.agree(self._behaviour)}
-        self.team.from_leader(lambda: self.checkpoint.claim(identity))
+        self.team.from_leader(lambda: self.checkpoint.claim(identity, problem, witnessed=True))
         return self.team.from_leader(lambda: self.checkpoint.stored)
 
     def _behaviour(self) -> Identity:
@@ -136,19 +154,24 @@ class Run:
         while True:
             self._draw()
             # Rank 0 plans for all, since machines need not round a plan alike.
-            base, plan = self.team.from_leader(self._plan)
+            base, plan, lottery = self.team.from_leader(self._plan)
             ledger = replace(self.state.ledger, base=base)
-            self.state = replace(self.state, ledger=ledger, requests=tuple(plan.requests), done=0)
+            self.state = replace(
+                self.state, ledger=ledger, requests=tuple(plan.requests), done=0, lottery=lottery
+            )
             if not plan.requests:
                 return plan.reasons
             current_policy().remaining_cost = plan.remaining_cost
             self.bar.plan(plan.remaining_cost, f"levels {ledger.base} to {ledger.finest}")
 
-    def _plan(self) -> tuple[int, Plan]:
-        problem, single = self.sampler.problem, self.method == "single"
-        base = choose_base(problem, self.state.ledger, self.tolerance, single)
-        ledger = replace(self.state.ledger, base=base)
-        return base, Planner(problem, ledger, self.tolerance, single).plan()
+    def _plan(self) -> tuple[int, Plan, Lottery | None]:
+        problem, ledger, single = self.sampler.problem, self.state.ledger, self.method == "single"
+        if self.method == "unbiased":
+            streams, last = self.sampler.streams, self.state.lottery
+            return plan_unbiased(problem, ledger, self.tolerance, streams, last)
+        ledger = replace(ledger, base=choose_base(problem, ledger, self.tolerance, single))
+        plan = Planner(problem, ledger.with_scramble_noise(), self.tolerance, single).plan()
+        return ledger.base, in_doublings(plan, ledger), None
 
     def _draw(self) -> None:
         """Finish the round under way."""

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from mlmc_torch.multilevel.ledger import Ledger, Record
+from mlmc_torch.multilevel.lottery import Lottery
 from mlmc_torch.multilevel.moments import Moments
 from mlmc_torch.multilevel.sampling import HALVED, Request
+from mlmc_torch.multilevel.scrambles import ScrambleSums
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.multilevel.witness import Witness
 from mlmc_torch.runtime.checkpoint import Contents
 
 _MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")
+_SCRAMBLES = "scrambles/"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class State:
         done: How many chunks of that round are in the ledger.
         wasted: The cost of each earlier attempt that diverged.
         witnesses: For each level, a chunk by which to know the problem again.
+        lottery: The latest draw of an unbiased estimate.
     """
 
     ledger: Ledger
@@ -33,6 +37,7 @@ class State:
     done: int = 0
     wasted: tuple[float, ...] = ()
     witnesses: dict[int, Witness] = field(default_factory=dict)
+    lottery: Lottery | None = None
 
     @classmethod
     def opened(cls, ledger: Ledger, wasted: tuple[float, ...]) -> "State":
@@ -46,7 +51,9 @@ class State:
         for level, record in chunks:
             ledger.add(level, record)
             if HALVED not in record.counts and (level not in witnesses or quantity.discrete.any()):
-                new = Witness.of(level, ledger.records[level].chunks - 1, record)
+                whole = ledger.records[level]
+                start = whole.fine.count - record.fine.count
+                new = Witness.of(level, whole.chunks - 1, record, start)
                 if new.saw_more(witnesses.setdefault(level, new), quantity):
                     witnesses[level] = new
         return replace(self, ledger=ledger, done=self.done + len(chunks), witnesses=witnesses)
@@ -63,8 +70,12 @@ class State:
             "done": self.done,
             "wasted": self.wasted,
             "witnesses": [[*w.chunk, w.number, w.cost] for w in self.witnesses.values()],
+            "witness_starts": [witness.start for witness in self.witnesses.values()],
         }
-        return header, {
+        layout, arrays = self.lottery.pack() if self.lottery else ({}, {})
+        for level, record in enumerate(records):
+            arrays |= {f"{_SCRAMBLES}{level}/{k}": v.table for k, v in record.scrambles.items()}
+        return header | layout, arrays | {
             "centre": self.ledger.quantity.centre,
             "discrete": self.ledger.quantity.discrete,
             "witnesses": np.array([witness.values for witness in self.witnesses.values()]),
@@ -75,22 +86,37 @@ class State:
     def resumed(self, contents: Contents, tolerance: Tolerance) -> "State":
         """Return the stored state of this same quantity, planning afresh for a new tolerance."""
         header, arrays = contents
-        records = []
+        records: list[Record] = []
         for counts, sums, tallies in zip(
             arrays["samples"], arrays["moments"], header["levels"], strict=True
         ):
             moments: list[Any] = [
                 Moments(int(n), *rows) for n, rows in zip(counts, sums, strict=True)
             ]
-            records.append(Record(*moments, **{name: tallies[name] for name in _TALLIES}))
+            rest = {name: tallies[name] for name in _TALLIES}
+            rest["scrambles"] = _scrambles(arrays, len(records))
+            records.append(Record(*moments, **rest))
         known: dict[str, Any] = {n: arrays[n] for n in ("centre", "discrete") if n in arrays}
         witnesses = {
             level: Witness(Request(level, samples, coupled), number, cost, arrays["witnesses"][i])
             for i, (level, samples, coupled, number, cost) in enumerate(header.get("witnesses", ()))
         }
+        for level, start in zip(witnesses, header.get("witness_starts", ()), strict=False):
+            witnesses[level] = replace(witnesses[level], start=start)
         ledger = Ledger(replace(self.ledger.quantity, **known), records, header["base"])
-        state = replace(self, ledger=ledger, witnesses=witnesses)
+        state = replace(self, ledger=ledger, witnesses=witnesses, lottery=Lottery.unpack(contents))
         if header["tolerance"] != asdict(tolerance):
             return state
         requests = tuple(Request(*request) for request in header["requests"])
         return replace(state, requests=requests, done=header["done"])
+
+
+def took_points(contents: Contents) -> bool:
+    """Whether a stored run's level 0 is made of Sobol points."""
+    return bool(_scrambles(contents[1], 0))
+
+
+def _scrambles(arrays: dict[str, np.ndarray], level: int) -> dict[str, ScrambleSums]:
+    prefix = f"{_SCRAMBLES}{level}/"
+    found = (name for name in arrays if name.startswith(prefix))
+    return {name.removeprefix(prefix): ScrambleSums(arrays[name]) for name in found}

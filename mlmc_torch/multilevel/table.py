@@ -7,7 +7,8 @@ import pandas as pd
 
 from mlmc_torch.multilevel.diagnostics import telescoping_gap
 from mlmc_torch.multilevel.ledger import Ledger
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.lottery import Lottery
+from mlmc_torch.multilevel.moments import Array, ratio
 from mlmc_torch.multilevel.problem import Problem
 
 
@@ -30,7 +31,25 @@ def level_table(problem: Problem, ledger: Ledger) -> pd.DataFrame:
                 "telescoping": math.nan if is_base else telescoping_gap(ledger, level).max(),
             }
         )
-    return pd.DataFrame(rows, index=pd.Index(ledger.levels, name="level"))
+    table = pd.DataFrame(rows, index=pd.Index(ledger.levels, name="level"))
+    if any(ledger.records[level].scrambles for level in ledger.levels):
+        view = ledger.with_scramble_noise()
+        quieted = np.array([view.term(level).variance.max() for level in ledger.levels])
+        table["gain"] = ratio(table["variance"].to_numpy(), quieted, otherwise=1.0)
+    return table
+
+
+def lottery_table(problem: Problem, ledger: Ledger, lottery: Lottery) -> pd.DataFrame:
+    """Return `level_table` for the levels that came up, with the samples that are in the sum."""
+    return (
+        level_table(problem, ledger)
+        .head(len(lottery.samples))
+        .assign(
+            samples=lottery.samples,
+            mean=[*map(_largest, lottery.means(ledger))],
+            probability=lottery.chances(ledger),
+        )
+    )
 
 
 def format_levels(levels: pd.DataFrame) -> str:

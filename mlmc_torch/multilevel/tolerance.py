@@ -52,6 +52,12 @@ class Tolerance:
             return np.hypot(std_error, bias)
         return bias + normal_width(self.confidence) * std_error
 
+    def room_for_noise(self, bound: Array, bias: Array) -> Array:
+        """Return the standard error at which `error` reaches ``bound``."""
+        if self.confidence is None:
+            return np.sqrt(bound**2 - bias**2)
+        return (bound - bias) / normal_width(self.confidence)
+
     @property
     def bias_share(self) -> float:
         """The part of the bound that the bias may take."""

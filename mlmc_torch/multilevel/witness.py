@@ -9,7 +9,8 @@ import numpy as np
 
 from mlmc_torch.multilevel.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.moments import Array
-from mlmc_torch.multilevel.sampling import HALVED, Request, Sampler
+from mlmc_torch.multilevel.quasi import QuasiSampler
+from mlmc_torch.multilevel.sampling import HALVED, Request
 from mlmc_torch.runtime.deadline import time_limit
 
 # The share of a stored run's work that may go into checking it.
@@ -23,19 +24,23 @@ def rounding_slack(size: Array, sd: Array) -> Array:
 
 @dataclass(frozen=True)
 class Witness:
-    """A chunk with its number and cost, and the mean and sd of its values, ``(2, components)``."""
+    """A chunk with its number and cost, and the mean and sd of its values, ``(2, components)``.
+
+    ``start`` counts the samples that its level held before it.
+    """
 
     chunk: Request
     number: int
     cost: float
     values: Array
+    start: int = 0
 
     @classmethod
-    def of(cls, level: int, number: int, record: Record) -> "Witness":
+    def of(cls, level: int, number: int, record: Record, start: int = 0) -> "Witness":
         """Describe the chunk that ``record`` sums up."""
         chunk = Request(level, record.fine.count, coupled=bool(record.correction.count))
         values = np.stack([record.fine.mean, np.sqrt(record.fine.variance)])
-        return cls(chunk, number, record.cost, values)
+        return cls(chunk, number, record.cost, values, start)
 
     def saw_more(self, other: "Witness", quantity: QuantityInfo) -> bool:
         """Whether more happened in this chunk to the indicators and payoffs."""
@@ -53,7 +58,16 @@ class Witness:
         return HALVED in record.counts or bool((np.abs(again - self.values) <= slack).all())
 
 
-def still_hold(witnesses: list[Witness], sampler: Sampler, opened: Ledger, spent: float) -> bool:
+def cover(witnesses: list[Witness], ledger: Ledger) -> bool:
+    """Whether every level has a witness that any change to it would move. Indicators stay put."""
+    smooth = ~ledger.quantity.discrete
+    telling = {witness.chunk.level for witness in witnesses if witness.values[1, smooth].any()}
+    return all(level in telling or record.exact for level, record in enumerate(ledger.records))
+
+
+def still_hold(
+    witnesses: list[Witness], sampler: QuasiSampler, opened: Ledger, spent: float
+) -> bool:
     """Draw the cheapest witnesses again. ``opened`` holds this run's own first chunk."""
     first, quantity, budget = opened.records[0], opened.quantity, _EFFORT * spent
     unchecked = quantity.discrete.copy()
@@ -66,6 +80,7 @@ def still_hold(witnesses: list[Witness], sampler: Sampler, opened: Ledger, spent
                 continue
             budget -= witness.cost
             unchecked &= witness.values[1] == 0
+            sampler.place(witness.chunk, witness.number, witness.start)
             with time_limit(None):
                 record = sampler.record(witness.chunk, quantity, witness.number)
         if not witness.matches(record):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.runtime.streams import normal
+from mlmc_torch.sde.bridge import gaussian
 from mlmc_torch.sde.derivatives import (
     Map,
     acts_elementwise,
@@ -85,6 +86,11 @@ class Dynamics:
     tracks_gradient: bool = False
     mechanics: Mechanics | None = None
     draw: Draw = normal
+
+    def __post_init__(self) -> None:
+        # Standard normals that drive a path take Sobol points where a generator carries them.
+        if self.draw is normal:
+            object.__setattr__(self, "draw", gaussian)
 
     @cached_property
     def has_separate_noise(self) -> bool:

@@ -1,0 +1,114 @@
+"""Measure whether corrections shrink faster than their costs grow, as random levels require."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_torch.multilevel.assessment import Assessment
+from mlmc_torch.multilevel.ledger import Ledger
+from mlmc_torch.multilevel.moments import Array, ratio
+from mlmc_torch.multilevel.problem import Problem, time_steps
+from mlmc_torch.multilevel.rates import decay, pooled
+from mlmc_torch.multilevel.sampling import Request
+
+# β must exceed γ by this much, which tells Euler's 1 from the 1.5 of a smoothed payoff.
+_MARGIN = 0.2
+# With so many samples on each level, β is settled if it is so many standard errors from the margin.
+_STAGES = {2**8: 3.0, 2**10: 2.0, 2**12: 1.0, 2**14: 0.0}
+_WINDOW = 3
+# In time steps, or else in costs of level 0. Coarser levels need not show the final rates, so the
+# survey goes as far as the first, and to the second before it refuses.
+_USUAL_DEPTH, _LAST_DEPTH = 100, 1000
+# Corrections this far below the quantity's sd may be nothing but rounding, which has no rate.
+_NEGLIGIBLE = 1e-3
+
+_REFUSAL = (
+    "method='unbiased' needs the variance of the corrections to fall faster than their cost grows, "
+    "and levels {first} to {last} show beta = {beta:.2f} against gamma = {gamma:.2f}, so its "
+    "variance or its expected cost would be infinite. What raises beta: integrator=Milstein() "
+    "where the noise depends on the state, coupling='antithetic' for minibatches, and smoothing a "
+    "quantity that jumps. Or use method='multilevel', which has no such need"
+)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """The rates over the last levels of a ledger.
+
+    Attributes:
+        beta: That of the corrections' variance or mean square, whichever is slower; infinite if
+            there is nothing left to shrink.
+        error: The standard error of ``beta``.
+        gamma: That of their cost.
+        levels: The levels that were fitted.
+    """
+
+    beta: float
+    error: float
+    gamma: float
+    levels: range
+
+    @classmethod
+    def of(cls, problem: Problem, ledger: Ledger, state: Assessment, bound: Array) -> "Decay":
+        """Fit the rates. ``bound`` is each component's tolerance."""
+        levels = range(problem.first_refinement, ledger.finest + 1)[-_WINDOW:]
+        records = [ledger.records[level] for level in levels]
+        if len(records) < 2:
+            return cls(math.inf, 0.0, 1.0, levels)
+        variances = np.array([record.correction.variance for record in records])
+        squares = variances + np.array([record.correction.mean for record in records]) ** 2
+        rounding = 4 * ledger.quantity.epsilon * problem.roundings(ledger.finest) ** 0.5
+        floor = np.maximum(np.minimum(_NEGLIGIBLE * state.sd, bound), rounding * abs(state.value))
+        matters = (squares > floor**2).any(0)
+        scale = np.where(matters, np.where(state.sd > 0, state.sd, bound), 0)
+        rates = [decay(pooled(values, scale)) for values in (variances, squares)]
+        # The noise of each level's log variance, by the kurtosis of the components that make it.
+        kurtosis = np.array([record.correction.kurtosis for record in records])
+        shares = ratio(variances, scale**2)
+        excess = ratio((shares * (kurtosis - 1)).sum(1), shares.sum(1))
+        counts = np.array([record.correction.count for record in records])
+        # An indicator whose members have not differed yet says nothing of its rate.
+        blind = (ledger.quantity.discrete & (state.sd > 0)).any() & ~variances.any(1)
+        noise = np.where(blind, 1, np.maximum(excess, 0) / counts)
+        return cls(
+            min((rate for rate in rates if not math.isnan(rate)), default=math.inf),
+            math.sqrt(noise[0] + noise[-1]) / math.log(2) / (len(levels) - 1),
+            -decay(np.array([record.unit_cost(is_base=False) for record in records])),
+            levels,
+        )
+
+    def cautious(self, weak_order: float) -> float:
+        """Return the rate at which squared means and variances are both taken to fall."""
+        rate = min(self.beta - self.error, 2 * weak_order, self.gamma + 2)
+        return max(rate, self.gamma + _MARGIN, _MARGIN)
+
+
+def survey(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
+    """Return the samples that ``rates`` still need, or none once β clearly exceeds γ.
+
+    Raises:
+        ValueError: It does not.
+    """
+    records, finest = ledger.records, ledger.finest
+    depth = time_steps(problem, finest) or ledger.unit_cost(finest) / records[0].unit_cost(True)
+    has_more = finest < problem.max_level
+    deeper = [Request(finest + 1, problem.warmup_samples, coupled=True)]
+    # Cost that barely grows would never reach any depth.
+    levels = finest - problem.first_refinement + 1
+    depth = max(depth, 2**levels)
+    if has_more and (levels < _WINDOW or depth < _USUAL_DEPTH):
+        return deeper
+    lead = rates.beta - rates.gamma - _MARGIN
+    counts = {level: records[level].correction.count for level in rates.levels}
+    for aim, deviations in _STAGES.items():
+        if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
+            return short
+        if not rates.error or deviations * rates.error <= abs(lead) < math.inf:
+            break
+    if lead > 0:
+        return []
+    if has_more and depth < _LAST_DEPTH:
+        return deeper
+    first, last = rates.levels[0], rates.levels[-1]
+    raise ValueError(_REFUSAL.format(first=first, last=last, beta=rates.beta, gamma=rates.gamma))
