@@ -24,6 +24,30 @@ def rates() -> None:
             print(f"p = {name}, {kind}, levels {first} to {last}: α {alpha:.2f}, β {beta:.2f}")
 
 
+def ends(p: float, level: int, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return X(1) on each path, and its mean over the noise on that path's mesh."""
+    times, states = mt.adaptive_paths(mt.problems.drift_blowup(p), level, paths, seed=0)
+    rate = 0.2 * (times - states[..., 1]).abs() ** -p
+    taken = rate[:, :-1].where(rate[:, :-1] < 2 * rate[:, 1:], rate[:, 1:])
+    return states[:, -1, 0].numpy(), (1 + taken * times.diff()).prod(1).numpy()
+
+
+def fine_rates(levels: range = range(10, 14), paths: int = 256) -> None:
+    """The corrections' means are lost in their noise here, unless that is integrated out."""
+    for name, p in POWERS.items():
+        values, means = np.diff([ends(p, level, paths) for level in levels], axis=0).swapaxes(0, 1)
+        alpha, beta = (
+            -np.polyfit(levels[1:], np.log2(np.abs(figures)), 1)[0]
+            for figures in (means.mean(1), values.var(1))
+        )
+        gaps = (values - means).mean(1) / (values - means).std(1) * paths**0.5
+        print(
+            f"p = {name}, levels {levels[1]} to {levels[-1]}: α {alpha:.2f}, β {beta:.2f}; plain "
+            f"means lie {gaps.round(1)} standard errors from those used",
+            flush=True,
+        )
+
+
 def misses(kind: str, tolerances: tuple[float, ...], runs: int) -> None:
     for (name, p), atol in zip(POWERS.items(), tolerances, strict=True):
         problem = mt.problems.drift_blowup(p, KINDS[kind])
@@ -52,6 +76,7 @@ def speed(atol: float = 0.35) -> None:
 
 PARTS = {
     "rates": rates,
+    "fine-rates": fine_rates,
     "misses": lambda: misses("adaptive", (0.05, 0.05, 0.1), runs=100),
     "uniform-misses": lambda: misses("uniform", (0.1, 0.4, 1.0), runs=30),
     "speed": speed,
@@ -60,7 +85,7 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("part", choices=PARTS, nargs="?", default="speed")
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
     PARTS[parser.parse_args().part]()
 

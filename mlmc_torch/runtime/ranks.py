@@ -141,7 +141,7 @@ class Team:
         run: Callable[[Iterable[Job]], Generator[Outcome, None, None]],
         wave: list[tuple[Job, float]],
     ) -> tuple[dict[int, Outcome], list[_Failure]]:
-        """Do the longest jobs first, so that the ranks finish together. Return outcomes by index."""
+        """Do the longest jobs first, so that ranks finish together. Return outcomes by index."""
         known: dict[int, Outcome] = {}
         failures: list[_Failure] = []
         order = sorted(range(len(wave)), key=lambda index: -wave[index][1])
