@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.bias import Bias, extrapolate_bias, finest_weight
 from mlmc_torch.multilevel.ledger import Ledger
-from mlmc_torch.multilevel.moments import Array, Moments, ratio
+from mlmc_torch.multilevel.moments import Array, ratio
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.rates import Rates, decay, pooled, weak_rate
+from mlmc_torch.multilevel.tails import (
+    UNSEEN_EVENTS,
+    correction_variances,
+    missed_variance,
+    typical_jump,
+)
 
-# An event never seen in n trials has probability below 3 / n, at 95% confidence.
-UNSEEN_EVENTS = 3
-# A variance that falls by more than this from one level to the next has probably missed a tail.
-_STEEPEST_FALL = 32
 _SAMPLES_FOR_OWN_SD = 256
 
 
@@ -26,6 +28,8 @@ class Assessment:
     Attributes:
         value: The telescoping sum.
         variances: The weighted variance of one sample of each term, ``(terms, components)``.
+        missed: The part of ``variances`` that allows for tails not yet seen. It falls as
+            1 / samples.
         counts: The samples of each term, ``(terms,)``.
         tail: The bias extrapolated from the corrections.
         extra_bias: The bias that the problem itself declares.
@@ -38,6 +42,7 @@ class Assessment:
 
     value: Array
     variances: Array
+    missed: Array
     counts: Array
     tail: Bias
     extra_bias: Array
@@ -69,10 +74,12 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
     value = weights @ np.array([term.mean for term in terms])
     sd, sd_error = _spread(ledger, value)
 
-    jump = _jump(ledger)
-    trusted = _correction_variances(problem, ledger, jump)
-    base = _with_missed_jumps(terms[0], 0 * jump if ledger.records[ledger.base].exact else jump)
-    variances = np.vstack([base, trusted[ledger.base :]]) * weights[:, None] ** 2
+    jump = typical_jump(ledger)
+    seen, missed = correction_variances(problem, ledger, jump)
+    trusted = seen + missed
+    base_missed = missed_variance(terms[0], ledger.quantity.discrete, jump)
+    base_missed *= not ledger.records[ledger.base].exact
+    variances = np.vstack([terms[0].variance + base_missed, trusted[ledger.base :]])
 
     refinements = ledger.records[problem.first_refinement :]
     shape = (len(refinements), len(value))
@@ -89,7 +96,8 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
     never_moved &= jump == 0
     return Assessment(
         value,
-        variances,
+        variances * weights[:, None] ** 2,
+        np.vstack([base_missed, missed[ledger.base :]]) * weights[:, None] ** 2,
         np.array([term.count for term in terms], dtype=float),
         extrapolate_bias(problem, means, noise, scale, rates.beta),
         declared_bias(problem, ledger.finest, sd),
@@ -112,37 +120,6 @@ def declared_bias(problem: Problem, level: int, sd: Array) -> Array:
     """Return `Problem.extra_bias` as an array. An infinite multiple of a zero sd is zero."""
     bound = problem.extra_bias(level, torch.tensor(sd)).numpy()
     return np.where(np.isnan(bound) & (sd == 0), 0.0, bound)
-
-
-def _jump(ledger: Ledger) -> Array:
-    """Return the typical move of each discrete component, from whichever level has seen one."""
-    seen = [moments for r in ledger.records[ledger.base :] for moments in (r.member, r.correction)]
-    squares = ratio(np.sum([m.m4 for m in seen], 0), np.sum([m.m2 for m in seen], 0))
-    return np.where(ledger.quantity.discrete, np.sqrt(squares), 0)
-
-
-def _with_missed_jumps(term: Moments, jump: Array) -> Array:
-    """Return the variance of a term as if it had seen a few more jumps.
-
-    Otherwise a run would stop soonest just when chance had hidden the most of a rare event.
-    """
-    squares = np.where(term.m2 > 0, np.minimum(ratio(term.m4, term.m2), jump**2), jump**2)
-    return term.variance + UNSEEN_EVENTS * squares / term.count
-
-
-def _correction_variances(problem: Problem, ledger: Ledger, jump: Array) -> Array:
-    """Return the variances of levels 1 and up, raised where few samples may have missed some."""
-    variances = np.zeros((ledger.finest, len(jump)))
-    for level, record in enumerate(ledger.records[1:], start=1):
-        seen, variance = record.correction.variance, _with_missed_jumps(record.correction, jump)
-        if level > problem.first_refinement:
-            below = ledger.records[level - 1]
-            # A difference cannot vary more than its members do, however wild the level before.
-            ceiling = 2 * (below.member.variance + record.member.variance)
-            floor = np.minimum(below.correction.variance / _STEEPEST_FALL, ceiling)
-            variance = np.where(seen > 0, np.maximum(variance, floor), variance)
-        variances[level - 1] = variance
-    return variances
 
 
 def _spread(ledger: Ledger, value: Array) -> tuple[Array, Array]:

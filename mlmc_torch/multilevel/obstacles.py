@@ -6,14 +6,14 @@ import torch
 from mlmc_torch.multilevel.assessment import Assessment, declared_bias
 from mlmc_torch.multilevel.diagnostics import SAMPLES_PER_KURTOSIS
 from mlmc_torch.multilevel.ledger import Ledger
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.moments import Array, ratio
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.rates import weak_rate
 from mlmc_torch.multilevel.tolerance import Tolerance
 
 # How many samples are spent looking for an event, a sign or a variance before giving up.
 _PATIENCE = 2**20
-_TAIL_PATIENCE = 2**17
+_TAIL_PATIENCE, _HOPELESS = 2**17, 2**22
 # Corrections may stall for this many levels before their asymptotic regime.
 _STALLED_LEVELS = 7
 
@@ -46,6 +46,10 @@ def noise_obstacles(
         term = ledger.term(level)
         dominant = term.squared_error > state.std_error**2 / 4
         wild = SAMPLES_PER_KURTOSIS * term.kurtosis > max(term.count, _TAIL_PATIENCE)
+        # One outlier is no reason to stop while the samples that it calls for are within reach,
+        # unless the bound itself rests on that variance.
+        hopeless = np.maximum(ratio(term.variance, bound**2), term.count) > _HOPELESS
+        wild &= hopeless | (bound > tolerance.bound(size, 0 * size))
         cases[
             f"the kurtosis of {{}} on level {level} is too high for its variance to be known "
             f"after {term.count:,} samples; the quantity may have no finite variance"

@@ -25,6 +25,7 @@ _SKIP_MARGIN = 1.2
 # Sharpening a correction must cost this many times the last level's needs to give way to a new one.
 _REFINE_MARGIN = 16
 _SD_EFFORT = 2.0
+_ALLOCATION_PASSES = 4
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Planner:
         totals = state.counts
         costs = np.array([ledger.unit_cost(level) for level in ledger.levels])
         if (state.std_error**2 > slack**2 * self.variance_budget)[~state.unseen].any():
-            totals = allocate(1.02 * ratio(state.variances, self.variance_budget), costs, totals)
+            totals = self._allocate(costs)
         if self.problem.sharpens_sd and self.tolerance.sd_tol:
             totals = self._with_sharper_sd(totals, costs)
         budget, discrete = self.variance_budget, ledger.quantity.discrete
@@ -125,6 +126,18 @@ class Planner:
                 requests.append(Request(level, math.ceil(more), coupled=level > ledger.base))
                 remaining += (total - count) * ledger.unit_cost(level)
         return Plan(requests, remaining_cost=remaining) if requests else None
+
+    def _allocate(self, costs: Array) -> Array:
+        """Return the totals that meet the budget, given that they will have missed less."""
+        state = self.state
+        planned = totals = state.counts
+        for _ in range(_ALLOCATION_PASSES):
+            variances = state.variances - state.missed * (1 - state.counts / planned)[:, None]
+            totals = allocate(1.02 * ratio(variances, self.variance_budget), costs, state.counts)
+            if not state.missed.any():
+                break
+            planned = np.sqrt(planned * totals)
+        return totals
 
     def _with_sharper_sd(self, totals: Array, costs: Array) -> Array:
         """Raise ``totals`` towards what the sd needs, within a multiple of what the mean needs."""
