@@ -3,13 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import torch
-
-from mlmc_torch.distributions.grid import Grid, as_request
-from mlmc_torch.distributions.output import Output
+from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
-from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -43,14 +38,11 @@ def estimate_cdf(
     Returns:
         A result whose tensors are ``(k, *shape)``, or ``shape`` for one number.
     """
-    request, tolerance = (
-        as_request("points", points),
-        Tolerance.parse(atol, rtol, sd_tol, confidence),
-    )
+    question = Question.parse("points", points)
+    tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
 
-    def method(rounds: Rounds) -> tuple[Grid, Estimates]:
-        grid = Grid.of("points", request, rounds.output.layout)
-        thresholds = rounds.tensor(rounded_like_output(grid, rounds.output))
+    def method(rounds: Rounds) -> Estimates:
+        grid, thresholds = rounds.output.grid, rounds.tensor(rounds.output.rounded_points())
         found = rounds.run(
             grid.components,
             lambda x: (x <= thresholds).double(),
@@ -59,17 +51,6 @@ def estimate_cdf(
             rtol=rtol,
             sd_tol=sd_tol,
         )
-        return grid, replace(found, value=grid.rising(found.value.clip(0, 1)))
+        return replace(found, value=grid.rising(found.value.clip(0, 1)))
 
-    return solve(method, problem, tolerance, seed, max_seconds, progress=progress)
-
-
-def rounded_like_output(grid: Grid, output: Output) -> Array:
-    """Round the points as ``x <= point`` would, so that 0.1 meets an atom at float32's 0.1."""
-    points = torch.from_numpy(grid.at)
-    owners = np.repeat(np.arange(len(output.dtypes)), output.layout.sizes)[grid.components]
-    rounded = grid.at
-    for owner, dtype in enumerate(output.dtypes):
-        if dtype.is_floating_point:
-            rounded = np.where(owners == owner, points.to(dtype).double().numpy(), rounded)
-    return rounded
+    return solve(method, problem, question, tolerance, seed, max_seconds, progress=progress)

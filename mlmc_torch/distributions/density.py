@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlmc_torch.distributions.cdf import rounded_like_output
-from mlmc_torch.distributions.grid import Grid, Indices, as_request
+from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.inversion import ATOM
 from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
 from mlmc_torch.multilevel.moments import Array, ratio
@@ -22,8 +21,9 @@ _PEAK = 1.5 / math.sqrt(2 * math.pi)
 _REACH = 6.0
 # The probes are scaled down by this, so that the density sets the number of samples.
 _PROBE_SCALE = 4.0
-# How many of its own errors the even and the odd probe may owe to chance.
-_CHANCE = np.array([[1.0], [2.0]])
+# How many of its own errors the even and the odd probe may owe to chance. A point that has once
+# been found rough gets less benefit of the doubt, and more samples.
+_CHANCE, _CHANCE_IF_ROUGH, _AIM_IF_ROUGH = np.array([[1.5], [2.0]]), np.array([[0.5], [1.0]]), 0.7
 # The share of the tolerance for the driver, and the share that a narrower kernel aims to leave.
 _DRIVER_SHARE, _SMOOTHING_SHARE = 0.9, 0.3
 _NARROWEST = 0.01
@@ -64,28 +64,27 @@ def estimate_density(
     Raises:
         ValueError: A component is discrete.
     """
-    request = as_request("points", points)
-
-    def method(rounds: Rounds) -> tuple[Grid, Estimates]:
-        grid = Grid.of("points", request, rounds.output.layout)
-        return grid, _Smoother(rounds, grid).solve()
-
+    question = Question.parse("points", points)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    return solve(method, problem, tolerance, seed, max_seconds, progress=progress)
+    return solve(_smooth, problem, question, tolerance, seed, max_seconds, progress=progress)
+
+
+def _smooth(rounds: Rounds) -> Estimates:
+    return _Smoother(rounds).solve()
 
 
 def kernels(u: Tensor) -> Tensor:
     """Return the kernel and its two probes at ``u`` widths from the point, ``(n, 3 · points)``.
 
     The kernel ``(3 − u²) φ(u) / 2`` has order four. The probes are Hermite functions of twice its
-    width. The mean of the even one is the kernel's bias at a kink, and that of the odd one its bias
-    at a jump, which no symmetric kernel can see. Where the density is smooth, they overstate it.
+    width. The mean of the even one is twice the kernel's bias at a kink, and that of the odd one
+    its bias at a jump, which no symmetric kernel can see. On a smooth density they overstate it.
     """
     v = (u / 2).clamp(-_REACH, _REACH)
     square = v.square()
     wide = torch.where(square < _REACH**2, (-square / 2).exp(), 0.0)
     narrow = torch.where(4 * square < _REACH**2, wide.square().square(), 0.0)
-    even = ((square - 6) * square + 3) / 8
+    even = ((square - 6) * square + 3) / 4
     odd = ((square - 10) * square + 15) * v * (5 / 24)
     probes = wide / (1.5 * _PROBE_SCALE)
     return torch.cat([(1 - square * (4 / 3)) * narrow, even * probes, odd * probes], dim=1)
@@ -94,22 +93,24 @@ def kernels(u: Tensor) -> Tensor:
 class _Smoother:
     """The state of each point, in arrays ``(points,)``."""
 
-    def __init__(self, rounds: Rounds, grid: Grid) -> None:
+    def __init__(self, rounds: Rounds) -> None:
+        grid = rounds.output.grid
         self.rounds, self.grid, self.tolerance = rounds, grid, rounds.tolerance
         shapes = {i: _Shape.of(rounds, i) for i in np.unique(grid.components)}
         self.scale = np.array([shapes[component].width for component in grid.components])
-        sd, sd_error = rounds.spread(grid.components)
+        sd, sd_error = rounds.spread()
         self.inverse_sd = ratio(np.ones_like(sd), sd + sd_error)
         infinite = np.full_like(sd, np.inf)
         self.found = Estimates(np.zeros_like(sd), infinite, infinite.copy(), sd, sd_error)
         self.aim = self.tolerance.bound(0.3 / self.scale, self.inverse_sd)
         # At this width, the probes of a normal law come to the smoothing's share.
-        widths = self.scale * np.minimum(self.aim * self.scale, 0.1) ** 0.25 / 2
+        widths = self.scale * np.minimum(self.aim * self.scale, 0.1) ** 0.25 / 2.4
         self.narrowest = _NARROWEST * widths
-        pairs = zip(grid.components, rounded_like_output(grid, rounds.output), strict=True)
+        pairs = zip(grid.components, rounds.output.rounded_points(), strict=True)
         to_atom = np.array([shapes[component].distance_to_atom(at) for component, at in pairs])
         self.widths = np.minimum(widths, to_atom / (2 * _REACH))
-        self.active = np.ones(len(sd), dtype=bool)
+        self.active, self.rough = np.ones(len(sd), dtype=bool), np.zeros(len(sd), dtype=bool)
+        self.found.value[self.widths < self.narrowest] = np.nan
         self._drop(self.widths < self.narrowest, "{} is on or beside an atom, which has no density")
         # The kernel's sd in the last round, in units of the density.
         self.spreads = infinite.copy()
@@ -125,26 +126,29 @@ class _Smoother:
         self._drop(self.active, "the search for {} did not settle")
         if not self.rounds.results:
             # A result reports the levels of a run.
-            self.rounds.run(self.grid.components[:1], lambda x: 0 * x + 2, str, atol=1.0)
+            self.rounds.run(self.grid.components[:1], torch.zeros_like, str, atol=1.0)
         return self.found
 
     def _measure(self, points: Indices) -> Array:
         """Estimate the density at ``points``. Return the smoothing bias of all."""
         rounds, found, unit = self.rounds, self.found, _PEAK / self.widths[points]
         at, widths = rounds.tensor(self.grid.at[points]), rounds.tensor(self.widths[points])
-        aim = _DRIVER_SHARE * self.aim[points]
+        aim = _DRIVER_SHARE * self.aim[points] / unit
+        # The driver takes a kernel that is seldom reached to have an sd of up to √aim.
+        sd = np.maximum(self.spreads[points] / unit, np.sqrt(aim))
         latest = rounds.run(
             np.tile(self.grid.components[points], 3),
             lambda x: kernels((x[:, : len(points)] - at) / widths),
             lambda column: f"the kernel at {self.grid.layout.label(points[column % len(points)])}",
-            atol=float((aim / unit).min()),
-            sd_tol=float(ratio(aim, self.spreads[points], np.inf).min().clip(max=1)) or None,
+            atol=float(aim.min()),
+            sd_tol=float((aim / sd).min()) or None,
         )
         value, std_error, bias, sd = (
             numbers.reshape(3, -1) * unit
             for numbers in (latest.value, latest.std_error, latest.bias, latest.sd)
         )
-        probes = np.maximum(np.abs(value[1:]) - _CHANCE * std_error[1:], 0)
+        chance = np.where(self.rough[points], _CHANCE_IF_ROUGH, _CHANCE)
+        probes = np.maximum(np.abs(value[1:]) - chance * std_error[1:], 0)
         smoothing = np.zeros_like(self.widths)
         smoothing[points] = _PROBE_SCALE * np.hypot(*probes)
         bias = bias[0] + smoothing[points]
@@ -180,6 +184,8 @@ class _Smoother:
         )
         # With the width unchanged, only a tighter aim helps.
         ceiling = np.where(room < 1, np.inf, 0.8 * self.aim)
+        self.rough |= room < 1
+        bound = np.where(self.rough, _AIM_IF_ROUGH * bound, bound)
         self.aim = np.minimum(np.maximum(bound, self.aim / 4), ceiling)
 
     def _drop(self, hopeless: Any, reason: str) -> None:

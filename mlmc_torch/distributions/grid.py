@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -11,10 +11,27 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mlmc_torch.multilevel.moments import Array
-from mlmc_torch.runtime.layout import Layout
+from mlmc_torch.runtime.layout import Layout, Tree
 
 Indices: TypeAlias = NDArray[np.intp]
-Request: TypeAlias = Tensor | dict[str, Tensor]
+
+
+class Question(NamedTuple):
+    """What was asked for: the argument's name, and its numbers as float64 on the CPU."""
+
+    name: str
+    values: Tree
+
+    @classmethod
+    def parse(
+        cls, name: str, values: Any, low: float = -math.inf, high: float = math.inf
+    ) -> "Question":
+        """Check numbers, or a dict of them, which must lie strictly between the limits."""
+        if not isinstance(values, Mapping):
+            return cls(name, _numbers(name, values, low, high))
+        if not values:
+            raise ValueError(f"{name} must not be an empty dict")
+        return cls(name, {k: _numbers(f"{name}[{k!r}]", v, low, high) for k, v in values.items()})
 
 
 @dataclass(frozen=True)
@@ -32,9 +49,9 @@ class Grid:
     at: Array
 
     @classmethod
-    def of(cls, what: str, request: Request, output: Layout) -> "Grid":
-        """Lay ``request`` out over an output. ``what`` names the argument."""
-        names = list(output.shapes)
+    def of(cls, question: Question, output: Layout) -> "Grid":
+        """Lay a question out over an output."""
+        (what, request), names = question, list(output.shapes)
         asked: Mapping[Any, Tensor]
         asked = request if isinstance(request, dict) else dict.fromkeys(names, request)
         if unknown := [name for name in asked if name not in names]:
@@ -56,17 +73,6 @@ class Grid:
             np.lexsort((values, self.components))
         ]
         return ordered
-
-
-def as_request(what: str, values: Any, low: float = -math.inf, high: float = math.inf) -> Request:
-    """Return numbers, or a dict of them, as float64 tensors strictly between the limits."""
-    if isinstance(values, Mapping):
-        if not values:
-            raise ValueError(f"{what} must not be an empty dict")
-        return {
-            name: _numbers(f"{what}[{name!r}]", part, low, high) for name, part in values.items()
-        }
-    return _numbers(what, values, low, high)
 
 
 def _numbers(what: str, values: Any, low: float, high: float) -> Tensor:

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from mlmc_torch.distributions.window import Curve
+from mlmc_torch.multilevel.moments import ratio
 
 # In standard errors: the band that all but surely holds the quantile. Rounds and components give
 # a narrower one many chances to settle on the wrong atom.
@@ -15,6 +17,11 @@ BAND = 4.0
 _LOPSIDED = 2.5
 # A value that came this often is an atom, and no accident of rounding.
 ATOM = 4
+# The wider chord spans this many bands, and at most this many normal scores.
+_STRETCH, _WIDEST_CHORD = 2.5, 1.0
+# Noise seldom steepens the band's own chord by more than the inverse of this.
+_CHORD_NOISE = 0.8
+_NORMAL = NormalDist()
 
 
 class Doubt(NamedTuple):
@@ -38,7 +45,7 @@ class Inversion:
         is_atom: Whether the law has an atom there.
         low: The lower end of the band; −inf if it leaves the curve.
         high: The upper end.
-        slope: The mean growth of the quantile with the probability, over the band.
+        slope: The growth of the quantile with the probability; infinite if the band is too wide.
         jump: The part of the band that a slope does not explain: a gap between atoms or in the
             support.
     """
@@ -62,6 +69,7 @@ def invert(curve: Curve, probability: float, below: Doubt, above: Doubt) -> Inve
     low, high = map(curve.quantile, ends)
     index = min(max(curve.index(probability), 0), len(curve.values) - 1)
     value, is_atom = float(curve.values[index]), bool(curve.repeats[index] >= ATOM)
+    low, high = (low if ends[0] > 0 else -math.inf), (high if ends[1] < 1 else math.inf)
     if math.isinf(low) or math.isinf(high):
         return Inversion(value, is_atom, low, high)
     if low == high:
@@ -69,6 +77,26 @@ def invert(curve: Curve, probability: float, below: Doubt, above: Doubt) -> Inve
     gaps = np.diff(curve.values[curve.index(ends[0]) : curve.index(ends[1]) + 1])
     # The widest of n random gaps takes about log(n) / n of their sum.
     chance = 0.0 if is_atom else 2 * math.log(len(gaps)) / len(gaps) * (high - low)
-    shorter, longer = sorted((value - low, high - value))
-    jump = max(gaps.max() - chance, longer - _LOPSIDED * shorter, 0.0)
-    return Inversion(value, is_atom, low, high, (high - low) / (ends[1] - ends[0]), jump)
+    scores = [_NORMAL.inv_cdf(p) for p in (ends[0], probability, ends[1])]
+    halves, spans = np.diff([low, value, high]), np.diff(scores)
+    lopsided = (halves - _LOPSIDED * ratio(halves, spans)[::-1] * spans).max()
+    jump = max(gaps.max() - chance, lopsided, 0.0)
+    return Inversion(value, is_atom, low, high, _slope(curve, scores), jump)
+
+
+def _slope(curve: Curve, scores: list[float]) -> float:
+    """Return the quantile's derivative, from the normal scores of the band's ends and middle.
+
+    Against normal scores, quantiles are nearly straight even in a tail. A wider chord is less
+    noisy, and is believed unless the band's own is clearly steeper.
+    """
+    low, middle, high = scores
+
+    def chord(stretch: float) -> float:
+        ends = middle - stretch * (middle - low), middle + stretch * (high - middle)
+        first, last = (curve.quantile(_NORMAL.cdf(score)) for score in ends)
+        return (last - first) / (ends[1] - ends[0])
+
+    narrow, wide = chord(1), chord(min(max(_WIDEST_CHORD / (high - low), 1), _STRETCH))
+    steepest = max(wide, _CHORD_NOISE * narrow) if math.isfinite(wide) else narrow
+    return steepest / _NORMAL.pdf(middle)

@@ -7,8 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from mlmc_torch.distributions.grid import Grid, Question
+from mlmc_torch.multilevel.control import ControlVariates
 from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.sampling import Request, Sampler
@@ -26,6 +29,8 @@ _OVERLAP = 0.3
 _HEAVY_ATOM = 16
 # The search gives up at levels that cost this many times the first, or lie this far above it.
 _MAX_EFFORT, _MAX_CLIMB = 2**12, 16
+# It gives up sooner on a component that is not random at all.
+_CERTAIN_CLIMB = 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Output:
     Attributes:
         problem: The problem after its own pilot.
         layout: The names and shapes of the output.
+        grid: What is wanted of it.
         dtypes: The type of each of its tensors.
         device: Where it lives.
         level: The first level whose law overlaps that of the level below.
@@ -45,6 +51,7 @@ class Output:
 
     problem: Problem
     layout: Layout
+    grid: Grid
     dtypes: tuple[torch.dtype, ...]
     device: torch.device
     level: int
@@ -62,6 +69,15 @@ class Output:
         """The floating type of results: the widest there is, and float64 for whole numbers."""
         floating = {dtype for dtype in self.dtypes if dtype.is_floating_point}
         return torch.float64 if torch.float64 in floating or not floating else torch.float32
+
+    def rounded_points(self) -> Array:
+        """Round the points as ``x <= point`` would, so that 0.1 meets an atom at float32's 0.1."""
+        owners = np.repeat(np.arange(len(self.dtypes)), self.layout.sizes)[self.grid.components]
+        points, rounded = torch.from_numpy(self.grid.at), self.grid.at
+        for owner, dtype in enumerate(self.dtypes):
+            if dtype.is_floating_point:
+                rounded = np.where(owners == owner, points.to(dtype).double().numpy(), rounded)
+        return rounded
 
     def flatten(self, values: Tree) -> Tensor:
         """Return a batch of outputs as ``(n, components)`` in float64."""
@@ -88,11 +104,11 @@ def with_own_law(problem: Problem) -> Problem:
         # These options change the cost of a mean, and no part of the answer.
         problem = copy.copy(problem)
         problem.smoothing, problem.increments, problem.extrapolate = None, "gaussian", False
-    require_own_law(problem, getattr(problem, "keeps_law", True))
+    _require_own_law(problem, not isinstance(problem, ControlVariates))
     return problem
 
 
-def require_own_law(problem: Problem, holds: bool) -> None:
+def _require_own_law(problem: Problem, holds: bool) -> None:
     """Refuse a problem whose samples have only the mean of its output."""
     if not holds:
         raise ValueError(
@@ -101,7 +117,7 @@ def require_own_law(problem: Problem, holds: bool) -> None:
         )
 
 
-def survey(problem: Problem, streams: Streams) -> Output:
+def survey(problem: Problem, question: Question, streams: Streams) -> Output:
     """Climb the levels of a prepared problem until two of them overlap.
 
     An indicator cannot see a bias that is large against the output's spread: it is the same on
@@ -111,11 +127,12 @@ def survey(problem: Problem, streams: Streams) -> Output:
     sampler = Sampler(tap, streams)
     ledger = sampler.open_ledger(_SAMPLES)
     first = tap.drawn[0]
-    require_own_law(problem, getattr(problem, "keeps_law", True) and not first.exact)
+    _require_own_law(problem, getattr(problem, "keeps_law", True) and not first.exact)
     named = leaves(members(first.fine)[0], "the quantity")
     dtypes = tuple(leaf.dtype for leaf in named.values())
-    quantity = ledger.quantity
-    output = Output(problem, quantity.layout, dtypes, quantity.device, 0, np.empty(0), 0.0)
+    layout, device = ledger.quantity.layout, ledger.quantity.device
+    output = Output(problem, layout, Grid.of(question, layout), dtypes, device, 0, np.empty(0), 0.0)
+    wanted = np.isin(np.arange(layout.size), output.grid.components)
     output = replace(output, samples=tap.sorted(output, "fine"), cost=tap.cost)
     start, first_cost, apart = max(problem.first_refinement, 1), math.inf, None
     for level in range(start, min(problem.max_level, start + _MAX_CLIMB) + 1):
@@ -126,10 +143,11 @@ def survey(problem: Problem, streams: Streams) -> Output:
             return output
         fine, coarse = tap.sorted(output, "fine"), tap.sorted(output, "coarse")
         output = replace(output, level=level, samples=fine, cost=tap.cost)
-        apart, first_cost = _apart(fine, coarse), min(first_cost, tap.drawn[0].cost)
+        apart, first_cost = wanted & _apart(fine, coarse), min(first_cost, tap.drawn[0].cost)
         if not apart.any() or problem.setup.concerns:
             return output
-        if tap.drawn[0].cost >= _MAX_EFFORT * first_cost:
+        is_certain = level >= start + _CERTAIN_CLIMB and (fine[0] == fine[-1])[apart].any()
+        if is_certain or tap.drawn[0].cost >= _MAX_EFFORT * first_cost:
             break
     if apart is None:
         return output
@@ -148,7 +166,7 @@ def members(values: Tree | tuple[Tree, ...] | None) -> tuple[Tree, ...]:
     return values if isinstance(values, tuple) else (values,)
 
 
-def _apart(fine: Array, coarse: Array) -> Array:
+def _apart(fine: Array, coarse: Array) -> NDArray[np.bool_]:
     """Return which components have not settled, from the sorted samples of two levels."""
     low, high = np.quantile(fine, [0.1, 0.9], axis=0)
     shifted = np.median(np.abs(fine - coarse), axis=0) > _OVERLAP * (high - low) / 2.56

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_torch.distributions.grid import Grid, as_request
+from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.inversion import ATOM, Doubt, Inversion, invert
 from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
 from mlmc_torch.distributions.window import Curve, Windows
@@ -19,7 +19,7 @@ from mlmc_torch.multilevel.tolerance import Tolerance
 # of the first round, and the last at which a jump is still tried.
 _FIRST_AIM, _LAST_AIM = 0.05, 0.005
 # A round aims this far under what the last one's slope asks for, since falling short costs double.
-_MARGIN = 0.88
+_MARGIN = 0.92
 # The last round may be this much tighter than the one that gives it its slope; others, its square.
 _LAST_STRIDE, _STRIDE = 5.0, 16.0
 _WINDOW_BANDS = 3
@@ -56,14 +56,9 @@ def estimate_quantiles(
         A result whose tensors are ``(k, *shape)``, or ``shape`` for one number. Its ``sd`` is the
         output's.
     """
-    request = as_request("probabilities", probabilities, 0, 1)
-
-    def method(rounds: Rounds) -> tuple[Grid, Estimates]:
-        grid = Grid.of("probabilities", request, rounds.output.layout)
-        return grid, _search(rounds, grid)
-
+    question = Question.parse("probabilities", probabilities, 0, 1)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    return solve(method, problem, tolerance, seed, max_seconds, progress=progress)
+    return solve(_search, problem, question, tolerance, seed, max_seconds, progress=progress)
 
 
 @dataclass
@@ -180,8 +175,8 @@ class _Quantile:
         self.aim = min(needed, self.aim * _MARGIN)
 
 
-def _search(rounds: Rounds, grid: Grid) -> Estimates:
-    sd, sd_error = rounds.spread(grid.components)
+def _search(rounds: Rounds) -> Estimates:
+    grid, (sd, sd_error) = rounds.output.grid, rounds.spread()
     quantiles = []
     for column, (component, probability) in enumerate(zip(grid.components, grid.at, strict=True)):
         samples = rounds.output.samples[:, component]

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlmc_torch.distributions.grid import Grid, Indices
+from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.output import Output, survey, with_own_law
-from mlmc_torch.distributions.view import View
+from mlmc_torch.distributions.view import COLUMN, View
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.ledger import add_counts
 from mlmc_torch.multilevel.moments import Array, ratio
@@ -94,9 +94,9 @@ class Rounds:
         levels = result.levels.rename(index=lambda level: level + self.output.base)
         self.results.append(replace(result, levels=levels))
         for reason in result.reasons:
-            self.give_up(re.sub(r"value\[(\d+)\]", lambda match: label(int(match[1])), reason))
+            self.give_up(re.sub(COLUMN + r"\[(\d+)\]", lambda match: label(int(match[1])), reason))
         names = Estimates.__dataclass_fields__
-        return Estimates(*(getattr(result, name).cpu().numpy() for name in names))
+        return Estimates(*(getattr(result, name)[COLUMN].cpu().numpy() for name in names))
 
     def give_up(self, reason: str) -> None:
         """Record a reason, once."""
@@ -108,12 +108,12 @@ class Rounds:
         """Whether the last run failed, so that another would fare no better."""
         return not self.results[-1].converged
 
-    def spread(self, components: Indices) -> tuple[Array, Array]:
-        """Return the output's sd and its standard error for each of ``components``.
+    def spread(self) -> tuple[Array, Array]:
+        """Return the output's sd and its standard error for each column of the answer.
 
         They are the pilot's, unless the tolerance depends on them.
         """
-        output = self.output
+        output, components = self.output, self.output.grid.components
         if not self.tolerance.sd_tol:
             squares = (output.samples - output.samples.mean(0))[:, components] ** 2
             sd = np.sqrt(squares.mean(0))
@@ -134,8 +134,9 @@ class Rounds:
 
 
 def solve(
-    method: Callable[[Rounds], tuple[Grid, Estimates]],
+    method: Callable[[Rounds], Estimates],
     problem: Problem,
+    question: Question,
     tolerance: Tolerance,
     seed: int | None,
     max_seconds: float | None,
@@ -149,28 +150,28 @@ def solve(
         prepared, streams = Sampler.prepare(problem, seed).problem, Streams(seed)
         while True:
             try:
-                output = survey(prepared, streams.branch(_SURVEY_STREAMS))
+                output = survey(prepared, question, streams.branch(_SURVEY_STREAMS))
                 streams, deadline = streams.branch(_ROUND_STREAMS), started + (seconds or math.inf)
                 rounds = Rounds(output, tolerance, streams, deadline, problem.thread_safe, options)
-                grid, estimates = method(rounds)
+                estimates = method(rounds)
                 break
             except DivergenceError:
                 if (safer := prepared.after_divergence()) is None:
                     raise
                 prepared = safer
     reasons = [_TIMEOUT.sub(f"max_seconds={seconds or 0:g}", reason) for reason in rounds.reasons]
-    result = _result(rounds, grid, estimates, tuple(dict.fromkeys(reasons)))
+    result = _result(rounds, estimates, tuple(dict.fromkeys(reasons)))
     if result.reasons:
         message = "Not converged: " + "; ".join(result.reasons)
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return replace(result, seed=seed, seconds=time.monotonic() - started)
 
 
-def _result(rounds: Rounds, grid: Grid, estimates: Estimates, reasons: tuple[str, ...]) -> Result:
+def _result(rounds: Rounds, estimates: Estimates, reasons: tuple[str, ...]) -> Result:
     output, setup = rounds.output, rounds.output.problem.setup
     numbers = vars(estimates) | {"error": np.hypot(estimates.std_error, estimates.bias)}
     trees: dict[str, Any] = {
-        name: grid.layout.unflatten(rounds.tensor(values).to(output.dtype))
+        name: output.grid.layout.unflatten(rounds.tensor(values).to(output.dtype))
         for name, values in numbers.items()
     }
     notes = setup.notes

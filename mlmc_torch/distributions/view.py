@@ -14,6 +14,9 @@ from mlmc_torch.multilevel.moments import ratio
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.runtime.layout import Tree
 
+# The name under which the driver's messages mention a column.
+COLUMN = "~column"
+
 
 @dataclass(eq=False)
 class View(Problem):
@@ -87,9 +90,9 @@ class View(Problem):
         coarse = tuple(self._columns(level, -1, member) for member in members(sample.coarse))
         return replace(sample, fine=fine, coarse=coarse or None)
 
-    def _columns(self, level: int, sign: int, values: Tree) -> Tensor:
+    def _columns(self, level: int, sign: int, values: Tree) -> Tree:
         flat = self.output.flatten(values)
         if self.listener is not None:
             self.listener(self._base + level, sign, flat)
         # A comparison would turn a lost path into an innocent False.
-        return self.function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)
+        return {COLUMN: self.function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)}

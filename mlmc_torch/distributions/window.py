@@ -40,12 +40,12 @@ class Curve:
 
 
 class _Batch(NamedTuple):
-    """Samples of one side of one level. A key is ``column + 1j * value``, and sorts in that order."""
+    """Samples of one side of a level. A key, ``column + 1j * value``, sorts by column first."""
 
     rows: int
-    below: Array
+    below: Indices
     keys: np.ndarray
-    counts: Array
+    counts: Indices
 
 
 class Windows:

@@ -74,7 +74,8 @@ def dimerisation(
     dimers = np.arange(start // 2 + 1.0)
     monomers = start - 2 * dimers
     up, down = binding * monomers * (monomers - 1), unbinding * dimers
-    flow = diags_array([up[:-1], -up - down, down[1:]], offsets=[-1, 0, 1]).tocsc()
+    diagonals: Any = [up[:-1], -up - down, down[1:]]
+    flow = diags_array(diagonals, offsets=[-1, 0, 1]).tocsc()
     law = expm_multiply(horizon * flow, (dimers == 0).astype(float))
     return _with_truths(problem, A=law @ monomers, B=law @ dimers)
 
