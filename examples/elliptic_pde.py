@@ -1,7 +1,7 @@
 """A level sampler of your own: flow through a square of rock with random permeability a(x, y).
 
 The pressure solves ∇·(a ∇u) = 0, with u = 1 on the left, u = 0 on the right, and no flow through
-the top and bottom. The output is log k, where k is the total flow. Level l has 4 · 2^l cells a side.
+the top and bottom. The output is the log of the total flow k. Level l has 4 · 2^l cells a side.
 
 Keller's duality says that k(a) · k(1 / a, turned by 90°) = 1. Both fields have the same law here,
 so log k is symmetric about zero: its true mean and median are 0.
@@ -28,7 +28,7 @@ def permeability(weights: torch.Tensor, cells: int) -> torch.Tensor:
 def total_flow(a: torch.Tensor) -> torch.Tensor:
     """Solve by finite volumes, eliminating one column of cells at a time from the right.
 
-    ``a`` is (n, x, y). ``onward`` maps the pressures of a column to the flows out of its right side.
+    ``a`` is (n, x, y). ``onward`` maps the pressures of a column to the flows on its right.
     """
     across = 2 / (1 / a[:, :-1] + 1 / a[:, 1:])
     along = 2 / (1 / a[:, :, :-1] + 1 / a[:, :, 1:])
