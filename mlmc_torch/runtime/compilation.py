@@ -1,4 +1,4 @@
-"""When to hand a kernel to ``torch.compile``, and what to do if that fails."""
+"""When a run compiles, and a kernel for ``torch.compile`` that runs eagerly if that fails."""
 
 import threading
 import types
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import torch
@@ -14,22 +13,30 @@ from torch import Tensor
 
 Mode: TypeAlias = bool | Literal["auto"]
 
-# A cold compilation, with a margin.
-_COMPILE_SECONDS = 30.0
 
-
-@dataclass
 class Policy:
-    """A run's ``compile`` argument, and the work that it expects to have left, as counted cost."""
+    """A run's ``compile`` argument, and the most work that it has had ahead, as counted cost.
 
-    mode: Mode = False
-    remaining_cost: float = 0.0
+    ``"auto"`` goes by counts alone, never by a clock or by what happens to be compiled already, so
+    that the same call always rounds alike.
+    """
 
-    def wants(self, seconds_saved_per_cost: float) -> bool:
-        """Whether to compile a kernel that saves this much time on each unit of cost."""
-        if self.mode == "auto":
-            return self.remaining_cost * seconds_saved_per_cost > _COMPILE_SECONDS
-        return bool(self.mode)
+    def __init__(self, mode: Mode = False) -> None:
+        self.mode = mode
+        self._most = 0.0
+
+    @property
+    def remaining_cost(self) -> float:
+        """It never falls, so that a run which has paid for compilation goes on using it."""
+        return self._most
+
+    @remaining_cost.setter
+    def remaining_cost(self, cost: float) -> None:
+        self._most = max(self._most, cost)
+
+    def wants(self, seconds_saved: float, seconds_to_compile: float) -> bool:
+        """Whether to compile."""
+        return seconds_saved > seconds_to_compile if self.mode == "auto" else bool(self.mode)
 
 
 _NEVER = Policy()

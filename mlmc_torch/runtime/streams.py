@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.runtime.arguments import integer
 
 # A CPU generator's state, read as 64-bit words, is a 3-word header and then the Mersenne Twister.
-_TWISTER = slice(3, 3 + 624)
+TWISTER = slice(3, 3 + 624)
 _BULK = 2**12
 
 
@@ -40,21 +40,31 @@ class Streams:
         # manual_seed keeps 32 bits on the CPU, so that many streams would collide.
         generator = Generator().manual_seed(0)
         state = generator.get_state()
-        state.numpy().view(np.uint64)[_TWISTER] = entropy.generate_state(624)
+        state.numpy().view(np.uint64)[TWISTER] = entropy.generate_state(624)
         return generator.set_state(state)
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:
     """Draw standard normals with the dtype and device of ``like``."""
     size = math.prod(shape)
-    if like.dtype != torch.float64 or not like.is_cpu or size < _BULK:
+    if not is_bulk(size, like):
         return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
     # torch's float64 normals are not vectorised on the CPU, and take four times as long as the
     # quantiles of 32-bit words from NumPy's SFC64. Those have a variance within 1e-9 of 1.
-    key = torch.randint(2**62, (2,), device="cpu", generator=generator).tolist()
-    words = np.random.SFC64(key).random_raw((size + 1) // 2).view(np.int32)[:size]
+    words = bulk_bits(generator, 1)[0].random_raw((size + 1) // 2).view(np.int32)[:size]
     uniform = torch.from_numpy(words).double().add_(0.5).mul_(2.0**-31)
     return uniform.erfinv_().mul_(math.sqrt(2)).view(shape)
+
+
+def is_bulk(size: int, like: Tensor) -> bool:
+    """Whether `normal` takes this many values from `bulk_bits`."""
+    return like.dtype == torch.float64 and like.is_cpu and size >= _BULK
+
+
+def bulk_bits(generator: Generator, draws: int) -> list[np.random.SFC64]:
+    """Return the sources of bits for the next ``draws`` bulk calls of `normal`."""
+    keys = torch.randint(2**62, (draws, 2), device="cpu", generator=generator)
+    return [np.random.SFC64(key) for key in keys.tolist()]
 
 
 def integers(

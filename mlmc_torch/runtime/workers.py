@@ -67,9 +67,20 @@ def map_wide(
 
     A wide job has one core even when it is the last one left, so that it always rounds alike.
     """
+    _keep_freed_memory()
     for wide, group in itertools.groupby(jobs, lambda job: threads > 1 and is_wide(job)):
         run: Any = functools.partial(_map_on_threads, threads=threads) if wide else map
         yield from run(work, group)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each step's temporaries to the system, to be faulted in again.
+
+    It keeps free memory up to twice the largest block that it has seen freed. This one is never
+    touched, and so costs nothing.
+    """
+    torch.empty(2**24, dtype=torch.uint8, device="cpu")
 
 
 def _map_on_threads(

@@ -44,7 +44,8 @@ class Equation(nn.Module):
             x = torch.as_tensor(x0, dtype=dtype, device=device)
         if x.dtype not in (torch.float32, torch.float64):
             raise TypeError(f"x0 must be float32 or float64, got {x.dtype}")
-        if not (x.is_meta or x.isfinite().all()):
+        # The sum is the quicker test, but may overflow.
+        if not (x.is_meta or x.sum().isfinite() or x.isfinite().all()):
             raise ValueError("x0 must be finite, got NaN or infinity")
         return x
 

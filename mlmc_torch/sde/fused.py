@@ -1,94 +1,183 @@
-"""Euler steps compiled in blocks, so that a path stays in registers between them.
+"""Choose how steps are taken: in the C++ loop, in blocks through ``torch.compile``, or eagerly.
 
-A block draws the very noise that its steps would draw one by one. Compiling therefore changes a
-result by rounding alone, and may start in the middle of a run.
+All three draw the very same noise. Compiling therefore changes a result by rounding alone, and may
+start in the middle of a run.
 """
 
+import threading
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.runtime.compilation import Kernel, current_policy, warn_eager
+from mlmc_torch.runtime.compilation import Policy, current_policy, warn_eager
+from mlmc_torch.runtime.native.graph import UnsupportedError
+from mlmc_torch.runtime.native.toolchain import NoCompilerError
+from mlmc_torch.runtime.native.tracing import UntraceableError
+from mlmc_torch.sde.blocks import BLOCK, Blocks, euler_kernel
+from mlmc_torch.sde.bridge import gaussian
 from mlmc_torch.sde.coupled import advance, advance_coupled
 from mlmc_torch.sde.dynamics import Dynamics
+from mlmc_torch.sde.integrators import euler, milstein, srock, stormer_verlet, symplectic_euler
 from mlmc_torch.sde.integrators.base import Scheme
-from mlmc_torch.sde.integrators.euler import EulerScheme
+from mlmc_torch.sde.native import Member, compile_loop, run_loop
+from mlmc_torch.sde.program import Programs
 
-_BLOCK = 8
-# What compiling saves for each component of the state and each evaluation of a coefficient.
-_SECONDS_SAVED = 4e-10
+# Their schemes take one step on one ``(B, width)`` draw, with no loop that depends on the state.
+_PLAIN = {m.__name__ for m in (euler, milstein, srock, stormer_verlet, symplectic_euler)}
+
+# The C++ loop takes this long to build, and this much more for each statement.
+_BUILD_SECONDS, _STATEMENT_SECONDS = 1.0, 1e-3
+# For each evaluation of a coefficient, it saves this much on a byte of state and on the call.
+_BYTE_SECONDS, _CALL_SECONDS = 2.5e-10, 8e-6
+# It costs this much to enter, and to trace for another step size.
+_ENTRY_SECONDS, _TRACE_SECONDS = 2e-4, 3e-3
+# torch.compile takes longer, and saves less.
+_BLOCKS_BUILD_SECONDS, _BLOCKS_BYTE_SECONDS = 30.0, 1e-10
 
 
 class Fuser:
-    """Holds the one kernel that serves an equation at every step size and batch size."""
+    """Takes an equation's steps in the fastest way that the run's ``compile`` argument allows."""
 
     def __init__(self, sde: Dynamics) -> None:
-        def block(time: Tensor, step_size: Tensor, x: Tensor, *noises: Tensor) -> Tensor:
-            for index, noise in enumerate(noises):
-                # Coefficients take a tensor for the time as readily as a float.
-                now: Any = (time + index * step_size).to(x)
-                moved = x + step_size * sde.drift(now, x)
-                x = sde.add_noise(moved, sde.diffusion(now, x), step_size.sqrt() * noise, 1.0)
-            return x
+        self._kernel, self._lock = euler_kernel(sde), threading.RLock()
+        self._run, self._extra_seconds = _Run(Policy()), 0.0
 
-        self.kernel, self._warned = Kernel(block), False
+    @property
+    def is_native(self) -> bool:
+        """Whether the run under way has begun to use the C++ loop."""
+        return self._run.policy is current_policy() and bool(self._run.libraries)
+
+    def expect(self, paths: int, legs: list[tuple[float, int]]) -> None:
+        """Tell ``"auto"`` of the whole run: the step size and the steps of each `advance`."""
+        evaluations = Scheme.cost * sum(steps for _, steps in legs)
+        current_policy().remaining_cost = paths * evaluations
+        traces = len({step_size for step_size, _ in legs})
+        overhead = len(legs) * _ENTRY_SECONDS + traces * _TRACE_SECONDS
+        self._extra_seconds = evaluations * _CALL_SECONDS - overhead
 
     def advance(
         self, scheme: Scheme, x: Tensor, steps: int, generator: Generator, start: float = 0.0
     ) -> Any:
-        """Enter the scheme at ``x`` and take ``steps``, compiled where that is wanted."""
-        blocks = self._blocks(scheme, len(x), steps)
-        state = advance(_Fused(scheme, self.kernel), scheme.enter(x), blocks, generator, start)
-        done = blocks * _BLOCK
+        """Enter the scheme at ``x`` and take ``steps``."""
+        state = scheme.enter(x)
+        if native := self._native([scheme], [state], steps, generator):
+            return run_loop(*native, steps, generator, start)[0]
+        blocks = self._blocks(scheme, len(x), steps, generator)
+        state = advance(Blocks(scheme, self._kernel), state, blocks, generator, start)
+        done = blocks * BLOCK
         return advance(scheme, state, steps - done, generator, start + done * scheme.step_size)
 
     def advance_coupled(
         self, fine: Scheme, coarse: Scheme, state: Any, y: Tensor, steps: int, generator: Generator
     ) -> tuple[Any, Any]:
         """The same for a fine ``state``, and a coarse path that enters at ``y``."""
-        blocks = self._blocks(coarse, len(y), steps)
-        fused = _Fused(fine, self.kernel), _Fused(coarse, self.kernel)
-        states = advance_coupled(*fused, (state, coarse.enter(y)), blocks, generator)
-        done = blocks * _BLOCK
+        states = state, coarse.enter(y)
+        if native := self._native([fine, coarse], list(states), steps, generator):
+            state, other = run_loop(*native, steps, generator, 0.0)
+            return state, other
+        blocks = self._blocks(coarse, len(y), steps, generator)
+        fused = Blocks(fine, self._kernel), Blocks(coarse, self._kernel)
+        states = advance_coupled(*fused, states, blocks, generator)
+        done = blocks * BLOCK
         return advance_coupled(
             fine, coarse, states, steps - done, generator, done * coarse.step_size
         )
 
-    def _blocks(self, scheme: Scheme, paths: int, steps: int) -> int:
-        """Return how many whole blocks of ``steps`` to take compiled."""
-        policy = current_policy()
-        if type(scheme) is not EulerScheme or torch.is_grad_enabled():
-            if policy.mode is True and not self._warned:
-                self._warned = True
-                warn_eager("only EulerMaruyama without gradients has a compiled form")
+    def _native(
+        self, schemes: list[Scheme], states: list[Any], steps: int, generator: Generator
+    ) -> tuple[Any, list[Member]] | None:
+        """Return the C++ loop and what it moves, if it is wanted and can be had."""
+        policy, scheme = current_policy(), schemes[0]
+        calls = steps * scheme.cost * (2 * len(schemes) - 1)
+        in_all = _seconds_saved(scheme, _BYTE_SECONDS) + self._extra_seconds
+        saved = max(in_all, calls * _CALL_SECONDS)
+        if not (steps and policy.wants(saved, _BUILD_SECONDS)):
+            return None
+        with self._lock:
+            if self._run.policy is not policy:
+                self._run = _Run(policy)
+            run = self._run
+            if cause := _obstacle(scheme, generator):
+                run.unsupported = run.unsupported or cause
+                return None
+            return run.prepare(schemes, states, saved)
+
+    def _blocks(self, scheme: Scheme, paths: int, steps: int, generator: Generator) -> int:
+        """Return how many whole blocks of ``steps`` to take through ``torch.compile``."""
+        policy, run = current_policy(), self._run
+        if run.policy is not policy or not (run.unsupported and steps):
             return 0
-        saved = _SECONDS_SAVED * scheme.dynamics.dimension
-        use = self.kernel.state if self.kernel.state is not None else policy.wants(saved)
+        is_plain = type(scheme) is euler.EulerScheme and type(generator) is Generator
+        if not is_plain or torch.is_grad_enabled():
+            if policy.mode is True:
+                with self._lock:
+                    run.warn(run.unsupported)
+            return 0
+        wanted = policy.wants(_seconds_saved(scheme, _BLOCKS_BYTE_SECONDS), _BLOCKS_BUILD_SECONDS)
         # torch would compile again for a batch of one.
-        return steps // _BLOCK if use and policy.mode and paths > 1 else 0
+        return steps // BLOCK if wanted and paths > 1 and self._kernel.state is not False else 0
 
 
-class _Fused:
-    """A `Stepper` whose noise is the list of its block's noises."""
+class _Run:
+    """What one run has traced. The next traces again, since the user's parameters may have moved.
 
-    def __init__(self, scheme: Scheme, kernel: Kernel) -> None:
-        self.scheme, self.kernel, self.step_size = scheme, kernel, _BLOCK * scheme.step_size
+    Attributes:
+        libraries: The compiled loop of each source.
+        unsupported: Why the C++ loop was passed over, if a general compiler might do better.
+    """
 
-    def noise(self, state: Tensor, generator: Generator) -> list[Tensor]:
-        return [self.scheme.noise(state, generator) for _ in range(_BLOCK)]
+    def __init__(self, policy: Policy) -> None:
+        self.policy, self.unsupported = policy, ""
+        self._programs = Programs()
+        self.libraries: dict[str, Any] = {}
+        self._refused = self._warned = False
 
-    def step(self, time: float, state: Tensor, noise: list[Tensor]) -> Tensor:
-        times = (time, self.scheme.step_size)
-        scalars = (torch.scalar_tensor(t, dtype=torch.float64, device=state.device) for t in times)
-        # torch would compile again for a view that starts inside another tensor.
-        state = state.clone() if state.storage_offset() else state
-        return self.kernel(*scalars, state.contiguous().detach(), *(x.detach() for x in noise))
+    def prepare(
+        self, schemes: list[Scheme], states: list[Any], seconds_saved: float
+    ) -> tuple[Any, list[Member]] | None:
+        """Trace and build what is still missing."""
+        if self._refused:
+            return None
+        try:
+            programs = list(map(self._programs.of, schemes))
+            source = programs[0].source
+            seconds = _BUILD_SECONDS + _STATEMENT_SECONDS * source.count(";")
+            if source != programs[-1].source or not self.policy.wants(seconds_saved, seconds):
+                return None
+            if source not in self.libraries:
+                self.libraries[source] = compile_loop(programs[0])
+            return self.libraries[source], list(map(Member, schemes, programs, states))
+        except UnsupportedError as error:
+            self.unsupported = f"the equation has no compiled form, since {error}"
+        except UntraceableError as error:
+            self.warn(f"the equation cannot be traced, since {error}")
+        except NoCompilerError as error:
+            self.warn(str(error))
+        self._refused = True
+        return None
 
-    def coarsen(
-        self, first: list[Tensor], second: list[Tensor], generator: Generator
-    ) -> list[Tensor]:
-        both = first + second
-        return [
-            self.scheme.coarsen(a, b, generator) for a, b in zip(both[::2], both[1::2], strict=True)
-        ]
+    def warn(self, cause: str) -> None:
+        """Say once that the run goes on eagerly."""
+        if not self._warned:
+            self._warned = True
+            warn_eager(cause)
+
+
+def _seconds_saved(scheme: Scheme, per_byte: float) -> float:
+    x = scheme.dynamics.probe.x
+    return current_policy().remaining_cost * x.shape[1] * x.element_size() * per_byte
+
+
+def _obstacle(scheme: Scheme, generator: Generator) -> str:
+    """Return why the C++ loop is out of the question, or nothing."""
+    dynamics = scheme.dynamics
+    if torch.is_grad_enabled():
+        return "steps that track gradients are not compiled"
+    if type(scheme).__module__ not in _PLAIN:
+        return "this integrator has no compiled form"
+    if type(generator) is not Generator or dynamics.draw is not gaussian:
+        return "these increments have no compiled form"
+    if type(dynamics.probe.x) is not Tensor or not dynamics.probe.x.is_cpu:
+        return "only EulerMaruyama is compiled on this device"
+    return "steps under autocast are not compiled" if torch.is_autocast_enabled("cpu") else ""

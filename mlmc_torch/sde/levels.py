@@ -18,6 +18,8 @@ BiasBound: TypeAlias = Callable[[float, float, Tensor], Tensor]
 # A chunk's few live tensors fit a core's cache on the CPU, and fill the device elsewhere.
 _CPU_CHUNK_VALUES, _DEVICE_CHUNK_VALUES = 2**16, 2**22
 _MIN_CHUNK = 64
+# Compiled steps leave the interpreter free, so a narrow chunk need only last a millisecond or so.
+_NATIVE_THREAD_WORK = 2**19
 _MAX_STEPS = 2**24
 # After a divergence, a step that the pilot chose is cut by this factor.
 _RETREAT = 4
@@ -38,7 +40,7 @@ class Levels(Problem):
         extrapolate: Whether to apply Richardson extrapolation.
         bounds: The biases that corrections do not show.
         retreats: How many more times a divergence may be answered with a smaller step.
-        fuser: The compiled kernel, which copies of these levels share.
+        fuser: The compiled code, which copies of these levels share.
     """
 
     model: Model
@@ -105,7 +107,10 @@ class Levels(Problem):
 
     def runs_on_threads(self, level: int, n: int) -> bool:
         """Whether a chunk is wide enough for its kernels to outlast the interpreter's share."""
-        return n * self.model.dynamics.dimension >= _CPU_CHUNK_VALUES // 4
+        values = n * self.model.dynamics.dimension
+        if self._fuser.is_native and values * self.steps(level) >= _NATIVE_THREAD_WORK:
+            return True
+        return values >= _CPU_CHUNK_VALUES // 4
 
     def roundings(self, level: int) -> int:
         """Each step rounds the state once."""

@@ -13,7 +13,7 @@ from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.compilation import Mode, compilation
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.streams import Streams, resolve_seed
-from mlmc_torch.runtime.workers import available_threads, map_in_order
+from mlmc_torch.runtime.workers import available_threads, map_in_order, switches_shared_state
 from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.derivatives import Map, nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics, Probe
@@ -26,7 +26,8 @@ from mlmc_torch.sde.integrators.choice import choose_integrator
 _LONGEST_LEG = 64
 # Paths that grow by this factor are checked for an unstable step.
 _SUSPECT_GROWTH = 1e3
-_CHUNK_VALUES = 2**16
+# Smaller chunks fit the cache better, but their threads wait more for the interpreter.
+_CHUNK_VALUES = 2**17
 
 
 def solve(
@@ -63,7 +64,7 @@ def solve(
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(wants_gradient),
-        compilation(compile) as policy,
+        compilation(compile),
     ):
         x = equation.as_state(x0).clone()
         if x.ndim != 2 or not x.numel():
@@ -78,21 +79,24 @@ def solve(
         spans = list(itertools.pairwise(times))
         slack = min(rounding, step_size / 4)
         counts = [count_steps(end - start - slack, step_size) for start, end in spans]
+        legs = [((end - start) / n, n) for (start, end), n in zip(spans, counts, strict=True)]
 
         def march(job: tuple[int, Tensor]) -> Tensor:
             generator, states = streams.generator(x.device, job[0]), [job[1]]
             marchers.append(marcher := _Marcher(integrator, dynamics, fuser, generator))
             if spans and isinstance(integrator, AdaptiveIntegrator):
                 return integrator.visit(dynamics, job[1], times, counts, generator)
-            for (start, end), steps in zip(spans, counts, strict=True):
-                states.append(marcher.cross(states[-1], start, (end - start) / steps, steps))
+            for start, leg in zip(times, legs, strict=False):
+                states.append(marcher.cross(states[-1], start, *leg))
             return torch.stack(states)
 
         tracks = wants_gradient and (x.requires_grad or dynamics.tracks_gradient)
-        policy.remaining_cost = 2 * len(x) * (times[-1] - times[0]) / step_size
+        fuser.expect(len(x), legs)
         with torch.set_grad_enabled(tracks):
-            threads = 1 if tracks else available_threads(x.device)
-            parts = list(map_in_order(march, enumerate(_chunks(x, dynamics)), threads))
+            chunks = _chunks(x, dynamics)
+            is_serial = tracks or len(chunks) == 1 or switches_shared_state(dynamics)
+            threads = 1 if is_serial else available_threads(x.device)
+            parts = list(map_in_order(march, enumerate(chunks), threads))
             paths = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
         if not paths.is_meta:
             marchers[0].check(paths.detach(), times)
@@ -156,7 +160,7 @@ class _Marcher:
         """Raise `DivergenceError` if the paths are not finite, or grew through instability."""
         step, integrator = self.longest_step, self.integrator
         steps = f"step size {step:g}" if step else "adaptive steps"
-        sizes = torch.linalg.vector_norm(paths, math.inf, dim=(1, 2))
+        sizes = torch.maximum(paths.amax((1, 2)), -paths.amin((1, 2)))
         if not sizes.isfinite().all():
             first = int((~sizes.isfinite()).int().argmax())
             lost = int((~paths[first].isfinite().all(1)).sum())

@@ -2,12 +2,14 @@
 
 import math
 import shutil
+import threading
 
 import pytest
 import torch
 from scipy import stats
 
 import mlmc_torch as mt
+from mlmc_torch.runtime.native import toolchain
 from mlmc_torch.runtime.streams import Streams, normal
 
 FORCED = mt.SDE(lambda t, x: torch.cos(t) - x, lambda t, x: 0.3 * x)
@@ -34,6 +36,19 @@ def test_threads_do_not_change_a_result(threads):
     assert len(paths[0][1].unique()) > 140_000
 
 
+def test_solve_keeps_forward_mode_off_threads(threads):
+    seen = set()
+
+    def drift(t, x):
+        seen.add(threading.current_thread())
+        return -torch.func.jvp(torch.sin, (x,), (torch.ones_like(x),))[1]
+
+    threads(2)
+    paths = mt.solve(mt.SDE(drift, 0.0), torch.zeros(150_000, 1), [0, 1], step_size=1)
+    assert seen == {threading.current_thread()}
+    assert (paths[1] == -1).all()
+
+
 def test_paths_that_interact_or_have_their_own_parameters_stay_in_one_batch():
     x0 = torch.linspace(0, 2, 100_000)[:, None]
     for drift, expected in [
@@ -48,7 +63,9 @@ def test_paths_that_interact_or_have_their_own_parameters_stay_in_one_batch():
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 @pytest.mark.filterwarnings("error:Running eagerly")
 def test_one_compilation_serves_every_level_and_gives_the_eager_result(device):
-    problem = mt.FiniteHorizon(FORCED, torch.ones(1, device=device), 1.0, step_size=1 / 11)
+    # A cumulative sum has no form in the C++ loop, and so goes to torch.compile.
+    sde = mt.SDE(lambda t, x: torch.cos(t) - x.cumsum(1), FORCED.diffusion)
+    problem = mt.FiniteHorizon(sde, torch.ones(1, device=device), 1.0, step_size=1 / 11)
     problem.may_skip_levels = False
     from torch._dynamo.utils import counters
 
@@ -72,6 +89,7 @@ def test_an_equation_that_cannot_be_traced_runs_eagerly_with_one_line():
 
 def test_auto_does_not_compile_a_short_run(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda *a, **k: pytest.fail("compiled"))
+    monkeypatch.setattr(toolchain, "build", lambda *a, **k: pytest.fail("built"))
     assert mt.estimate(mt.FiniteHorizon(FORCED, [1.0], 1.0), atol=2e-3, seed=0).converged
     with pytest.raises(ValueError, match="compile must be"):
         mt.estimate(mt.FiniteHorizon(FORCED, [1.0], 1.0), compile="yes")

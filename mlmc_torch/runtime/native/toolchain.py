@@ -1,0 +1,101 @@
+"""Build C++ for this processor's vectors, and load it. Each source is built once in a process."""
+
+import ctypes
+import functools
+import os
+import shutil
+import subprocess
+import tempfile
+from importlib.resources import files
+from pathlib import Path
+
+import torch
+
+UNARY_FUNCTIONS = (
+    "sqrt", "fabs", "floor", "ceil", "trunc", "exp", "exp2", "expm1", "log", "log2", "log10",
+    "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh",
+    "atanh", "erf", "erfc",
+)  # fmt: skip
+_BINARY_FUNCTIONS = ("pow", "atan2", "hypot", "fmod")
+# The bytes in a vector, its letter in the names of glibc's vector functions, and its flags.
+_PROCESSORS = {
+    "AVX512": (64, "e", "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma"),
+    "AVX2": (32, "d", "-mavx2 -mfma"),
+}
+_ANY_PROCESSOR = (16, "", "")
+# Fusing a product with a sum could turn a difference that is exactly zero into a negative one.
+_FLAGS = "-std=c++17 -O2 -ftree-vectorize -ffp-contract=off -fno-math-errno -fno-trapping-math"
+
+
+class NoCompilerError(Exception):
+    """There is no C++ compiler, or none that works."""
+
+
+def lanes(dtype: torch.dtype) -> int:
+    """Return how many numbers a ``vec`` holds."""
+    return _processor()[0] // dtype.itemsize
+
+
+def build(source: str, dtype: torch.dtype) -> ctypes.CDLL:
+    """Compile ``source``, which may use what vectors.cpp defines, with ``real`` as ``dtype``."""
+    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
+    compiler = next(filter(None, map(shutil.which, names)), None)
+    if compiler is None:
+        raise NoCompilerError(f"there is no C++ compiler ({', '.join(names)}); set CXX to one")
+    return _build(compiler, _processor()[2], _prelude(dtype, _processor()) + source)
+
+
+@functools.cache
+def _build(compiler: str, flags: str, source: str) -> ctypes.CDLL:
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            code, library = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
+            code.write_text(source, encoding="utf-8")
+            options = [*_FLAGS.split(), *flags.split(), "-shared", "-fPIC"]
+            command = [compiler, *options, str(code), "-o", str(library), "-lm"]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+            if done.returncode:
+                errors = (line for line in done.stderr.splitlines() if "error" in line)
+                raise NoCompilerError(f"{compiler} failed ({next(errors, done.returncode)})")
+            return ctypes.CDLL(str(library))
+    except OSError as error:
+        raise NoCompilerError(
+            f"the compiled code could not be built or loaded ({error})"
+        ) from error
+
+
+def _processor() -> tuple[int, str, str]:
+    return _PROCESSORS.get(torch.backends.cpu.get_cpu_capability(), _ANY_PROCESSOR)
+
+
+@functools.cache
+def _prelude(dtype: torch.dtype, processor: tuple[int, str, str]) -> str:
+    """Return vectors.cpp, and a function ``vsin`` and so on for each function of C's."""
+    (size, letter, _), single = processor, dtype == torch.float32
+    count, suffix = size // dtype.itemsize, "f" if single else ""
+    lines = [
+        f"#define DOUBLE {int(not single)}",
+        f"typedef {'float' if single else 'double'} real;",
+        f"constexpr long LANES = {count};",
+        f"constexpr real LARGEST = {torch.finfo(dtype).max!r};",
+        "typedef real vec __attribute__((vector_size(sizeof(real) * LANES)));",
+    ]
+    for name in UNARY_FUNCTIONS + _BINARY_FUNCTIONS:
+        operands = "ab" if name in _BINARY_FUNCTIONS else "a"
+        header = f"vec v{name}({', '.join(f'vec {x}' for x in operands)})"
+        symbol = f"_ZGV{letter}N{count}{'v' * len(operands)}_{name}{suffix}"
+        if letter and hasattr(_vector_math(), symbol):
+            lines.append(f'extern "C" {header} asm("{symbol}") __attribute__((const));')
+        else:
+            call = f"__builtin_{name}{suffix}({', '.join(f'{x}[i]' for x in operands)})"
+            loop = f"for (int i = 0; i < LANES; i++) a[i] = {call};"
+            lines.append(f"static inline {header} {{ {loop} return a; }}")
+    return "\n".join([*lines, files(__package__).joinpath("vectors.cpp").read_text("utf-8")])
+
+
+@functools.cache
+def _vector_math() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL("libmvec.so.1")
+    except OSError:
+        return None

@@ -1,0 +1,85 @@
+"""Run traced programs in the C++ time loop, many steps to a call, with the interpreter let go."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.runtime.deadline import check_deadline
+from mlmc_torch.runtime.native import normals, toolchain
+from mlmc_torch.sde.integrators.base import Scheme
+from mlmc_torch.sde.program import Program, pack, unpack
+
+# A call runs about this many statements for a single path, which takes some milliseconds. Between
+# calls, the time limit and Ctrl-C are heard.
+_CALL_WORK = 2**28
+_NORMAL_WORK, _MOST_STEPS = 30, 2**10
+
+
+class Member(NamedTuple):
+    """The fine or the coarse paths."""
+
+    scheme: Scheme
+    program: Program
+    state: Any
+
+
+class _Paths(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("state", "constants", "table")),
+        ("rows", ctypes.c_long),
+        ("step_size", ctypes.c_double),
+    )
+
+
+def compile_loop(program: Program) -> ctypes.CDLL:
+    """Return the loop around ``program``, and around all others with its source."""
+    source = normals.source_code(program.constants.dtype) + program.source + _loop_code()
+    library = toolchain.build(source, program.constants.dtype)
+    library.advance.argtypes = [*[ctypes.c_void_p] * 4, ctypes.c_double, *[ctypes.c_long] * 4]
+    library.advance.restype = None
+    return library
+
+
+def run_loop(
+    library: ctypes.CDLL, members: Sequence[Member], steps: int, generator: Generator, start: float
+) -> list[Any]:
+    """Return the states after `advance` for one member, or `advance_coupled` for two."""
+    packed = [pack(member.state) for member in members]
+    tiles, like = [_to_tiles(x) for x in packed], packed[0]
+    count, padded, width = len(like), len(tiles[0]) * tiles[0].shape[2], members[0].scheme.width
+    stride = padded * width + normals.SLACK
+    room = like.new_zeros(len(members), stride)
+    fine, coarse, *_ = *map(_describe, members, tiles), None
+    work = padded * len(members) * (members[0].program.work + _NORMAL_WORK * width)
+    block = min(max(1, _CALL_WORK // work), _MOST_STEPS)
+    for begin in range(0, steps, block):
+        check_deadline()
+        end = min(begin + block, steps)
+        draws = (end - begin) * len(members)
+        with normals.supply(library, generator, like, count * width, draws, stride) as source:
+            library.advance(fine, coarse, source, room.data_ptr(), start, count, stride, begin, end)
+    rows = (x.mT.reshape(padded, -1)[:count].contiguous() for x in tiles)
+    return [unpack(x, member.state) for x, member in zip(rows, members, strict=True)]
+
+
+def _to_tiles(x: Tensor) -> Tensor:
+    """Copy ``(B, size)`` into ``(tiles, size, lanes)``. Spare lanes repeat the first path."""
+    lanes = toolchain.lanes(x.dtype)
+    padded = torch.cat([x, x[:1].expand(-len(x) % lanes, -1)])
+    return padded.view(-1, lanes, x.shape[1]).mT.contiguous()
+
+
+def _describe(member: Member, tiles: Tensor) -> Any:
+    program = member.program
+    arrays = (x.data_ptr() for x in (tiles, program.constants, program.table))
+    return ctypes.byref(_Paths(*arrays, len(program.table), member.scheme.step_size))
+
+
+@functools.cache
+def _loop_code() -> str:
+    return files(__package__).joinpath("loop.cpp").read_text("utf-8")
