@@ -30,13 +30,15 @@ _MAX_HALVINGS = 10
 _FIRST_FORGETTING = 0.15
 # In minibatch rows × parameters: about the fixed cost of one step's calls.
 _FREE_WORK = 2**15
+# With more parameters the chains take nearly all the time, and level 0 gains nothing to speak of.
+_MAX_QUASI_DIMENSION = 1024
 
 
 class PosteriorExpectation(Problem):
     """The posterior mean of a function of the parameters, for `estimate`.
 
-    By default level 0 draws from a Gaussian and reads no data, level 1 corrects it with a
-    Langevin chain, and each later level halves the step and lengthens the horizon. With
+    By default level 0 takes Sobol points of a Gaussian and reads no data, level 1 corrects it with
+    a Langevin chain, and each later level halves the step and lengthens the horizon. With
     `SGLD.plain`, level 0 is already a chain.
 
     Args:
@@ -92,6 +94,7 @@ class PosteriorLevels(Problem):
         self.first_refinement = self.first_chain + 1
         self.max_level = self.first_chain + _MAX_HALVINGS
         self.may_skip_levels = self.sharpens_sd = not tuning.plain
+        self.quasi_levels = self.first_chain * (self.density.dimension <= _MAX_QUASI_DIMENSION)
         self.weak_order = tuning.weak_order
         # Hundreds of cheap chains take no longer than a few, and see more of the tails.
         affordable = (

@@ -120,6 +120,10 @@ def _result(run: Run, reasons: list[str], seed: int, seconds: float) -> Result:
         levels = level_table(problem, ledger)
         if run.method == "unbiased":
             notes.append("the run ended before its unbiased draw, so this estimate has a bias")
+    if ledger.records[ledger.base].scrambles:
+        # Even points can bring the noise under the rounding of the value itself.
+        rounding = ledger.quantity.epsilon / 4 * np.abs(found.value) * (state.sd > 0)
+        found = found._replace(std_error=np.maximum(found.std_error, rounding))
     bias = np.full_like(found.bias, np.inf) if setup.concerns else found.bias
     if ledger.base and run.method != "single":
         notes.append(f"started from level {ledger.base}: coarser levels are too noisy to pay")

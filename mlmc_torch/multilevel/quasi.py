@@ -1,4 +1,4 @@
-"""Multilevel quasi-Monte Carlo (Giles and Waterhouse, 2009): how levels are drawn, and grown."""
+"""Draw chunks that continue their level's Sobol sequences."""
 
 import itertools
 import math
@@ -7,12 +7,11 @@ from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
 
 from mlmc_torch.multilevel.ledger import Ledger, QuantityInfo, Record
-from mlmc_torch.multilevel.planner import Plan
 from mlmc_torch.multilevel.problem import LevelSample, time_steps
 from mlmc_torch.multilevel.sampling import Request, Sampler, _flatten
 from mlmc_torch.multilevel.scrambles import scramble_sums
 from mlmc_torch.runtime.ranks import Team
-from mlmc_torch.runtime.sobol import SCRAMBLES, Points, QuasiStreams, Scrambles
+from mlmc_torch.runtime.sobol import Points, QuasiStreams, Scrambles
 
 # Beside the streams of the levels and of a restart.
 _SCRAMBLE_STREAMS = 2**16 + 1
@@ -55,6 +54,8 @@ class QuasiSampler(Sampler):
         return self.of(safer, self.quasi_levels) if safer else None
 
     def open_ledger(self, samples: int) -> Ledger:
+        if self.quasi_levels:
+            samples = 2 ** int(math.log2(samples))
         self.place(Request(0, samples, coupled=False), number=0, start=0)
         return super().open_ledger(samples)
 
@@ -102,34 +103,3 @@ class QuasiSampler(Sampler):
         fine = _flatten(sample.fine, chunk.samples, quantity.layout)
         coarse = _flatten(sample.coarse, chunk.samples, quantity.layout) if chunk.coupled else []
         return replace(record, scrambles=scramble_sums(fine, coarse, quantity.centre, sample.start))
-
-
-def in_doublings(plan: Plan, ledger: Ledger) -> Plan:
-    """Turn a plan for independent samples into one for Sobol points.
-
-    Each scramble is most even at a power of two, and its variance may fall with the square of its
-    size. So levels that are far from their aim go half the way, in logarithm, while the others
-    wait. Near the aim, only the level that is furthest from its share doubles.
-    """
-    quasi = [r for r in plan.requests if r.level <= ledger.finest and _is_even(ledger, r)]
-    if not quasi:
-        return plan
-    others = [request for request in plan.requests if request not in quasi]
-    counts = {request: ledger.records[request.level].fine.count for request in quasi}
-    growths = {request: 1 + request.samples / counts[request] for request in quasi}
-
-    def grown(request: Request) -> Request:
-        size = counts[request] / SCRAMBLES * math.sqrt(max(growths[request], 4))
-        total = SCRAMBLES * 2 ** max(math.floor(math.log2(size)), 1)
-        return request._replace(samples=total - counts[request])
-
-    if far := [request for request in quasi if growths[request] >= 2]:
-        return replace(plan, requests=[*map(grown, far)])
-    return replace(plan, requests=sorted([grown(max(quasi, key=growths.__getitem__)), *others]))
-
-
-def _is_even(ledger: Ledger, request: Request) -> bool:
-    """Whether ``request`` extends an unbroken run of Sobol points."""
-    record = ledger.records[request.level]
-    unbroken = not request.coupled or record.correction.count == record.fine.count
-    return bool(record.scrambles) and unbroken

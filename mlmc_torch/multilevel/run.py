@@ -9,10 +9,11 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from mlmc_torch.multilevel.doubling import DoublingPlanner
 from mlmc_torch.multilevel.lottery import Lottery
-from mlmc_torch.multilevel.planner import Plan, Planner, choose_base
+from mlmc_torch.multilevel.planner import Plan, choose_base
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.quasi import NO_POINTS, QuasiSampler, in_doublings
+from mlmc_torch.multilevel.quasi import NO_POINTS, QuasiSampler
 from mlmc_torch.multilevel.sampling import Sampler
 from mlmc_torch.multilevel.storage import State, took_points
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -170,8 +171,7 @@ class Run:
             streams, last = self.sampler.streams, self.state.lottery
             return plan_unbiased(problem, ledger, self.tolerance, streams, last)
         ledger = replace(ledger, base=choose_base(problem, ledger, self.tolerance, single))
-        plan = Planner(problem, ledger.with_scramble_noise(), self.tolerance, single).plan()
-        return ledger.base, in_doublings(plan, ledger), None
+        return ledger.base, DoublingPlanner(problem, ledger, self.tolerance, single).plan(), None
 
     def _draw(self) -> None:
         """Finish the round under way."""

@@ -19,16 +19,6 @@ class ScrambleSums:
 
     table: Array
 
-    @classmethod
-    def of(cls, values: Tensor, start: int) -> "ScrambleSums":
-        """Sum float64 ``values (n, components)``, which are a level's samples from ``start`` on."""
-        whole = len(values) // SCRAMBLES * SCRAMBLES
-        sums = values[:whole].reshape(-1, SCRAMBLES, values.shape[1]).sum(0)
-        sums[: len(values) - whole] += values[whole:]
-        counts = (len(values) - np.arange(SCRAMBLES) + SCRAMBLES - 1) // SCRAMBLES
-        table = np.column_stack([counts, sums.cpu().numpy()])
-        return cls(np.roll(table, start % SCRAMBLES, axis=0))
-
     def __add__(self, other: "ScrambleSums") -> "ScrambleSums":
         """Return the sums over both sets of samples together."""
         return ScrambleSums(self.table + other.table)
@@ -43,14 +33,25 @@ class ScrambleSums:
 def scramble_sums(
     fine: list[Tensor], coarse: list[Tensor], centre: Array, start: int
 ) -> dict[str, ScrambleSums]:
-    """Sum a chunk's members, each ``(n, components)``, as `Record.scrambles` holds them."""
+    """Sum a chunk's members, each ``(n, components)``, as `Record.scrambles` holds them.
+
+    They are their level's samples from number ``start`` on.
+    """
     origin = torch.as_tensor(centre, device=fine[0].device)
     averaged = average(fine)
     values = {"fine": averaged - origin}
     values["square"] = (values["fine"] if len(fine) == 1 else fine[0] - origin).square()
     if coarse:
         values["correction"] = averaged - average(coarse)
-    return {name: ScrambleSums.of(rows, start) for name, rows in values.items()}
+    rows = torch.stack([*values.values()])
+    kinds, n, components = rows.shape
+    if n % SCRAMBLES or start % SCRAMBLES:
+        rows = torch.nn.functional.pad(rows, (0, 0, start % SCRAMBLES, -(start + n) % SCRAMBLES))
+    sums = rows.view(kinds, -1, SCRAMBLES, components).sum(1).cpu().numpy()
+    later = np.arange(SCRAMBLES)[::-1]
+    counts = (start + n + later) // SCRAMBLES - (start + later) // SCRAMBLES
+    tables = (ScrambleSums(np.column_stack([counts, table])) for table in sums)
+    return dict(zip(values, tables, strict=True))
 
 
 def average(members: list[Tensor]) -> Tensor:
