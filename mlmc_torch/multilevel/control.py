@@ -36,6 +36,8 @@ class ControlVariates(Problem):
         means: The exact expectation of each control: a number, or an array of its shape.
     """
 
+    keeps_law = False
+
     def __init__(self, problem: Problem, means: Mapping[str, Any]) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
@@ -147,7 +149,7 @@ class _Controlled(Problem):
         for name in Problem.__annotations__.keys() - {"true_value"}:
             setattr(self, name, getattr(problem, name))
         self.problem, self.adjustment, setup = problem, adjustment, problem.setup
-        self.sharpens_sd = False
+        self.sharpens_sd = self.keeps_law = False
         self.warmup_samples = max(problem.warmup_samples, adjustment.warmup)
         self.setup = replace(
             setup,

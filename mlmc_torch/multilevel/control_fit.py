@@ -1,6 +1,7 @@
 """The pilot of control variates: a few samples of the first levels, and what they suggest."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -131,11 +132,9 @@ def run_pilot(problem: Problem, streams: Streams) -> Pilot:
     layout = Layout.of(named, 1)
     pilot = Pilot(layout, _first(named).device, np.zeros(layout.size))
     last, level = min(problem.first_refinement + 1, problem.max_level), 0
-    while pilot.add(samples) and (level := level + 1) <= last:
-        try:
+    with suppress(DivergenceError):
+        while pilot.add(samples) and (level := level + 1) <= last:
             samples = _draw(problem, level, _PAIRS * problem.warmup_samples, streams)
-        except DivergenceError:
-            break
     return pilot
 
 

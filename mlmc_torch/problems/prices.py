@@ -79,19 +79,21 @@ def asian(market: Market) -> float | None:
 def heston(market: Market, theta: float, kappa: float, xi: float, rho: float) -> float:
     """Lewis's Fourier integral. The variance starts at the square of the market's volatility."""
     from scipy.integrate import quad
+    from scipy.special import log1p
 
     time, moneyness = market.maturity, math.log(market.spot / market.strike / market.discount)
 
     def integrand(u: float) -> float:
         size, pull = u * u + 0.25, kappa - rho * xi * (0.5 + 1j * u)
         root = cmath.sqrt(pull**2 + xi**2 * size)
-        # In this form the logarithm never crosses its branch cut.
-        ratio, decay = (pull - root) / (pull + root), cmath.exp(-root * time)
-        drift = (pull - root) * time - 2 * cmath.log((1 - ratio * decay) / (1 - ratio))
-        loading = (pull - root) * (1 - decay) / (1 - ratio * decay)
+        # In this form the logarithm never crosses its branch cut, and a small xi loses no digits.
+        gap, decay = -(xi**2) * size / (pull + root), cmath.exp(-root * time)
+        ratio = gap / (pull + root)
+        drift = gap * time - 2 * log1p(ratio * (1 - decay) / (1 - ratio))
+        loading = gap * (1 - decay) / (1 - ratio * decay)
         exponent = (kappa * theta * drift + market.volatility**2 * loading) / xi**2
         return cmath.exp(1j * u * moneyness + exponent).real / size
 
-    integral = quad(integrand, 0, math.inf, epsabs=1e-11, epsrel=1e-11, limit=500)[0]
+    integral = quad(integrand, 0, math.inf, epsabs=1e-10, epsrel=1e-10, limit=500)[0]
     scale = math.sqrt(market.spot * market.strike * market.discount)
     return market.spot - scale * integral / math.pi

@@ -5,7 +5,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mlmc_torch.sde.derivatives import column_derivatives, pull_back
+from mlmc_torch.sde.derivatives import (
+    Map,
+    acts_elementwise,
+    column_derivatives,
+    pull_back,
+    scatter_like,
+)
 from mlmc_torch.sde.dynamics import Dynamics, require_derivative
 from mlmc_torch.sde.integrators.base import Integrator, Scheme
 from mlmc_torch.sde.integrators.euler import EulerScheme
@@ -17,7 +23,7 @@ class Milstein(Integrator):
 
     ``J_j`` is the Jacobian of column j of the diffusion. The noise must commute,
     ``J_j g_k = J_k g_j``, as scalar noise does, and diagonal noise whose components depend on
-    themselves alone.
+    themselves alone. For other noise there is `AntitheticMilstein`.
     """
 
     strong_order = 1.0
@@ -39,7 +45,9 @@ class Milstein(Integrator):
         """Return the scheme for one step size."""
         if dynamics.noise == "additive":
             return EulerScheme(dynamics, step_size)
-        scheme = _SeparateScheme if dynamics.has_separate_noise else _MatrixScheme
+        if dynamics.has_separate_noise:
+            return _SeparateScheme(dynamics, step_size)
+        scheme = _RowScheme if _has_separate_rows(dynamics) else _MatrixScheme
         return scheme(dynamics, step_size)
 
 
@@ -67,6 +75,21 @@ class _SeparateScheme(Scheme):
         return torch.addcmul(moved, _finite(slope), noise.square().sub_(1), value=h / 2)
 
 
+class _RowScheme(Scheme):
+    """For correlated noise whose row i depends on component i alone: one backward pass in all."""
+
+    cost = 3.0
+
+    def step(self, time: float, state: Tensor, noise: Tensor) -> Tensor:
+        sde, h, xi = self.dynamics, self.step_size, noise[:, None]
+        g, slope = pull_back(
+            partial(sde.diffusion, time), state, lambda g: ((g * xi).sum(2, True) * xi).sub_(g)
+        )
+        moved = torch.add(state, sde.drift(time, state), alpha=h)
+        moved = add_batched_matrix(moved, g, noise, self.root_step)
+        return torch.add(moved, _finite(slope), alpha=h / 2)
+
+
 class _MatrixScheme(Scheme):
     def __init__(self, dynamics: Dynamics, step_size: float) -> None:
         super().__init__(dynamics, step_size)
@@ -81,6 +104,14 @@ class _MatrixScheme(Scheme):
         moved = torch.add(state, sde.drift(time, state), alpha=h)
         moved = add_batched_matrix(moved, g, noise, self.root_step)
         return add_batched_matrix(moved, _finite(slopes).flatten(2), products.flatten(1), h / 2)
+
+
+def _has_separate_rows(dynamics: Dynamics) -> bool:
+    def is_separate(matrix: Map, x: Tensor) -> bool:
+        mix = 0.5 + scatter_like(x.new_empty(dynamics.brownians))
+        return acts_elementwise(lambda x: matrix(x) @ mix, x)
+
+    return dynamics.noise == "general" and dynamics.probe.holds(is_separate, dynamics.diffusion)
 
 
 def _finite(slope: Tensor) -> Tensor:

@@ -25,6 +25,8 @@ from mlmc_torch.sde.paths.scheme import PathScheme, PathState
 
 # A formula is compared with this many draws at each of a few states, to this many standard errors.
 _CHECK_DRAWS, _CHECK_DEVIATIONS = 2**12, 6.0
+# With fewer, the noise of the weights outweighs the gain on all but very fine levels.
+_MIRRORED_DRAWS = 4
 
 
 class LastStep(NamedTuple):
@@ -203,9 +205,13 @@ class ConditionalExpectation(_GaussianSmoothing):
 class ChangeOfMeasure(_GaussianSmoothing):
     """Evaluate the fine and the coarse path at the same ends, and weight by their densities.
 
-    It needs no formula, but the noise must reach every component of the state directly. One end is
-    drawn from each law, so no weight exceeds 1.
+    It needs no formula, but the noise must reach every component of the state directly. Eight ends
+    are drawn from each law and weighted against the mixture of both, so no weight exceeds 1.
     """
+
+    def breadth(self, dimension: int, steps: int) -> int:
+        """The ends, and a covariance."""
+        return dimension + 2 * _MIRRORED_DRAWS
 
     def check(self, model: Model, horizon: float, has_running: bool) -> None:
         """Also refuse an equation whose steps have no density."""
@@ -229,18 +235,19 @@ class ChangeOfMeasure(_GaussianSmoothing):
 
     def coupled(self, last: LastStep, generator: Generator) -> LevelSample:
         """Share out the quantity at each end between the two members."""
-        model, laws = last.pair.fine.model, last.laws()
-        noise = last.pair.fine.noise(last.fine, generator)
-        ends = torch.stack([law.at(noise) for law in laws])
+        scheme, model, laws = last.pair.fine, last.pair.fine.model, last.laws()
+        noise = torch.stack([scheme.noise(last.fine, generator) for _ in range(_MIRRORED_DRAWS)])
+        noise = torch.cat([noise, -noise])
+        ends = torch.cat([law.at(noise) for law in laws])
         (fine, fine_exists), (coarse, coarse_exists) = (law.log_density(ends) for law in laws)
-        # Where a law has no density, each member keeps its own end.
-        own = torch.eye(2, 1, dtype=ends.dtype, device=ends.device)
+        # Where a law has no density, each member keeps its own ends.
+        own = (torch.arange(len(ends), device=ends.device) < len(noise)).to(ends.dtype)[:, None]
         share = torch.where(fine_exists & coarse_exists, (fine - coarse).sigmoid(), own)[..., None]
         # The weights sum to 1 only on average, so they multiply the distance from a baseline.
         named = leaves(model.observe(torch.lerp(laws[0].mean, laws[1].mean, 0.5)), "the quantity")
         baseline, layout = flatten(named), Layout.of(named, 1)
-        excess = torch.stack([model.observe_flat(end) for end in ends]) - baseline
-        values = (baseline + (weight * excess).sum(0) for weight in (share, 1 - share))
+        excess = torch.stack([model.observe_flat(end) for end in ends]).sub_(baseline)
+        values = (baseline + (weight * excess).sum(0) / len(noise) for weight in (share, 1 - share))
         return LevelSample(layout.unflatten(next(values)), layout.unflatten(next(values)), 4.0)
 
 
