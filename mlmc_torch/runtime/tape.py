@@ -25,6 +25,7 @@ _aten = torch.ops.aten
 # These read only the shape of their argument.
 _SHAPE_ONLY = {_aten.ones_like.default, _aten.zeros_like.default, _aten.new_zeros.default}
 _RESHAPES = {_aten.detach.default, _aten.view.default, _aten.expand.default, _aten.permute.default}
+_SQUEEZES = {_aten.squeeze_.dim: _aten.squeeze.dim, _aten.squeeze_.dims: _aten.squeeze.dims}
 _RANDOM = (torch.Tag.nondeterministic_seeded,)
 _IRREGULAR = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.inplace_view
 
@@ -46,7 +47,7 @@ class Taped:
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         if self._refused or type(inputs[0]) is not Tensor or inputs[0].is_meta:
             return self._function(*inputs)
-        key = tuple((x.shape, x.stride(), x.dtype) for x in inputs)
+        key = tuple(map(_layout, inputs))
         tape = self._tapes.get(key, 0)
         if not isinstance(tape, int):
             return tape(*inputs) if self._trusted else self._compare(tape, inputs)
@@ -81,6 +82,8 @@ class _Call:
         self.reads, self.makes = _tensors((*args, *kwargs.values())), _tensors((self.result,))
         changed = (self.makes or _tensors(args[:1])) if operation._schema.is_mutable else ()
         self.overwrites = set(map(_storage, changed))
+        # vmap leaves many views that change nothing.
+        self.is_idle = operation in _RESHAPES and _layout(self.result) == _layout(args[0])
 
     @property
     def is_repeatable(self) -> bool:
@@ -89,15 +92,6 @@ class _Call:
             return all(x.dtype != torch.bool for x in self.reads[1:])
         irregular = _has_tag(self.operation, _IRREGULAR)
         return not (irregular or isinstance(self.result, bool | int | float))
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether it is a view that changes nothing, as vmap leaves many."""
-        if self.operation not in _RESHAPES:
-            return False
-        return self.result.shape == self.args[0].shape and (
-            self.result.stride() == self.args[0].stride()
-        )
 
 
 @functools.cache
@@ -128,8 +122,12 @@ class _Recorder(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.calls.append(_Call(func, args, kwargs or {}))
-        return self.calls[-1].result
+        call = _Call(func, args, kwargs or {})
+        if func in _SQUEEZES and self.calls and self.calls[-1].result is args[0]:
+            # matmul squeezes its result in place. Nothing has read it yet, so a view will do.
+            call.operation, call.overwrites = _SQUEEZES[func], set()
+        self.calls.append(call)
+        return call.result
 
 
 def _assemble(
@@ -223,6 +221,10 @@ def _tensors(values: Iterable[Any]) -> list[Tensor]:
         elif type(value) is not int and isinstance(value, Tensor):
             found.append(value)
     return found
+
+
+def _layout(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _storage(tensor: Tensor) -> int:
