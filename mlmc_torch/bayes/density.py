@@ -22,6 +22,8 @@ Remainder: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # One matrix product over all rows is this many times cheaper, row for row, than gathering them.
 _SWEEP_ADVANTAGE = 20
+# In chains × rows × parameters.
+_FREE_PADDING = 2**17
 _INFLUENCE_PROBES = 6
 STENCIL = (-2, -1, 1, 2)
 # The step of a central difference, in standard deviations.
@@ -153,8 +155,10 @@ class LogDensity:
         """Return a minibatch's gradient at mean + offset, less its first-order expansion."""
 
         def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-            batch = self.model.data.take(rows)
-            return self._taped(self._batch_remainder)(offset, reference.mean, weights, *batch)[0]
+            chains = len(offset)
+            offset, rows, weights = self._padded(offset, rows, weights)
+            batch, tape = self.model.data.take(rows), self._taped(self._batch_remainder)
+            return tape(offset, reference.mean, weights, *batch)[0][:chains]
 
         return evaluate
 
@@ -180,13 +184,26 @@ class LogDensity:
         """
         self.meter.rows += points * self.rows
         values = 2**18 if self.model.start.device.type == "cpu" else 2**24
+        longest = values // 8
+        if points == 1 and not self.concave:
+            # One point's sweeps are too few to repay a tape, and each call of autograd is dear.
+            values *= 4
+            longest = max(longest, 4 * values // self.model.data.width)
         stride = values // (points * width * self.model.row_width)
-        stride = min(max(stride, 64), values // 8) if self.model.divisible else self.rows
-        if self.rows > values // 8:
-            # Blocks of one size can share a tape.
-            stride = math.ceil(self.rows / math.ceil(self.rows / stride))
+        stride = min(max(stride, 64), longest) if self.model.divisible else self.rows
+        # Blocks of one size can share a tape.
+        stride = math.ceil(self.rows / math.ceil(self.rows / stride))
         for start in range(0, self.rows, stride):
             yield self.model.data.take(slice(start, start + stride)), start == 0
+
+    def _padded(self, offset: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+        """Repeat chains up to a power of two, where that costs less than a tape of their own."""
+        chains = len(offset)
+        padded = 1 << (chains - 1).bit_length()
+        work = padded * rows.shape[1] * (self.dimension + self.model.row_width)
+        if chains == padded or work > _FREE_PADDING:
+            return offset, rows, weights
+        return tuple(torch.cat([x, x[: padded - chains]]) for x in (offset, rows, weights))
 
     def _total(self, x: Tensor) -> Tensor:
         total = x.new_zeros(len(x), dtype=torch.float64)

@@ -16,6 +16,9 @@ from mlmc_torch.bayes.density import Expansion, LogDensity, Remainder
 from mlmc_torch.bayes.model import Model
 from mlmc_torch.bayes.reference import DenseReference, Reference
 
+# A uniform subset will do if every feature is spread over at least this many of its rows.
+_WELL_SEEN = 50
+
 
 class CanonicalDensity(LogDensity, ABC):
     """A model whose rows have log likelihood ``y η − b(η)``, so that the score is ``y − b′(η)``."""
@@ -44,7 +47,8 @@ class CanonicalDensity(LogDensity, ABC):
     def gradient(self, x: Tensor) -> Tensor:
         total = -self.precision * x
         for X, y, weights in self._sweep(len(x)):
-            excess = self.mean_(x @ X.T).sub_(y)
+            eta = (X @ x[0])[None] if len(x) == 1 else x @ X.T
+            excess = self.mean_(eta).sub_(y)
             total.addmm_(_weigh(excess, weights), X, alpha=-self.scale)
         return total
 
@@ -97,10 +101,13 @@ class CanonicalDensity(LogDensity, ABC):
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
         """Favour outlying rows, and weight them down, so that rare categories are all there."""
-        glimpse = super()._draw_subset(rows, generator)[0]
+        uniform = super()._draw_subset(rows, generator)
         self.meter.rows += rows
-        # Every row with a feature that the glimpse never saw is kept.
-        units = (glimpse.square().mean(0) * self.rows * self.dimension).reciprocal().nan_to_num()
+        squares = uniform[0].square()
+        if (_WELL_SEEN * squares.amax(0) < squares.sum(0)).all():
+            return uniform
+        # Every row with a feature that those rows never showed is kept.
+        units = (squares.mean(0) * self.rows * self.dimension).reciprocal().nan_to_num()
         parts = []
         for X, y, weights in self._sweep(1, width=self.dimension):
             shares = (1 / self.rows + (X * X) @ units) / 2

@@ -13,6 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from mlmc_torch.runtime.workers import EXCLUSIVE
 
+_PRODUCTS = torch.matmul, Tensor.matmul, Tensor.__matmul__
+
 
 class NotVectorisableError(ValueError):
     """A user's function does something that ``torch.vmap`` cannot batch."""
@@ -54,14 +56,17 @@ class _LogNdtr(torch.autograd.Function):
 
 
 class _BetterDerivatives(TorchFunctionMode):
-    """Swap four functions that are common in likelihoods for equal ones.
+    """Swap some functions that are common in likelihoods for equal ones.
 
     Under vmap, torch spells out the logistic likelihoods in up to thirty kernels, with a derivative
     that is wrong at 0. The second derivative of logaddexp is NaN once its arguments are far apart.
+    ``X @ w`` comes out with the batch on its last axis, which halves the speed of what follows.
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func in _PRODUCTS and not kwargs and _are_matrix_and_vector(*args):
+            return torch.matmul(args[1], args[0].mT)
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
             return _LogNdtr.apply(*args)
         if func is F.logsigmoid and len(args) == 1:
@@ -74,6 +79,11 @@ class _BetterDerivatives(TorchFunctionMode):
             if options.keys() == {"reduction"} and options["reduction"] == "none":
                 return F.softplus(logits) - logits * target
         return func(*args, **kwargs)
+
+
+def _are_matrix_and_vector(matrix: Any, vector: Any) -> bool:
+    both = isinstance(matrix, Tensor) and isinstance(vector, Tensor)
+    return both and matrix.layout == torch.strided and (matrix.ndim, vector.ndim) == (2, 1)
 
 
 def vectorised(
