@@ -49,6 +49,10 @@ def at_tolerance(fits, tolerance=TOLERANCE):
     return np.median(seconds), *errors
 
 
+def cold_seconds(fits):
+    return at_tolerance(fits)[0] + fits[0]["setup_seconds"]
+
+
 def figure(value):
     """Return two significant digits, or a whole number from 10 up."""
     if not math.isfinite(value):
@@ -64,7 +68,7 @@ def _our_rows(problem, results):
             "Data": problem,
             "Model": model,
             "Seconds": figure(seconds),
-            "First call": figure(fits[0]["seconds"]),
+            "Cold": figure(cold_seconds(fits)),
             "Error of means": f"{rms(errors):.4f}",
             "In the worst": f"{rms(errors, 0).max():.4f}",
             "Error of sds": f"{rms(sd_errors):.1%}",
@@ -73,15 +77,20 @@ def _our_rows(problem, results):
 
 
 def _ratios(results, seconds, setup):
-    """Return the peer's time over ours: both warm, and both from a fresh process."""
-    fits = [results[model] for model in OURS if model in results]
-    warm = (seconds / at_tolerance(one)[0] for one in fits)
-    cold = ((seconds + setup) / one[0]["seconds"] for one in fits)
+    """Return the peer's time over ours: given the mode, charged for it, and in a fresh process."""
+    fits, charged = (
+        [results[model] for model in OURS if model in results],
+        seconds + results.get("mode", 0),
+    )
+    warm, cold = [at_tolerance(one)[0] for one in fits], list(map(cold_seconds, fits))
+
+    def cell(theirs, ours):
+        return f"{figure(theirs)} s: " + " / ".join(figure(theirs / own) for own in ours)
+
     return {
-        "Seconds": figure(seconds),
-        "With set-up": figure(seconds + setup),
-        "Ratio, warm": " / ".join(map(figure, warm)),
-        "Ratio, cold": " / ".join(map(figure, cold)),
+        "Given the mode": cell(seconds, warm),
+        "With its search": cell(charged, warm),
+        "Cold": cell(charged + setup, cold),
     }
 
 
@@ -119,7 +128,7 @@ def _sgld_rows(problem, results, every):
 def print_tables(results, every):
     """Print ``results[problem][method]``: ``every`` setting of the peers, or only their best."""
     print_table([row for item in results.items() for row in _our_rows(*item)])
-    print("NUTS, then SGLD. A ratio is the peer's time over ours, built-in / user-written.\n")
+    print("NUTS, then SGLD. The peer's time: its ratio to ours, built-in / user-written.\n")
     for rows in (_nuts_rows, _sgld_rows):
         print_table([row for item in results.items() for row in rows(*item, every)])
 
@@ -133,6 +142,10 @@ def _curve(run):
 
 
 def _draw_panel(axes, results):
+    def plot_peer(run, *style, **options):
+        seconds, errors = _curve(run)
+        axes.plot(results["mode"] + seconds, errors, *style, **options)
+
     for model, colour in zip(OURS, ("C0", "C9"), strict=True):
         fits = results.get(model, [])
         points = [at_tolerance(fits, t) for t in sorted({fit["tolerance"] for fit in fits})]
@@ -140,15 +153,17 @@ def _draw_panel(axes, results):
         axes.plot(seconds, errors, "o-", color=colour, label=f"mlmc_torch, {model}")
     if runs := results.get("NUTS"):
         run = min(runs, key=nuts_seconds)
-        axes.plot(*_curve(run), color="C3", label="NumPyro NUTS")
+        plot_peer(run, color="C3", label="NumPyro NUTS")
         ends = np.array([run_seconds(run), nuts_seconds(run)])
         axes.plot(ends, TOLERANCE * np.sqrt(ends[1] / ends), ":", color="C3", label="NUTS, scaled")
     for peer, colour in zip(SGLDS, ("C1", "C2"), strict=True):
         for bound, style, aim in ((math.inf, "--", "means only"), (SD_TOLERANCE, "-", "sds to 2%")):
             if run := best_sgld(results.get(peer, []), bound):
-                axes.plot(*_curve(run), style, color=colour, label=f"{peer}, {aim}")
+                plot_peer(run, style, color=colour, label=f"{peer}, {aim}")
     axes.axhline(TOLERANCE, color="grey", linewidth=0.7)
-    axes.set(xscale="log", yscale="log", xlabel="seconds, without compilation")
+    axes.set(
+        xscale="log", yscale="log", xlabel="seconds, with the mode search, without compilation"
+    )
 
 
 def draw(results, titles, path):
@@ -164,5 +179,4 @@ def draw(results, titles, path):
     picture.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=9
     )
-    path.parent.mkdir(exist_ok=True)
-    picture.savefig(path, dpi=110)
+    picture.savefig(path, dpi=80)

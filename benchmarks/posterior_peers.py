@@ -1,7 +1,8 @@
 """Against NUTS and SGLD: the time until every posterior mean is within 0.01 sd.
 
 Our times run from the arrays to the answer. The peers are given the mode, the Laplace covariance
-as preconditioner, starts drawn from that Gaussian, and tuned settings, all free of charge.
+as preconditioner, starts drawn from that Gaussian, and tuned settings. Their times are shown without
+and with a search for the mode; tuning is never charged.
 docs/performance.md has the method. Every run has a process of its own and leaves a raw record, so
 one side can be timed again alone.
 """
@@ -23,16 +24,16 @@ PEERS = {
     "BlackJAX SGLD": ("_posterior_jax", "blackjax_sgld"),
     "posteriors SGLD": ("_posterior_torch_sgld", "posteriors_sgld"),
 }
-METHODS = {"ours": OURS, "nuts": ["NUTS"], "sgld": ["BlackJAX SGLD", "posteriors SGLD"]}
+METHODS = {"ours": [*OURS, "mode"], "nuts": ["NUTS"], "sgld": ["BlackJAX SGLD", "posteriors SGLD"]}
 
 # NUTS has (devices, chains on each, step), and SGLD (chains, step, batch). --tune tries a grid.
 TUNED = {
     ("synthetic", "NUTS"): [(2, 16, 0.55)],
     ("flights", "NUTS"): [(2, 16, 0.5)],
     ("synthetic", "BlackJAX SGLD"): [(512, 0.25, 128), (512, 0.025, 128)],
-    ("flights", "BlackJAX SGLD"): [(256, 0.03, 2048)],
+    ("flights", "BlackJAX SGLD"): [(256, 0.1, 2048), (256, 0.03, 2048)],
     ("synthetic", "posteriors SGLD"): [(2048, 0.25, 128), (2048, 0.025, 128)],
-    ("flights", "posteriors SGLD"): [(256, 0.03, 2048)],
+    ("flights", "posteriors SGLD"): [(256, 0.1, 2048), (256, 0.03, 2048)],
 }
 ADAPTED_NUTS = [(2, 1, None), (2, 16, None)]
 NUTS_GRID = [(*layout, h) for layout in [(2, 1), (1, 32), (2, 16)] for h in (0.5, 0.55, 0.85)]
@@ -55,6 +56,8 @@ def peer_seconds(problem, peer):
 
 def measure(problem, method, path, tune):
     """Return the raw records of one method on one problem."""
+    if method == "mode":
+        return in_fresh_process("_posterior_ours", "mode_seconds", path)
     if method in OURS:
         seeds = {TOLERANCE: 10} | ({0.03: 3, 0.005: 3} if problem in TALL else {})
         return in_fresh_process("_posterior_ours", "fits", path, method == "built-in", seeds)
@@ -103,7 +106,7 @@ def main():
     results = {problem: results_for(problem, options) for problem in PROBLEMS}
     print_tables(results, every=options.tune)
     if all(method in results[problem] for problem in TALL for method in (*OURS, *PEERS)):
-        draw(results, TALL, ROOT / "docs/images/error_against_time.png")
+        draw(results, TALL, ROOT / "docs/error-against-time.png")
 
 
 if __name__ == "__main__":
