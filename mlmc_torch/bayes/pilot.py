@@ -238,6 +238,12 @@ class _Pilot:
             finer, ends = self._race(states, halvings=3)
             if finer.distances[-1] < contraction.distances[-1] / 2:
                 return finer.above_plateau()
+        elif stalled and not contraction.contracts and contraction.distances[-1] < _NOT_GAUSSIAN:
+            # A long step can throw a few pairs far apart in a tail. Separate modes would hold
+            # them apart at any step.
+            finer, ends = self._race(states, halvings=2)
+            if finer.contracts:
+                return finer
         return contraction
 
     def _race(
