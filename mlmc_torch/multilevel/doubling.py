@@ -14,7 +14,7 @@ from mlmc_torch.multilevel.sampling import Request
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.sobol import SCRAMBLES
 
-# The variance of a mean falls like a power of its points: from 1 on fine levels to 2 on smooth ones.
+# A mean's variance falls like a power of its points: from 1 on fine levels to 2 on smooth ones.
 _RATE = 1.4
 _ROUNDING = 1.2
 

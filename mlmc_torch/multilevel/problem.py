@@ -74,6 +74,8 @@ class Problem(ABC):
         may_skip_levels: Whether the driver may start above level 0 when that is cheaper.
         sharpens_sd: Whether the quantity's sd is a result in its own right. Under ``sd_tol``, the
             driver then spends up to twice the work to bring its noise to half that tolerance.
+        keeps_law: Whether each sample has the law of its level's output, and not only its mean.
+            Distribution functions need it.
         quasi_levels: How many of the coarsest levels get Sobol points under the default method too.
         thread_safe: True lets large CPU chunks run on several threads at once, and false forbids
             it. By default only the built-in problems use threads.
@@ -91,6 +93,7 @@ class Problem(ABC):
     warmup_samples: int = 64
     may_skip_levels: bool = False
     sharpens_sd: bool = False
+    keeps_law: bool = True
     quasi_levels: int = 0
     thread_safe: bool | None = None
     divergence_remedy: str = "Make the coarsest level finer, or check the quantity."

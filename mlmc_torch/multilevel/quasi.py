@@ -1,6 +1,5 @@
 """Draw chunks that continue their level's Sobol sequences."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -68,10 +67,11 @@ class QuasiSampler(Sampler):
             starts = Counter(dict(enumerate(record.fine.count for record in ledger.records)))
             size = ledger.quantity.layout.size
             chunks = (chunk for request in requests for chunk in self._cut(request, size))
-            for chunk in itertools.islice(chunks, done, None):
-                self.place(chunk, numbers[chunk.level], starts[chunk.level])
-                numbers[chunk.level] += 1
-                starts[chunk.level] += chunk.samples
+            for index, chunk in enumerate(chunks):
+                if index >= done or chunk.level > ledger.finest:
+                    self.place(chunk, numbers[chunk.level], starts[chunk.level])
+                    numbers[chunk.level] += 1
+                    starts[chunk.level] += chunk.samples
         return super().draw(ledger, requests, team, done)
 
     def place(self, chunk: Request, number: int, start: int) -> None:
