@@ -98,9 +98,13 @@ class BayesianRegression(BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, *, y_numeric: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A fit that fails must not leave the last one's coefficients under the new names.
-        if self.__sklearn_is_fitted__():
-            del self._fitted
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=y_numeric)
+        for name in list(vars(self)):
+            if name == "_fitted" or (name.endswith("_") and not name.startswith("_")):
+                delattr(self, name)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        if y_numeric:
+            # validate_data lets text through, and turns None into NaN after it has looked for NaN.
+            y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         return X if isinstance(X, np.ndarray) else X.toarray(), y, _weights(sample_weight, len(y))
 
     def _fit(self, family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
