@@ -35,7 +35,8 @@ class MSEAdaptiveEuler(AdaptiveIntegrator):
 
     remedy = (
         "An explicit step blows up where the drift is stiff or grows faster than linearly: use a "
-        "smaller step_size, or StateAdaptiveEuler with a rule that shortens the steps there."
+        "smaller step_size, or StateAdaptiveEuler with a rule that shortens the steps there. At "
+        "a pole of the drift in time, leave semi_implicit on."
     )
 
     def __init__(

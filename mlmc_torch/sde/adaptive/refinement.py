@@ -43,9 +43,13 @@ class Refiner:
 
     def march(self, x: Tensor, mesh: Mesh, kicks: Tensor | None = None) -> Iterator[Tensor]:
         """Yield the state after each step. ``kicks``, ``(B, N, d)``, are added to the steps."""
-        times, lengths = (values.T.to(x).contiguous() for values in (mesh.times, mesh.lengths))
+        # An empty step may come after the step that shares its start, so the next start is no end.
+        starts, ends, lengths = (
+            values.T.to(x).contiguous()
+            for values in (mesh.starts, mesh.starts + mesh.lengths, mesh.lengths)
+        )
         increments = mesh.increments.transpose(0, 1).contiguous()
-        steps = zip(times, times[1:], lengths[..., None], increments, strict=False)
+        steps = zip(starts, ends, lengths[..., None], increments, strict=True)
         for index, (start, end, h, increment) in enumerate(steps):
             check_deadline()
             x = self.sde.step(start, x, self._drift(start, end, x), h, increment)

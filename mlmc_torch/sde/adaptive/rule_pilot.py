@@ -52,7 +52,7 @@ class RulePilot(EquilibriumPilot):
         return self._past_jitter(found)
 
     def has_other_basin(self, found: Equilibrium) -> bool:
-        """Send out scouts, some of which may start outside the rule's domain."""
+        """Send out scouts, some of which may start where the rule fails, or lets them explode."""
         self.walker = replace(self.walker, forgiving=True)
         return super().has_other_basin(found)
 

@@ -18,6 +18,8 @@ Clamp: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 _ROUNDS_PER_READ = 16
 # After this many steps at the rule's full length, a pace this far short of the need is hopeless.
 _FAIR_TRIAL, _HOPELESS = 2**12, 16
+# A forgiving walk gives up a path that needs this many times the fewest steps, and these besides.
+_CRAWLING, _HEAD_START = 32, 2**10
 
 
 class Member(NamedTuple):
@@ -66,7 +68,7 @@ class Walker:
         max_steps: The most steps in a path.
         longest: Caps the rule.
         together: Whether all members take the shortest of their steps, so that they can merge.
-        forgiving: Whether a path on which the rule fails becomes NaN instead of raising an error.
+        forgiving: Whether a path on which the rule fails or crawls becomes NaN, with no error.
     """
 
     sde: RowDynamics
@@ -183,12 +185,15 @@ class _Journey:
         front, walker = self.front, self.walker
         failed = front.fault != math.inf
         if walker.forgiving:
-            lost = failed.any(0)
+            uniform = (self.span[1] - self.span[0]) / (walker.longest * self.scales)
+            allowed = (_CRAWLING * uniform + _HEAD_START).clamp(max=walker.max_steps)
+            lost = (failed | (front.steps > allowed)).any(0)
             self.front = front = front._replace(
                 x=front.x.masked_fill(lost[:, None], math.nan),
                 due=front.due.masked_fill(lost, math.inf),
             )
-        elif failed.any():
+            return
+        if failed.any():
             raise ValueError(_rule_fault(front, failed))
         covered = (self.now - self.span[0]) / (self.span[1] - self.span[0])
         hopeless = front.steps > _HOPELESS * walker.max_steps * covered
