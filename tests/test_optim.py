@@ -11,7 +11,7 @@ from mlmc_torch.optim import SGLD
 
 
 def train(module, optimizer, steps, scheduler=None):
-    X = torch.linspace(-1, 1, 12).view(4, 3)
+    X = torch.linspace(-1, 1, 12).view(4, 3).to(module.weight.device)
     for _ in range(steps):
         optimizer.zero_grad()
         (module(X) - 1).square().mean().backward()
@@ -42,17 +42,17 @@ def test_minibatch_chains_reach_a_conjugate_posterior(lr, momentum, temperature,
 
 
 @pytest.mark.parametrize("momentum", [0, 0.9])
-def test_at_zero_temperature_it_is_sgd(momentum):
-    ours = nn.Linear(3, 2)
+def test_at_zero_temperature_it_is_sgd(momentum, device):
+    ours = nn.Linear(3, 2).to(device)
     theirs = copy.deepcopy(ours)
     cold = SGLD(ours.parameters(), 0.1, 50, prior_scale=0.5, temperature=0, momentum=momentum)
     plain = torch.optim.SGD(theirs.parameters(), 0.1, momentum, weight_decay=1 / (50 * 0.5**2))
     torch.testing.assert_close(train(ours, cold, 10), train(theirs, plain, 10))
 
 
-def test_a_checkpoint_resumes_exactly_under_a_scheduler():
+def test_a_checkpoint_resumes_exactly_under_a_scheduler(device):
     def build(seed):
-        module = nn.Linear(3, 2)
+        module = nn.Linear(3, 2).to(device)
         optimizer = SGLD(module.parameters(), 0.1, 50, seed=seed)
         return module, optimizer, torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, 20)
 
@@ -65,23 +65,23 @@ def test_a_checkpoint_resumes_exactly_under_a_scheduler():
     assert torch.equal(train(*first[:2], 5, first[2]), train(*second[:2], 5, second[2]))
 
 
-def test_groups_have_their_own_settings_and_independent_noise():
-    a, b, c, frozen = (torch.zeros(10_000, requires_grad=True) for _ in range(4))
+def test_groups_have_their_own_settings_and_independent_noise(device):
+    a, b, c, frozen = (torch.zeros(10_000, device=device, requires_grad=True) for _ in range(4))
     optimizer = SGLD([a, b, frozen], lr=0.5, data_size=1, seed=0)
     optimizer.add_param_group({"params": [c], "lr": 2.0})
     state = torch.get_rng_state()
     assert optimizer.step(lambda: (0 * (a + b + c)).sum().backward() or 7) == 7
-    covariance = torch.stack([a, b, c / 2]).detach().cov()
+    covariance = torch.stack([a, b, c / 2]).detach().cov().cpu()
     torch.testing.assert_close(covariance, torch.eye(3), rtol=0, atol=4 * (2 / 10_000) ** 0.5)
     assert not frozen.any()
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_the_global_seed_fixes_the_noise_and_sparse_gradients_work():
+def test_the_global_seed_fixes_the_noise_and_sparse_gradients_work(device):
     def run(sparse):
         torch.manual_seed(3)
-        table = nn.Embedding(5, 2, sparse=sparse)
-        table(torch.tensor([1, 1, 3])).sum().backward()
+        table = nn.Embedding(5, 2, sparse=sparse).to(device)
+        table(torch.tensor([1, 1, 3], device=device)).sum().backward()
         SGLD(table.parameters(), 0.1, 10, prior_scale=1).step()
         return table.weight
 

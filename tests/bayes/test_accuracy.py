@@ -25,6 +25,10 @@ def assert_within_error(result, truth, truth_error=0.0):
 def test_hard_posteriors(build, device):
     case = build()
     case.problem.posterior.to(device)
+    if build is posteriors.paper_logistic:
+        # Its quantity holds the mode, which moving the posterior leaves behind.
+        moved = mt.problems.logistic_regression(dtype=torch.float32, device=device)
+        case.problem.quantity = moved.quantity
     tolerance = case.tolerances[1]
     result = case.run(tolerance, seed=0)
     assert_within_error(result, case.mean)
@@ -51,10 +55,11 @@ def test_real_logistic_regressions(name, built_in, device):
 
 @pytest.mark.parametrize("coupling", COUPLINGS)
 @pytest.mark.parametrize("kind", [mt.SGLD, mt.KineticSGLD])
-def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling):
+def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling, device):
     case = posteriors.sparse_counts()
     sampler = kind(batch_size=32, coupling=coupling)
-    result = mt.estimate(mt.PosteriorExpectation(case.problem.posterior, sampler=sampler), seed=0)
+    problem = mt.PosteriorExpectation(case.problem.posterior.to(device), sampler=sampler)
+    result = mt.estimate(problem, seed=0)
     assert_within_error(result, case.mean)
     assert (result.settings["batch_size"], result.settings["coupling"]) == (32, coupling)
 
@@ -62,11 +67,11 @@ def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling):
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("rows", [100, 10_000])
 @pytest.mark.parametrize("kind", ["plain", "overdamped", "kinetic"])
-def test_conjugate_mean_and_variance_through_every_sampler(kind, rows, scale):
+def test_conjugate_mean_and_variance_through_every_sampler(kind, rows, scale, device):
     y = np.random.default_rng(0).normal(3 * scale, scale, rows)
     posterior = mt.Posterior(
         lambda x, y: -0.5 * ((y - x) / scale) ** 2, lambda x: -0.5 * (x / scale) ** 2, y, 0.0
-    )
+    ).to(device)
     mean, sd = y.sum() / (rows + 1), scale / np.sqrt(rows + 1)
     sampler = {
         "plain": mt.SGLD.plain(0.2 * sd**2, rows // 2 if rows == 100 else 999, "antithetic"),
@@ -80,7 +85,7 @@ def test_conjugate_mean_and_variance_through_every_sampler(kind, rows, scale):
     assert_within_error(mt.estimate(problem, atol=tolerance, seed=0), [0, 1])
 
 
-def test_linear_regression_with_unknown_noise():
+def test_linear_regression_with_unknown_noise(device):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(25), rng.normal(50, 10, 25)])
     y = X @ [100, 3] + rng.normal(0, 20, 25)
@@ -88,22 +93,22 @@ def test_linear_regression_with_unknown_noise():
     # Under a flat prior on β, σ² is inverse gamma.
     variance = stats.invgamma((25 - 2 + 1) / 2, scale=(squares + 1e-6 * y.var()) / 2)
     problem = mt.PosteriorExpectation(
-        mt.LinearRegression(X, y, prior_scale=1e6),
+        mt.LinearRegression(X, y, prior_scale=1e6).to(device),
         lambda p: torch.cat([p["coefficients"], p["noise_scale"][None] ** 2]),
     )
     assert_within_error(mt.estimate(problem, seed=0), [*beta, variance.mean()])
 
 
-def test_low_rank_reference_for_thousands_of_parameters():
+def test_low_rank_reference_for_thousands_of_parameters(device):
     rng = np.random.default_rng(0)
     scales = 10 ** rng.uniform(-1, 1, 2100)
     X = rng.normal(size=(6, 2100)) / scales
     y = rng.normal(size=6) * 50
     posterior = mt.Posterior(
         lambda w, X, y: -0.5 * (y - X @ w) ** 2,
-        lambda w: -0.5 * (w / torch.tensor(scales, dtype=w.dtype)).square().sum(),
+        lambda w: -0.5 * (w / w.new_tensor(scales)).square().sum(),
         (X, y),
         torch.zeros(2100),
-    )
+    ).to(device)
     mean = scales**2 * (X.T @ np.linalg.solve((X * scales**2) @ X.T + np.eye(6), y))
     assert_within_error(mt.estimate(mt.PosteriorExpectation(posterior), sd_tol=0.1, seed=0), mean)

@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 
 import mlmc_torch as mt
-from calibration.posteriors import paper_logistic
 from mlmc_torch.bayes.couplings import COUPLINGS
 from mlmc_torch.bayes.gradients import RowSampler
 from mlmc_torch.runtime.streams import Streams
@@ -30,10 +29,10 @@ def test_coarse_batch_has_the_law_of_a_fine_batch(name, influence, device):
         assert stats.chisquare(*(x[cells[1] > 0] for x in cells)).pvalue > 1e-4
 
 
-def test_which_positions_are_reused():
-    first, second = torch.arange(6).repeat(500, 1), torch.arange(6, 12).repeat(500, 1)
+def test_which_positions_are_reused(device):
+    first, second = torch.arange(12, device=device).repeat(500, 1).chunk(2, dim=1)
     union, stratified = (
-        COUPLINGS[name]()(first, second, None, Streams(0).generator("cpu"))
+        COUPLINGS[name]()(first, second, None, Streams(0).generator(device))
         for name in ("union", "stratified")
     )
     assert all(len(set(batch)) == 6 for batch in [*union.tolist(), *stratified.tolist()])
@@ -41,17 +40,19 @@ def test_which_positions_are_reused():
     assert len((union < 6).sum(1).unique()) > 3
 
 
-def test_rates_and_variances_on_the_papers_problem():
-    reports, case = {}, None
+def test_rates_and_variances_on_the_papers_problem(device):
+    reports, problem = {}, None
     for name in COUPLINGS:
-        case = paper_logistic(name)
+        problem = mt.problems.logistic_regression(name, dtype=torch.float32, device=device)
         # Short horizons keep this quick: the chains forget their start in a time of 0.1.
-        case.problem.horizon = lambda level: 0.4 + 0.04 * level
-        reports[name] = mt.check_levels(case.problem, levels=6, samples=1000, seed=0)
+        problem.horizon = lambda level: 0.4 + 0.04 * level
+        reports[name] = mt.check_levels(problem, levels=6, samples=1000, seed=0)
     for name, report in reports.items():
         levels = report.levels
         noise = np.sqrt((levels["variance"] / 1000).sum())
-        assert abs(levels["mean"].sum() - case.mean) < 4 * noise + abs(levels["mean"][6])
+        assert abs(levels["mean"].sum() - float(problem.true_value)) < 4 * noise + abs(
+            levels["mean"][6]
+        )
         assert levels["telescoping"].max() < 4
         assert report.beta == pytest.approx(2 if name == "antithetic" else 1, abs=0.3)
     fine = {name: report.levels["variance"][4:].sum() for name, report in reports.items()}
@@ -59,10 +60,10 @@ def test_rates_and_variances_on_the_papers_problem():
     assert fine["antithetic"] < fine["union"] / 10
 
 
-def test_plain_sgld_has_the_stationary_variance_of_its_recursion():
+def test_plain_sgld_has_the_stationary_variance_of_its_recursion(device):
     rows, batch, step = 50, 5, 0.01
     y = np.random.default_rng(0).normal(size=rows)
-    posterior = mt.Posterior(lambda x, y: -0.5 * (y - x) ** 2, lambda x: 0.0, y, 0.0)
+    posterior = mt.Posterior(lambda x, y: -0.5 * (y - x) ** 2, lambda x: 0.0, y, 0.0).to(device)
     problem = mt.PosteriorExpectation(
         posterior, sampler=mt.SGLD.plain(step, batch), horizon=lambda level: 0.3 * (level + 1)
     )

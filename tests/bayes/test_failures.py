@@ -13,8 +13,13 @@ X = RNG.normal(size=(60, 2))
 Y = RNG.normal(4, 1, size=60)
 
 
-def fit(posterior, **options):
-    return mt.estimate(mt.PosteriorExpectation(posterior, **options), sd_tol=0.05, seed=0)
+@pytest.fixture
+def fit(device):
+    def fit(posterior, **options):
+        problem = mt.PosteriorExpectation(posterior.to(device), **options)
+        return mt.estimate(problem, sd_tol=0.05, seed=0)
+
+    return fit
 
 
 def from_density(log_density, init):
@@ -52,14 +57,14 @@ NO_MODE = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", NO_MODE)
-def test_no_mode(name, dtype):
+def test_no_mode(name, dtype, fit):
     with pytest.raises(ValueError, match="no mode"):
         fit(NO_MODE[name](dtype))
 
 
 @pytest.mark.parametrize("sampler", [None, mt.SGLD.plain(1e-3, 20)], ids=["default", "plain"])
 @pytest.mark.parametrize("start", [0.0, 0.1, 2.0])
-def test_mirrored_modes(start, sampler):
+def test_mirrored_modes(start, sampler, fit):
     posterior = mt.Posterior(lambda x, y: -0.5 * (y - x * x) ** 2, lambda x: -x * x / 8, Y, start)
     with pytest.warns(mt.ConvergenceWarning, match="several modes.*do not contract"):
         result = fit(posterior, sampler=sampler)
@@ -68,7 +73,7 @@ def test_mirrored_modes(start, sampler):
 
 
 @pytest.mark.parametrize(("gap", "start"), [(8.0, 0.0), (12.0, 1.0), (20.0, 10.0)])
-def test_two_far_modes(gap, start):
+def test_two_far_modes(gap, start, fit):
     def mixture(x):
         return torch.logaddexp(-0.5 * x.square().sum(), -0.5 * (x - gap).square().sum() - 1)
 
@@ -76,7 +81,7 @@ def test_two_far_modes(gap, start):
         assert not fit(from_density(mixture, torch.full((2,), start))).converged
 
 
-def test_a_negligible_mode_is_left_for_the_real_one():
+def test_a_negligible_mode_is_left_for_the_real_one(fit):
     def mixture(x):
         return torch.logaddexp(-0.5 * (x + 5) ** 2 - 30, -0.5 * (x - 7) ** 2)
 
@@ -85,13 +90,13 @@ def test_a_negligible_mode_is_left_for_the_real_one():
     assert abs(result.value - 7) < 4 * result.error
 
 
-def test_a_ring_does_not_contract():
+def test_a_ring_does_not_contract(fit):
     ring = from_density(lambda x: -0.5 * (x.norm() - 30) ** 2 + 1e-3 * x[0], torch.ones(2))
     with pytest.warns(mt.ConvergenceWarning, match="contract"):
         assert not fit(ring).converged
 
 
-def test_a_flat_topped_density_is_served():
+def test_a_flat_topped_density_is_served(fit):
     result = fit(from_density(lambda x: -(x**4), 1.0), quantity=lambda x: x**4)
     assert abs(result.value - 0.25) < 4 * result.error < 0.1
 
@@ -103,12 +108,12 @@ def test_a_flat_topped_density_is_served():
         (lambda x: -0.5 * x * x - 2.0 * (x < -0.7), "jumps"),
     ],
 )
-def test_what_gradients_cannot_see(log_density, cause):
+def test_what_gradients_cannot_see(log_density, cause, fit):
     with pytest.warns(mt.ConvergenceWarning, match=cause):
         assert not fit(from_density(log_density, 1.0)).converged
 
 
-def test_a_horizon_that_never_grows():
+def test_a_horizon_that_never_grows(fit):
     posterior = mt.LinearRegression(X, Y, noise_scale=1.0)
     with pytest.warns(mt.ConvergenceWarning, match="horizon is too short"):
         fit(posterior, sampler=mt.SGLD.plain(1e-3), horizon=lambda level: 0.004)
@@ -116,25 +121,25 @@ def test_a_horizon_that_never_grows():
         fit(posterior, horizon=lambda level: 10 / level)
 
 
-def test_an_unstable_step_is_reported_with_its_size():
+def test_an_unstable_step_is_reported_with_its_size(fit):
     with pytest.raises(mt.DivergenceError, match=r"step size 0\.5.*step_size"):
         fit(mt.LinearRegression(X, Y, noise_scale=1.0), sampler=mt.SGLD.plain(0.5, 10))
 
 
-def test_a_posterior_too_narrow_for_float32():
+def test_a_posterior_too_narrow_for_float32(fit):
     with pytest.raises(ValueError, match="float64"):
         fit(from_density(lambda x: -0.5 * ((x - 1e6) / 1e-2) ** 2, 0.0))
 
 
-def test_time_running_out_in_the_pilot():
-    problem = mt.PosteriorExpectation(mt.LogisticRegression(X, Y > 4))
+def test_time_running_out_in_the_pilot(device):
+    problem = mt.PosteriorExpectation(mt.LogisticRegression(X, Y > 4).to(device))
     with pytest.warns(mt.ConvergenceWarning, match="max_seconds"):
         result = mt.estimate(problem, max_seconds=1e-6, seed=0)
     assert result.value.isfinite().all()
     assert result.error.isinf().all()
 
 
-def test_a_function_without_a_second_derivative():
+def test_a_function_without_a_second_derivative(fit):
     def log_likelihood(x, y):
         return (
             -0.5 * torch.cdist(y, x[None], compute_mode="donot_use_mm_for_euclid_dist")[:, 0] ** 2
@@ -143,10 +148,10 @@ def test_a_function_without_a_second_derivative():
     result = fit(
         mt.Posterior(log_likelihood, lambda x: 0.0, X, torch.ones(2)), sampler=mt.SGLD(batch_size=8)
     )
-    assert (np.abs(result.value.numpy() - X.mean(0)) < 4 * result.error.numpy()).all()
+    assert (np.abs(result.value.cpu().numpy() - X.mean(0)) < 4 * result.error.cpu().numpy()).all()
 
 
-def test_rounding_is_not_mistaken_for_chains_that_stay_apart():
+def test_rounding_is_not_mistaken_for_chains_that_stay_apart(fit):
     rng = np.random.default_rng(1)
     years = np.column_stack([np.ones(20_000), rng.integers(1990, 2020, 20_000)])
     y = years @ [-100, 0.05] + rng.normal(size=20_000)
@@ -157,10 +162,10 @@ def test_rounding_is_not_mistaken_for_chains_that_stay_apart():
     )
     assert result.converged
     exact = np.linalg.lstsq(years, y, rcond=None)[0]
-    assert (np.abs(result.value.numpy() - exact) < 4 * result.error.numpy()).all()
+    assert (np.abs(result.value.cpu().numpy() - exact) < 4 * result.error.cpu().numpy()).all()
 
 
-def test_a_forgotten_constraint():
+def test_a_forgotten_constraint(fit):
     prior = torch.distributions.Exponential(1.0).log_prob
     posterior = mt.Posterior(lambda a, y: -0.5 * (y - a) ** 2, prior, np.full(10, 0.3), 1.0)
     with pytest.warns(mt.ConvergenceWarning, match="support of the prior"):

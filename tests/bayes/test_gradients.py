@@ -74,12 +74,12 @@ def test_minibatch_estimates_are_unbiased(posterior, dense, device):
     assert ((mean - exact).abs() < 4.5 * sd / 4000**0.5 + 1e-9).all()
 
 
-def test_a_weight_counts_as_repeated_rows(build):
+def test_a_weight_counts_as_repeated_rows(build, device):
     rng = np.random.default_rng(0)
     X, u, weights = rng.normal(size=(30, 2)), rng.random(30), rng.integers(0, 4, 30)
-    weighted = log_density(build(X, u, weights=weights))
-    repeated = log_density(build(X.repeat(weights, 0), u.repeat(weights)))
-    x = torch.tensor(rng.normal(size=(3, weighted.dimension)))
+    weighted = log_density(build(X, u, weights=weights).to(device))
+    repeated = log_density(build(X.repeat(weights, 0), u.repeat(weights)).to(device))
+    x = torch.tensor(rng.normal(size=(3, weighted.dimension)), device=device)
     torch.testing.assert_close(weighted.gradient(x), repeated.gradient(x))
 
 

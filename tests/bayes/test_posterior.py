@@ -32,14 +32,18 @@ def build(data=(X, Y), log_likelihood=likelihood, log_prior=prior, init=None, **
     return mt.Posterior(log_likelihood, log_prior, data, init, **options)
 
 
-def fit(posterior, sampler=None, **options):
-    problem = mt.PosteriorExpectation(posterior, sampler=sampler)
-    return mt.estimate(problem, **{"sd_tol": 0.05, "seed": 0} | options)
+@pytest.fixture
+def fit(device):
+    def fit(posterior, sampler=None, **options):
+        problem = mt.PosteriorExpectation(posterior.to(device), sampler=sampler)
+        return mt.estimate(problem, **{"sd_tol": 0.05, "seed": 0} | options)
+
+    return fit
 
 
 def assert_exact(result, mean=MEAN):
     assert result.converged
-    assert (np.abs(result.value.numpy() - mean) < 4.5 * result.error.numpy()).all()
+    assert (np.abs(result.value.cpu().numpy() - mean) < 4.5 * result.error.cpu().numpy()).all()
 
 
 class Pairs(Dataset):
@@ -64,7 +68,7 @@ class Pairs(Dataset):
     ],
     ids=lambda data: type(data).__name__,
 )
-def test_kinds_of_data(data):
+def test_kinds_of_data(data, fit):
     posterior = build(data)
     result = fit(posterior)
     assert posterior.rows == 40
@@ -73,7 +77,7 @@ def test_kinds_of_data(data):
     assert_exact(result)
 
 
-def test_memory_mapped_data_stays_on_disk(tmp_path):
+def test_memory_mapped_data_stays_on_disk(tmp_path, fit):
     np.save(tmp_path / "X.npy", X)
     posterior = build((np.load(tmp_path / "X.npy", mmap_mode="r"), Y))
     assert all(buffer.numel() < X.size for buffer in posterior.buffers())
@@ -81,7 +85,7 @@ def test_memory_mapped_data_stays_on_disk(tmp_path):
 
 
 @pytest.mark.parametrize("batch_size", [999, 20_000])
-def test_batches_need_not_divide_the_rows_or_fit_in_them(batch_size):
+def test_batches_need_not_divide_the_rows_or_fit_in_them(batch_size, fit):
     data = np.tile(X, (250, 1)), np.tile(Y, 250)
     result = fit(build(data), mt.SGLD(batch_size=batch_size))
     assert_exact(result, np.linalg.solve(250 * X.T @ X + np.eye(2), 250 * X.T @ Y))
@@ -97,14 +101,14 @@ def test_batches_need_not_divide_the_rows_or_fit_in_them(batch_size):
         lambda w, X, y: -F.cross_entropy(F.pad((X @ w)[:, None], (1, 0)), y, reduction="none"),
     ],
 )
-def test_integer_and_boolean_labels(log_likelihood, dtype):
+def test_integer_and_boolean_labels(log_likelihood, dtype, device):
     w, labels = torch.tensor([0.3, -0.2]), Y > 0
-    posterior = build((X, labels.astype(dtype)), log_likelihood, lambda w: 0.0)
+    posterior = build((X, labels.astype(dtype)), log_likelihood, lambda w: 0.0).to(device)
     expected = -np.logaddexp(0, -np.where(labels, 1, -1) * (X @ w.numpy())).sum()
-    assert float(posterior(w)) == pytest.approx(expected, rel=1e-5)
+    assert float(posterior(w.to(device))) == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_likelihood_with_a_parameter_for_each_row():
+def test_a_likelihood_with_a_parameter_for_each_row(fit):
     posterior = build(Y[:9], lambda z, y: Normal(z, 1.0).log_prob(y), init=torch.zeros(9))
     assert_exact(fit(posterior), Y[:9] / 2)
     with pytest.raises(ValueError, match="all rows at once"):
@@ -112,19 +116,19 @@ def test_a_likelihood_with_a_parameter_for_each_row():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_with_gradients_off(mode):
+def test_with_gradients_off(mode, fit):
     with mode():
         assert_exact(fit(build((torch.tensor(X), torch.tensor(Y)))))
 
 
-def test_to_moves_the_posterior_and_pickle_keeps_it():
+def test_to_moves_the_posterior_and_pickle_keeps_it(fit):
     posterior = pickle.loads(pickle.dumps(build())).to(torch.float64)
     result = fit(posterior)
     assert result.value.dtype == torch.float64
     assert_exact(result)
 
 
-def test_seeds_and_global_state():
+def test_seeds_and_global_state(fit):
     state, validating = torch.get_rng_state(), Normal._validate_args
     first, second = (fit(build(DataLoader(Pairs())), mt.SGLD(batch_size=8)) for _ in range(2))
     assert torch.equal(first.value, second.value)
@@ -132,7 +136,7 @@ def test_seeds_and_global_state():
     assert Normal._validate_args == validating
 
 
-def test_the_result_shows_what_the_pilot_chose():
+def test_the_result_shows_what_the_pilot_chose(fit):
     text = repr(fit(build()))
     assert all(word in text for word in ("reference", "step_size", "horizon", "batch_size"))
 
@@ -171,7 +175,7 @@ def test_bad_models_are_refused_with_the_cause(arguments, message):
         build(**arguments)
 
 
-def test_branching_on_a_parameter_gets_advice():
+def test_branching_on_a_parameter_gets_advice(fit):
     posterior = build(log_prior=lambda w: prior(w) if w[0] < 100 else -math.inf)
     with pytest.raises(ValueError, match=r"torch\.where"):
         fit(posterior)

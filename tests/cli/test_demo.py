@@ -4,8 +4,8 @@ from calibration.real_data import real_logistic
 from mlmc_torch.cli import main
 
 
-def test_demo_prints_the_posterior_of_all_flights(capsys):
-    assert main(["demo"]) == 0
+def test_demo_prints_the_posterior_of_all_flights(capsys, device):
+    assert main(["demo", "--device", str(device)]) == 0
     text = capsys.readouterr().out
     mean, sd, error = map(
         float, re.search(r"^hour +(\S+) +(\S+) +(\S+)$", text, re.MULTILINE).groups()

@@ -22,13 +22,14 @@ def strict(text):
 
 
 @pytest.fixture
-def fit(tmp_path, capsys, monkeypatch):
+def fit(tmp_path, capsys, monkeypatch, device):
     """Run the command on a DataFrame saved as data.csv. Returns the status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
 
     def fit(frame, target, *options):
         frame.to_csv("data.csv", index=False)
-        return main(["fit", "data.csv", "--target", target, *QUICK, *options]), *capsys.readouterr()
+        options = *QUICK, "--device", str(device), *options
+        return main(["fit", "data.csv", "--target", target, *options]), *capsys.readouterr()
 
     return fit
 

@@ -114,9 +114,9 @@ def test_control_c_saves_first_and_the_seed_is_remembered(tmp_path_factory, stop
     assert_same(run(Counted(), path, seed=None), run(Counted(), seed=seed))
 
 
-def test_a_tighter_tolerance_reuses_the_samples(tmp_path):
-    loose = run(Counted(), tmp_path / "run")
-    tight = run(again := Counted(), tmp_path / "run", atol=0.01)
+def test_a_tighter_tolerance_reuses_the_samples(tmp_path, device):
+    loose = run(Counted(device=device), tmp_path / "run")
+    tight = run(again := Counted(device=device), tmp_path / "run", atol=0.01)
     assert abs(tight.value - 1) < 4 * tight.error <= 0.04
     assert again.drawn < tight.levels["samples"].sum() - 0.9 * loose.levels["samples"].sum()
 
@@ -181,8 +181,8 @@ def test_an_unwritable_path_or_a_full_disk_is_reported_before_any_work(tmp_path,
     assert (problem.drawn, path.read_bytes(), list(tmp_path.iterdir())) == (0, before, [path])
 
 
-def test_sample_resumes(tmp_path):
-    posterior, path = regression().posterior, tmp_path / "draws.npz"
+def test_sample_resumes(tmp_path, device):
+    posterior, path = regression().posterior.to(device), tmp_path / "draws.npz"
     options = {"chains": 4, "sampler": mt.KineticSGLD(batch_size=8)}
     mt.sample(posterior, 12, seed=3, checkpoint=path, **options)
     resumed, whole = (
@@ -276,8 +276,8 @@ def test_a_run_that_timed_out_goes_on_to_the_uninterrupted_result(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")
-def test_sample_keeps_its_warm_up_and_knows_its_sampler(tmp_path, monkeypatch):
-    posterior, path, legs = regression().posterior, tmp_path / "draws", []
+def test_sample_keeps_its_warm_up_and_knows_its_sampler(tmp_path, monkeypatch, device):
+    posterior, path, legs = regression().posterior.to(device), tmp_path / "draws", []
     options = {"draws": 8, "warmup": 200, "thin": 2, "seed": 0}
 
     def counted(chain, state, steps, generator):

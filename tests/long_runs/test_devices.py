@@ -1,12 +1,16 @@
 """What a GPU needs, as far as it can be checked without one.
 
 A meta tensor has no values, so reading one on the host raises. `OneDevice` refuses a CPU tensor
-beside it. Exported integrators and couplings join these tests by themselves; a model goes in
-`MODELS`, an equation in `EQUATIONS`, and a problem in `PROBLEMS`.
+beside it. Code that must read values runs on the make-believe GPU of `pretend_cuda` instead.
+Exported integrators and couplings join these tests by themselves; a model goes in `MODELS`, an
+equation in `EQUATIONS`, and a problem in `PROBLEMS`.
 """
+
+from dataclasses import replace
 
 import pytest
 import torch
+from pretend_cuda import pretend_cuda
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from toys import Geometric
@@ -25,6 +29,8 @@ from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.reference import DenseReference
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
+from mlmc_torch.sde.adaptive.mesh import Mesh
+from mlmc_torch.sde.adaptive.walk import Member, _Journey
 from mlmc_torch.sde.coupled import advance_coupled
 from mlmc_torch.sde.dynamics import Probe
 from mlmc_torch.sde.integrators.base import Integrator
@@ -52,17 +58,21 @@ EQUATIONS = {
     "general": mt.SDE(lambda t, x: -x, lambda t, x: x.diag_embed(), noise="general"),
     "langevin": mt.Langevin(lambda q: (q**4).sum(1), friction=1.0, sigma=1.0),
 }
-# Adaptive integrators ask the device which paths are finished, so they need real values.
+TIMED = mt.SDE(lambda t, x: -x / (t - 0.3).abs().sqrt(), lambda t, x: x)
 INTEGRATORS = [
     kind
     for kind in (getattr(mt, name) for name in mt.__all__ if name[0].isupper())
     if issubclass(kind, Integrator) and not issubclass(kind, AdaptiveIntegrator)
 ]
+RULED = mt.StateAdaptiveEuler(
+    lambda t, x: 0.5 / (1 + x[:, 0] ** 2), clamp=lambda new, old: new.clamp(-9, 9)
+)
 PROBLEMS = {
     "own": lambda device: Geometric(device=device),
     "finite": lambda device: mt.problems.geometric_brownian(device=device),
     "ergodic": lambda device: mt.problems.ornstein_uhlenbeck(device=device),
     "langevin": lambda device: mt.problems.harmonic_oscillator(device=device),
+    "ruled": lambda device: mt.problems.quartic(integrator=RULED, device=device),
     "posterior": lambda device: mt.PosteriorExpectation(MODELS["logistic"]().to(device)),
 }
 
@@ -106,6 +116,58 @@ def test_integrators_stay_on_their_device_and_never_read_it(kind):
     assert fitted
 
 
+def bound_on_meta(equation):
+    x = torch.ones(6, 2, device="meta")
+    return x, equation.bind(Probe.over(x, 0.0, 1.0))
+
+
+@pytest.mark.parametrize("equation", [*EQUATIONS.values(), TIMED], ids=[*EQUATIONS, "timed"])
+def test_meshes_are_refined_without_reading_the_device(equation):
+    (x, dynamics), generator = bound_on_meta(equation), torch.Generator()
+    refiner = mt.MSEAdaptiveEuler().refiner(dynamics, torch.square)
+    refiner = replace(refiner, sde=replace(refiner.sde, is_timed=equation is TIMED))
+    refiner = replace(refiner, semi_implicit=equation is TIMED)
+    times = torch.linspace(0, 1, 3, dtype=torch.float64, device="meta")
+    with torch.no_grad(), OneDevice():
+        mesh = Mesh.shared(times, x, dynamics.brownians, generator)
+        mesh, coarse = refiner.double(x, mesh, 0.25, generator)
+        fine = refiner.finish(x, mesh)
+    assert (mesh.steps, fine.is_meta, coarse.is_meta) == (4, True, True)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_a_round_of_ruled_steps_never_reads_the_device(name):
+    x, dynamics = bound_on_meta(EQUATIONS[name])
+    members = [Member(x, 0.5), Member(x, 1.0, delay=0.2)]
+    journey = _Journey(RULED.walker(dynamics, 1.0), members, (0.0, 1.0), torch.Generator())
+    with torch.no_grad(), OneDevice():
+        journey.advance()
+    assert all(part.is_meta for part in journey.front)
+
+
+def test_the_pretended_gpu_has_the_rules_of_a_real_one():
+    with pretend_cuda() as gpu:
+        x, host = torch.ones(2, device=gpu), torch.ones(2)
+        assert (2 * x[host.long()] + host[0]).device == gpu != x.cpu().device
+        assert torch.vmap(lambda v: v + (v.device == gpu))(x).tolist() == [2, 2]
+        for fault in [
+            lambda: x + host,
+            lambda: host[x.long()],
+            x.numpy,
+            lambda: torch.rand(2, device=gpu, generator=torch.Generator()),
+        ]:
+            with pytest.raises((RuntimeError, TypeError)):
+                fault()
+
+
+@pytest.mark.parametrize("name", ["langevin", "ergodic", "finite", "posterior"])
+def test_a_whole_run_with_its_pilot_works_on_a_pretended_gpu(name, tmp_path):
+    with pretend_cuda() as gpu:
+        problem = PROBLEMS[name](gpu)
+        result = mt.estimate(problem, sd_tol=0.2, seed=0, checkpoint=tmp_path / "run")
+        assert (result.converged, result.value.device) == (True, gpu)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_whole_run_resumes_on_its_device(name, device, tmp_path):
     first, again = (
@@ -114,6 +176,14 @@ def test_a_whole_run_resumes_on_its_device(name, device, tmp_path):
     )
     assert {leaf.device.type for leaf in leaves(again.value, "value").values()} == {device.type}
     torch.testing.assert_close(again.value, first.value, rtol=0, atol=0)
+
+
+def influential_rows():
+    """Tickets are dealt once, on the host's advice; only their use is in the time loop."""
+    rows = RowSampler(20, X, X[:, 0].abs())
+    rows._tickets, rows._weights = rows._tickets.to("meta"), rows._weights.to("meta")
+    rows.device = rows._tickets.device
+    return rows
 
 
 @pytest.mark.parametrize("coupling", COUPLINGS)
@@ -127,6 +197,9 @@ def test_chains_stay_on_their_device_and_never_read_it(model, coupling):
         MinibatchGradient(density, reference, rows, 4),
         AnchoredGradient(density, reference, rows, 4),
         ControlledGradient(density, reference, rows, 4, Expansion(0.0, mean, mean.diag())),
+        ControlledGradient(
+            density, reference, influential_rows(), 4, Expansion(0.0, mean, mean.diag())
+        ),
     ]
     samplers = (
         mt.SGLD(coupling=coupling),

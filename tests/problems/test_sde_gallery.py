@@ -52,8 +52,8 @@ def test_heat_equation(device):
 
 
 @pytest.mark.parametrize(("rate", "noise"), [(-1, math.sqrt(1.99)), (-100, 10)])
-def test_population_agrees_with_a_fine_single_level(rate, noise):
-    problem = problems.population(rate, noise, dtype=torch.float32)
+def test_population_agrees_with_a_fine_single_level(rate, noise, device):
+    problem = problems.population(rate, noise, dtype=torch.float32, device=device)
     assert problem.true_value is None
     result = mt.estimate(problem, atol=1e-3, seed=0)
     x0, euler = problem.x0.expand(8000, 2), mt.EulerMaruyama()

@@ -7,15 +7,26 @@ CONSTANT = torch.arange(3.0)
 
 
 def through_autograd(x):
+    constant = CONSTANT.to(x)
     with torch.enable_grad():
         x = x.detach().requires_grad_()
-        return torch.autograd.grad(torch.vmap(lambda v: (v * CONSTANT).logsumexp(0))(x).sum(), x)
+        return torch.autograd.grad(torch.vmap(lambda v: (v * constant).logsumexp(0))(x).sum(), x)
 
 
 def in_place_through_a_view(x):
-    buffer = torch.zeros(5, 3)
+    buffer = torch.zeros(5, 3, device=x.device)
     buffer[:, 1].add_(x[:, 0])
     return buffer, x.max(1).indices
+
+
+def vector_products(x):
+    return torch.vmap(lambda v: v @ v + v @ x.T)(x), CONSTANT.to(x) @ x.T
+
+
+def squeezing_what_was_read(x):
+    column = CONSTANT.to(x)[:, None] + 1
+    product = x @ column
+    return product, column.squeeze_(1) * x
 
 
 def branching(x):
@@ -27,7 +38,7 @@ def masking(x):
 
 
 def round_the_dispatcher(x):
-    return (x + torch.from_numpy(x.numpy() ** 2),)
+    return (x + torch.from_numpy(x.cpu().numpy() ** 2).to(x),)
 
 
 @pytest.mark.parametrize(
@@ -35,25 +46,27 @@ def round_the_dispatcher(x):
     [
         (through_autograd, True),
         (in_place_through_a_view, True),
+        (vector_products, True),
+        (squeezing_what_was_read, False),
         (branching, False),
         (masking, False),
         (round_the_dispatcher, False),
     ],
 )
-def test_a_tape_gives_what_the_function_gives(function, replayed):
+def test_a_tape_gives_what_the_function_gives(function, replayed, device):
     calls = []
     taped = Taped(lambda x: calls.append(1) or function(x))
-    for x in torch.randn(20, 5, 3, generator=torch.Generator().manual_seed(0)):
+    for x in torch.randn(20, 5, 3, generator=torch.Generator().manual_seed(0)).to(device):
         torch.testing.assert_close(taped(x), function(x), rtol=0, atol=0)
     assert (len(calls) < 20) == replayed
 
 
-def test_random_numbers_are_not_frozen():
-    taped = Taped(lambda x: (x + torch.rand(()),))
-    assert len({float(taped(torch.zeros(()))[0]) for _ in range(10)}) == 10
+def test_random_numbers_are_not_frozen(device):
+    taped = Taped(lambda x: (x + torch.rand((), device=device),))
+    assert len({float(taped(torch.zeros((), device=device))[0]) for _ in range(10)}) == 10
 
 
-def test_an_input_that_leaves_torch_is_not_frozen_by_repeating_at_first():
+def test_an_input_that_leaves_torch_is_not_frozen_by_repeating_at_first(device):
     taped = Taped(round_the_dispatcher)
-    for x in [torch.ones(3)] * 6 + [torch.zeros(3)]:
+    for x in [torch.ones(3, device=device)] * 6 + [torch.zeros(3, device=device)]:
         torch.testing.assert_close(taped(x), round_the_dispatcher(x))

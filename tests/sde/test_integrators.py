@@ -35,28 +35,28 @@ def order(errors):
     return -np.polyfit(np.log(STEPS), np.log(np.abs(errors)), 1)[0]
 
 
-def square_growth(integrator, sde, step_size, radius=1.0):
+def square_growth(integrator, sde, step_size, device):
     """E[X²] after one step of a linear equation from 1, by exact quadrature."""
-    nodes, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(5))
-    x = torch.ones(5, 1, dtype=torch.float64)
-    after = bind(integrator, sde, x, step_size, radius).step(0.0, x, nodes[:, None])
+    nodes, weights = torch.tensor(np.array(np.polynomial.hermite_e.hermegauss(5))).to(device)
+    x = torch.ones(5, 1, dtype=torch.float64, device=device)
+    after = bind(integrator, sde, x, step_size).step(0.0, x, nodes[:, None])
     return float(weights @ after.detach()[:, 0] ** 2 / weights.sum())
 
 
 @pytest.mark.parametrize("integrator", GENERAL, ids=repr)
-def test_weak_order_on_multiplicative_noise(integrator):
+def test_weak_order_on_multiplicative_noise(integrator, device):
     sde, exact = mt.SDE(lambda t, x: x / 2, lambda t, x: x), math.exp(2)
-    errors = [square_growth(integrator, sde, 1 / n) ** n - exact for n in STEPS]
+    errors = [square_growth(integrator, sde, 1 / n, device) ** n - exact for n in STEPS]
     assert order(errors) == pytest.approx(integrator.weak_order, abs=0.1)
 
 
-def oscillator_error(integrator, steps):
+def oscillator_error(integrator, steps, device):
     """The error in the paper's quantity, from the mean and covariance of the linear scheme."""
-    x = torch.eye(4, dtype=torch.float64)
+    x = torch.eye(4, dtype=torch.float64, device=device)
     scheme = bind(integrator, OSCILLATOR, x[:, :2], 1 / steps)
     with torch.no_grad():
         images = scheme.leave(scheme.step(0.0, scheme.enter(x[:, :2]), x[:, 2 : 2 + scheme.width]))
-    A, B = images[:2].T.numpy(), images[2:].T.numpy()
+    A, B = images[:2].T.cpu().numpy(), images[2:].T.cpu().numpy()
     mean, covariance = -np.ones(2), np.zeros((2, 2))
     for _ in range(steps):
         mean, covariance = A @ mean, A @ covariance @ A.T + B @ B.T
@@ -64,16 +64,17 @@ def oscillator_error(integrator, steps):
 
 
 @pytest.mark.parametrize("integrator", GENERAL + SPLITTINGS, ids=repr)
-def test_weak_order_on_the_oscillator(integrator):
-    errors = [oscillator_error(integrator, n) for n in STEPS]
+def test_weak_order_on_the_oscillator(integrator, device):
+    errors = [oscillator_error(integrator, n, device) for n in STEPS]
     assert order(errors) == pytest.approx(integrator.weak_order, abs=0.15)
 
 
 @pytest.mark.parametrize("integrator", [mt.EulerMaruyama(), *SPLITTINGS], ids=repr)
-def test_extrapolated_order(integrator):
+def test_extrapolated_order(integrator, device):
     growth = 2**integrator.weak_order
     errors = [
-        growth * oscillator_error(integrator, 2 * n) - oscillator_error(integrator, n)
+        growth * oscillator_error(integrator, 2 * n, device)
+        - oscillator_error(integrator, n, device)
         for n in STEPS
     ]
     assert order(errors) == pytest.approx(integrator.extrapolated_order, abs=0.15)
@@ -93,8 +94,9 @@ def test_strong_order_against_the_exact_path(integrator, device):
 
 
 @pytest.mark.parametrize("integrator", GENERAL[:5] + SPLITTINGS, ids=repr)
-def test_strong_order_is_one_for_additive_noise(integrator):
-    problem = mt.FiniteHorizon(OSCILLATOR, [-1, -1], 1, None, integrator, step_size=1 / 32)
+def test_strong_order_is_one_for_additive_noise(integrator, device):
+    x0 = -torch.ones(2, device=device)
+    problem = mt.FiniteHorizon(OSCILLATOR, x0, 1, None, integrator, step_size=1 / 32)
     assert mt.check_levels(problem, 3, 1000, seed=0).beta == pytest.approx(2, abs=0.2)
 
 
@@ -124,33 +126,33 @@ def test_dtype_and_device_follow_the_start(integrator, dtype, device):
 
 
 @pytest.mark.parametrize("integrator", GENERAL[:5] + SPLITTINGS, ids=repr)
-def test_gradients_match_finite_differences(integrator):
+def test_gradients_match_finite_differences(integrator, device):
     def final(x0, k):
         sde = mt.SDE(lambda t, x: -k * x**3 + x.flip(1), lambda t, x: k * x.sin())
         if integrator in SPLITTINGS:
             sde = mt.Langevin(lambda q: k * (q**4).sum(1), friction=1, sigma=1)
         return mt.solve(sde, x0, [0, 0.2], step_size=0.1, integrator=integrator, seed=0)[-1]
 
-    x0 = torch.tensor([[0.3, -0.6]], dtype=torch.float64, requires_grad=True)
+    x0 = torch.tensor([[0.3, -0.6]], dtype=torch.float64, device=device, requires_grad=True)
     assert torch.autograd.gradcheck(final, (x0, x0.new_tensor(0.7).requires_grad_()))
 
 
 @pytest.mark.parametrize("shape", [(-1, 2), (-1, 2, 1)])
-def test_milstein_is_exact_for_nilpotent_scalar_noise(shape):
-    A = torch.tensor([[0.0, 1.0], [0.0, 0.0]])
+def test_milstein_is_exact_for_nilpotent_scalar_noise(shape, device):
+    A = torch.tensor([[0.0, 1.0], [0.0, 0.0]], device=device)
     sde = mt.SDE(lambda t, x: 0 * x, lambda t, x: (x @ A.T).view(shape), noise="scalar")
     milstein, euler = (
-        mt.solve(sde, torch.ones(5, 2), [0, 1], step_size=0.25, integrator=scheme, seed=0)
+        mt.solve(sde, A.new_ones(5, 2), [0, 1], step_size=0.25, integrator=scheme, seed=0)
         for scheme in (mt.Milstein(), mt.EulerMaruyama())
     )
     # Y = (1 + W, 1), which Euler gets exactly because J g = A² Y = 0.
     torch.testing.assert_close(milstein, euler)
 
 
-def test_milstein_has_order_one_for_commuting_matrices():
-    loadings = torch.tensor([[0.4, 0.3], [-0.2, 0.5]])
+def test_milstein_has_order_one_for_commuting_matrices(device):
+    loadings = torch.tensor([[0.4, 0.3], [-0.2, 0.5]], device=device)
     sde = mt.SDE(lambda t, x: 0 * x, lambda t, x: x[..., None] * loadings, noise="general")
-    problem = mt.FiniteHorizon(sde, [1, 1], 1, None, mt.Milstein(), step_size=1 / 8)
+    problem = mt.FiniteHorizon(sde, loadings.new_ones(2), 1, None, mt.Milstein(), step_size=1 / 8)
     assert mt.check_levels(problem, 3, 4000, seed=0).beta == pytest.approx(2, abs=0.2)
 
 
@@ -175,25 +177,26 @@ def test_milstein_refuses_what_it_cannot_do():
         lambda t, x: x.flip(1) - x - 30 * (x - 20).relu(),
     ],
 )
-def test_newton_solves_the_implicit_equation(drift):
+def test_newton_solves_the_implicit_equation(drift, device):
     x0 = torch.tensor([[0.0, 0.0], [3.0, -1.0], [15.0, 19.0], [-7.0, 0.1]], dtype=torch.float64)
-    push = torch.tensor([25.0, 2.0], dtype=torch.float64)
+    x0 = x0.to(device)
+    push = x0.new_tensor([25.0, 2.0])
     sde = mt.SDE(lambda t, x: drift(t, x) + push, 0.0)
     y = mt.solve(sde, x0, [0, 1], step_size=1, integrator=mt.ImplicitEuler(), seed=0)[-1]
     torch.testing.assert_close(y, x0 + drift(1, y) + push, atol=1e-9, rtol=0)
 
 
-def test_newton_reports_failure():
-    rootless = mt.SDE(lambda t, x: x**2, 0.0)
+def test_newton_reports_failure(device):
+    rootless, x0 = mt.SDE(lambda t, x: x**2, 0.0), torch.tensor([[0.1], [2.0]], device=device)
     with pytest.raises(mt.DivergenceError, match=r"1 of 2 paths.*Newton"):
-        mt.solve(rootless, [[0.1], [2.0]], [0, 1], step_size=1, integrator=mt.ImplicitEuler())
+        mt.solve(rootless, x0, [0, 1], step_size=1, integrator=mt.ImplicitEuler())
 
 
 @pytest.mark.parametrize("variant", ["s-rock", "sk-rock"])
 @pytest.mark.parametrize("stages", [2, 3, 5, 10, 25, 100])
-def test_srock_is_mean_square_stable_wherever_the_equation_is(variant, stages):
+def test_srock_is_mean_square_stable_wherever_the_equation_is(variant, stages, device):
     length = Chebyshev.with_stages(stages, variant).length
-    rates = torch.linspace(1e-3, length, 2000, dtype=torch.float64)[:, None]
+    rates = torch.linspace(1e-3, length, 2000, dtype=torch.float64, device=device)[:, None]
     sde = mt.SDE(lambda t, x: -rates * x, lambda t, x: (2 * rates).sqrt() * x)
     x = torch.ones_like(rates)
     scheme = bind(mt.SROCK(stages=stages, variant=variant), sde, x, 1.0)
@@ -202,29 +205,29 @@ def test_srock_is_mean_square_stable_wherever_the_equation_is(variant, stages):
 
 
 @pytest.mark.parametrize("variant", ["s-rock", "sk-rock"])
-def test_srock_stages_keep_time(variant):
+def test_srock_stages_keep_time(variant, device):
     """Carrying the time as a component must give the same path as reading it."""
     clock = mt.SDE(lambda t, x: torch.stack([x[:, 1].sin(), 1 + 0 * x[:, 1]], 1), 0.0)
     direct = mt.SDE(lambda t, x: t.sin().expand_as(x), 0.0)
-    integrator = mt.SROCK(stages=6, variant=variant)
+    integrator, x0 = mt.SROCK(stages=6, variant=variant), torch.zeros(1, 2, device=device)
     first, second = (
-        mt.solve(sde, torch.zeros(1, 2), [0, 2], step_size=1, integrator=integrator)[-1, 0, 0]
+        mt.solve(sde, x0, [0, 2], step_size=1, integrator=integrator)[-1, 0, 0]
         for sde in (clock, direct)
     )
     torch.testing.assert_close(first, second)
 
 
-def test_srock_takes_fewer_stages_on_finer_levels():
-    levels = mt.check_levels(mt.problems.linear(-1e4), 4, 16, seed=0).levels
+def test_srock_takes_fewer_stages_on_finer_levels(device):
+    levels = mt.check_levels(mt.problems.linear(-1e4, device=device), 4, 16, seed=0).levels
     assert np.allclose(levels["stages"] ** 2 / levels["step_size"] / 1e4, 1.2, atol=0.1)
 
 
 @pytest.mark.parametrize("integrator", SPLITTINGS, ids=repr)
 @pytest.mark.parametrize("friction", [0.0, 1e-12, 3.0, 1e4])
-def test_free_momenta_are_exact_at_any_step(integrator, friction):
-    sde = mt.Langevin(lambda q: torch.zeros(len(q)), friction, sigma=1.5)
-    x0 = torch.zeros(20000, 6, dtype=torch.float64)
-    p = mt.solve(sde, x0, [0, 1], step_size=0.5, integrator=integrator, seed=0)[-1, :, 3:]
+def test_free_momenta_are_exact_at_any_step(integrator, friction, device):
+    sde = mt.Langevin(lambda q: q.new_zeros(len(q)), friction, sigma=1.5)
+    x0 = torch.zeros(20000, 6, dtype=torch.float64, device=device)
+    p = mt.solve(sde, x0, [0, 1], step_size=0.5, integrator=integrator, seed=0)[-1, :, 3:].cpu()
     variance = 2.25 * (-math.expm1(-2 * friction) / (2 * friction) if friction else 1)
     assert (p.T.cov() / variance - torch.eye(3)).abs().max() < 4 * math.sqrt(2 / len(p))
 

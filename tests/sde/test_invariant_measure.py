@@ -10,8 +10,12 @@ import mlmc_torch as mt
 ROOT2 = math.sqrt(2)
 OU = mt.SDE(lambda t, x: -x, ROOT2)
 RATES = torch.tensor([1.0, 200.0])
-TWO_SCALES = mt.SDE(lambda t, x: -RATES * x, (2 * RATES).sqrt())
+TWO_SCALES = mt.SDE(lambda t, x: -RATES.to(x) * x, (2 * RATES).sqrt())
 CIR = mt.SDE(lambda t, x: 1 - x, lambda t, x: x.clamp(min=0).sqrt() / 2)
+
+
+def at(x0, device):
+    return torch.tensor(x0, dtype=torch.float32, device=device)
 
 
 def square(x):
@@ -19,8 +23,8 @@ def square(x):
 
 
 @pytest.mark.parametrize("start", [0, 10])
-def test_error_bar_is_true(start):
-    problem = mt.InvariantMeasure(OU, [start], square)
+def test_error_bar_is_true(start, device):
+    problem = mt.InvariantMeasure(OU, at([start], device), square)
     results = [mt.estimate(problem, atol=0.05, seed=seed) for seed in range(30)]
     misses = np.array([float(result.value) - 1 for result in results])
     assert all(result.converged for result in results)
@@ -43,14 +47,17 @@ def test_error_bar_is_true(start):
         (OU, [3], {"step_size": 5, "horizon": 0.1}, 1),
     ],
 )
-def test_pilot_adapts_to_the_equation(sde, x0, options, truth):
-    result = mt.estimate(mt.InvariantMeasure(sde, x0, square, **options), rtol=0.03, seed=0)
+def test_pilot_adapts_to_the_equation(sde, x0, options, truth, device):
+    problem = mt.InvariantMeasure(sde, at(x0, device), square, **options)
+    result = mt.estimate(problem, rtol=0.03, seed=0)
     assert result.converged
     assert abs(result.value / truth - 1) < 3.5 * 0.03
 
 
-def test_a_stiff_component_is_resolved_when_the_quantity_reads_it():
-    problem = mt.InvariantMeasure(TWO_SCALES, [0, 0], lambda x: x[:, 1] ** 2, mt.SROCK())
+def test_a_stiff_component_is_resolved_when_the_quantity_reads_it(device):
+    problem = mt.InvariantMeasure(
+        TWO_SCALES, at([0, 0], device), lambda x: x[:, 1] ** 2, mt.SROCK()
+    )
     result = mt.estimate(problem, atol=0.2, seed=0)
     assert result.converged
     assert abs(result.value - 1) < 3.5 * result.error
@@ -78,15 +85,17 @@ def test_levels_follow_eulers_own_limit(device):
         (OU, {"horizon": lambda level: 0.5}, "horizon is too short"),
     ],
 )
-def test_no_equilibrium_no_claim(sde, options, cause):
+def test_no_equilibrium_no_claim(sde, options, cause, device):
     with pytest.warns(mt.ConvergenceWarning, match=cause):
-        result = mt.estimate(mt.InvariantMeasure(sde, [1], **options), atol=0.05, seed=0)
+        result = mt.estimate(
+            mt.InvariantMeasure(sde, at([1], device), **options), atol=0.05, seed=0
+        )
     assert not result.converged
 
 
-def test_an_exploding_equation_is_called_not_ergodic():
+def test_an_exploding_equation_is_called_not_ergodic(device):
     with pytest.raises(mt.DivergenceError, match=r"not be ergodic.*FiniteHorizon"):
-        mt.estimate(mt.InvariantMeasure(mt.SDE(lambda t, x: x, 1.0), [0]), seed=0)
+        mt.estimate(mt.InvariantMeasure(mt.SDE(lambda t, x: x, 1.0), at([0], device)), seed=0)
 
 
 def test_bad_arguments_are_named():

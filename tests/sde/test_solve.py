@@ -76,21 +76,21 @@ def test_wrong_shapes_are_refused(drift, diffusion, noise, message, paths):
         ([0, 1], 2e-5, 50000),
     ],
 )
-def test_steps_cover_the_times_exactly(ts, step_size, steps):
+def test_steps_cover_the_times_exactly(ts, step_size, steps, device):
     seen = []
 
     def drift(t, x):
         seen.append(t)
         return torch.ones_like(x)
 
-    sde, x0 = mt.SDE(drift, 0.0), torch.zeros(1, 1, dtype=torch.float64)
+    sde, x0 = mt.SDE(drift, 0.0), torch.zeros(1, 1, dtype=torch.float64, device=device)
     mt.solve(sde, x0, ts[:1], step_size=step_size)
     checks = len(seen)
     paths = mt.solve(sde, x0, ts, step_size=step_size)
     assert len(seen) - 2 * checks == steps
     assert seen[-1].shape == ()
     times = torch.as_tensor(ts, dtype=torch.float64)
-    torch.testing.assert_close(paths[:, 0, 0], times - times[0], rtol=1e-10, atol=0)
+    torch.testing.assert_close(paths[:, 0, 0].cpu(), times - times[0], rtol=1e-10, atol=0)
 
 
 class Peer(nn.Module):
@@ -108,58 +108,58 @@ class Peer(nn.Module):
             "diagonal": 0.8 * y.sin(),
             "scalar": mixed[..., None],
             "general": torch.stack([mixed, y.cos() / 2], 2),
-            "additive": (t * MATRIX).expand(len(y), 2, 4),
+            "additive": (t * MATRIX.to(y)).expand(len(y), 2, 4),
         }[self.noise_type]
 
 
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 @pytest.mark.parametrize("noise_type", ["diagonal", "scalar", "general", "additive"])
 @torch.no_grad()
-def test_agrees_with_torchsde(noise_type, sde_type):
+def test_agrees_with_torchsde(noise_type, sde_type, device):
     sde, x0, ts = Peer(noise_type, sde_type), torch.tensor([0.5, 1.0]).repeat(4000, 1), [0.0, 1.0]
     width = 2 if noise_type == "diagonal" else sde.g(torch.tensor(0.0), x0).shape[2]
     brownian = torchsde.BrownianInterval(0.0, 1.0, size=(len(x0), width), entropy=0)
     method = "euler" if sde_type == "ito" else "heun"
     theirs = torchsde.sdeint(sde, x0, ts, bm=brownian, method=method, dt=1 / 64)[-1]
-    ours = mt.solve(sde, x0, ts, step_size=1 / 64, seed=0)[-1]
+    ours = mt.solve(sde.to(device), x0.to(device), ts, step_size=1 / 64, seed=0)[-1].cpu()
     assert_mean(torch.cat([ours - theirs, ours**2 - theirs**2], 1), 0)
 
 
-def test_stratonovich_conversion_with_crossed_diagonal_noise():
+def test_stratonovich_conversion_with_crossed_diagonal_noise(device):
     # ∂g_i/∂x_i = 0, so the conversion adds nothing, although Jᵀ g is not zero.
     ito, stratonovich = (
-        mt.solve(sde, torch.ones(3, 2), [0, 1], step_size=0.5, seed=0)
+        mt.solve(sde, torch.ones(3, 2, device=device), [0, 1], step_size=0.5, seed=0)
         for calculus in ("ito", "stratonovich")
         for sde in [mt.SDE(still, lambda t, x: x.flip(1), calculus=calculus)]
     )
     torch.testing.assert_close(ito, stratonovich)
 
 
-def test_modules_are_moved_and_trained():
+def test_modules_are_moved_and_trained(device):
     class Drift(nn.Linear):
         def forward(self, t, x):
             return super().forward(x)
 
-    sde = mt.SDE(Drift(2, 2), SCALES).to(torch.float64)
+    sde = mt.SDE(Drift(2, 2), SCALES).to(device, torch.float64)
     paths = mt.solve(sde, [[1, 0]], [0, 1], step_size=0.5)
     paths.sum().backward()
     assert paths.dtype == sde.diffusion.dtype == torch.float64
     assert all(parameter.grad.abs().sum() > 0 for parameter in sde.parameters())
 
 
-def test_autograd_forces_work_in_inference_mode():
+def test_autograd_forces_work_in_inference_mode(device):
     given = mt.Langevin(force=lambda q: -(q**3))
     derived = mt.Langevin(lambda q: (q**4).sum(1) / 4)
     with torch.inference_mode():
-        paths = [
-            mt.solve(s, torch.ones(3, 4), [0, 1], step_size=0.1, seed=0) for s in (given, derived)
-        ]
+        x0 = torch.ones(3, 4, device=device)
+        paths = [mt.solve(s, x0, [0, 1], step_size=0.1, seed=0) for s in (given, derived)]
     torch.testing.assert_close(*paths)
 
 
-def test_seeds():
+def test_seeds(device):
     def run(seed):
-        return mt.solve(mt.SDE(still, 1.0), [[0]], [0, 1], step_size=0.5, seed=seed)[-1].item()
+        x0 = torch.zeros(1, 1, device=device)
+        return mt.solve(mt.SDE(still, 1.0), x0, [0, 1], step_size=0.5, seed=seed)[-1].item()
 
     state = torch.get_rng_state()
     assert run(1) == run(1) != run(2)
@@ -178,16 +178,17 @@ def test_seeds():
         (lambda t, x: -x - 20, lambda t, x: x.sqrt(), "square root"),
     ],
 )
-def test_blow_ups_name_the_remedy(drift, diffusion, message):
-    x0 = torch.full((8, 1), 10.0, dtype=torch.float64)
+def test_blow_ups_name_the_remedy(drift, diffusion, message, device):
+    x0 = torch.full((8, 1), 10.0, dtype=torch.float64, device=device)
     with pytest.raises(mt.DivergenceError, match=message):
         mt.solve(mt.SDE(drift, diffusion), x0, [0, 1], step_size=0.1, seed=0)
 
 
-@pytest.mark.parametrize("drift", [lambda t, x: -1000 * x, lambda t, x: -1000 * x.numpy()])
-def test_srock_finds_the_spectral_radius(drift):
-    sde = mt.SDE(lambda t, x: torch.as_tensor(drift(t, x)), 0.0)
-    paths = mt.solve(sde, [[1.0]], [0, 1], step_size=0.1, integrator=mt.SROCK())
+@pytest.mark.parametrize("drift", [lambda t, x: -1000 * x, lambda t, x: -1000 * x.cpu().numpy()])
+def test_srock_finds_the_spectral_radius(drift, device):
+    sde = mt.SDE(lambda t, x: torch.as_tensor(drift(t, x), device=device), 0.0)
+    x0 = torch.ones(1, 1, device=device)
+    paths = mt.solve(sde, x0, [0, 1], step_size=0.1, integrator=mt.SROCK())
     assert paths[-1].abs() < 1e-4
 
 

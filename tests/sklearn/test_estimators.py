@@ -68,13 +68,15 @@ def test_the_stated_prior_gives_the_posterior_of_quadrature(kind, device):
     assert abs(link(mean @ [1, 3.0]) - expected) > 8 * spread / np.sqrt(4000)
 
 
-def test_three_classes_match_quadrature():
+def test_three_classes_match_quadrature(device):
     x = np.array([[-1.0], [0.5], [2.0], [1.0], [-2.0], [0.3], [1.5]])
     y = np.array([0, 1, 2, 2, 0, 0, 1])
     points = grid(*[np.linspace(-5, 5, 51)] * 3)
     logs = special.log_softmax(points[:, None] * x, axis=-1)[:, np.arange(7), y]
     _, mean, sd = grid_moments(points, logs.sum(1) - 0.5 * (points**2).sum(1))
-    model = Logistic(standardize=False, fit_intercept=False, random_state=0).fit(x, y)
+    model = Logistic(standardize=False, fit_intercept=False, random_state=0, device=device).fit(
+        x, y
+    )
     assert (abs(model.coef_[:, 0] - mean) < 4 * model.coef_error_[:, 0]).all()
     assert np.allclose(model.coef_std_[:, 0], sd, rtol=0.03)
     assert not model.intercept_.any()
@@ -100,19 +102,20 @@ def test_the_linear_model_matches_a_dense_calculation(shape, device):
     assert np.allclose(table["sd"], sd, rtol=1e-4)
 
 
-def test_a_wide_prior_gives_the_intervals_of_least_squares():
+def test_a_wide_prior_gives_the_intervals_of_least_squares(device):
     X, y = simulated(Linear)
     fit = stats.linregress(X[:, 0], y)
-    row = Linear(100.0).fit(X[:, :1], y).summary().loc["x0"]
+    row = Linear(100.0, device=device).fit(X[:, :1], y).summary().loc["x0"]
     # The priors of the noise differ by about one degree of freedom in 298.
     ends = stats.t.interval(0.95, 298, fit.slope, fit.stderr)
     assert np.allclose(row[["lower", "upper"]], ends, rtol=0, atol=0.01 * fit.stderr)
 
 
 @pytest.mark.parametrize("kind", [Linear, Poisson])
-def test_predictive_intervals_and_sds_match_simulation(kind):
+def test_predictive_intervals_and_sds_match_simulation(kind, device):
     X, y = simulated(kind, rows=12)
-    model, new = kind(**QUICK).fit(X, y), np.array([[0.0, 0.0], [2.0, -2.0], [-3.0, 3.0]])
+    model = kind(**QUICK, device=device).fit(X, y)
+    new = np.array([[0.0, 0.0], [2.0, -2.0], [-3.0, 3.0]])
     eta = np.tile(new @ model.coef_draws_.T + model.intercept_draws_, 1000)
     random = np.random.default_rng(0)
     if kind is Linear:
@@ -129,10 +132,10 @@ def test_predictive_intervals_and_sds_match_simulation(kind):
 
 
 @pytest.mark.parametrize("kind", [Linear, Logistic, Poisson])
-def test_units_of_the_columns_do_not_matter(kind):
+def test_units_of_the_columns_do_not_matter(kind, device):
     X, y = simulated(kind)
     units, moved = np.array([1e-9, 1e7]), X * [1e-9, 1e7] + [0, 1e12]
-    first, second = kind(**QUICK).fit(X, y), kind(**QUICK).fit(moved, y)
+    first, second = (kind(**QUICK, device=device).fit(columns, y) for columns in (X, moved))
     error = np.hypot(first.coef_error_, second.coef_error_ * units) + 1e-9
     assert (abs(first.coef_ - second.coef_ * units) < 4 * error).all()
     gap = (
@@ -141,26 +144,26 @@ def test_units_of_the_columns_do_not_matter(kind):
     assert abs(gap) < 4 * np.sqrt(2) * QUICK["tol"]
 
 
-def test_large_targets_are_not_shrunk():
+def test_large_targets_are_not_shrunk(device):
     X, y = simulated(Linear)
-    small, large = Linear().fit(X, y), Linear().fit(X, 1e6 + 1e3 * y)
+    small, large = (Linear(device=device).fit(X, target) for target in (y, 1e6 + 1e3 * y))
     assert np.allclose(large.predict(X), 1e6 + 1e3 * small.predict(X), rtol=1e-12)
     assert large.sigma_ == pytest.approx(1e3 * small.sigma_)
     counts = np.random.default_rng(0).poisson(np.exp(9 + 0.3 * X[:, 0]))
-    table = Poisson(0.5, **QUICK).fit(X, counts).summary()
+    table = Poisson(0.5, **QUICK, device=device).fit(X, counts).summary()
     assert (abs(table["mean"] - [9, 0.3, 0]) < 4 * table["sd"]).all()
 
 
 @pytest.mark.parametrize("slopes", [(2.0, -1.0), (0.0, 0.0)])
-def test_an_exact_fit_is_recovered(slopes):
+def test_an_exact_fit_is_recovered(slopes, device):
     X, _ = simulated(Linear)
-    model = Linear().fit(X, X @ slopes + 3)
+    model = Linear(device=device).fit(X, X @ slopes + 3)
     assert np.allclose([model.intercept_, *model.coef_, model.sigma_], [3, *slopes, 0], atol=1e-7)
 
 
-def test_constant_collinear_and_separating_columns():
+def test_constant_collinear_and_separating_columns(device):
     x = np.linspace(-1, 1, 40)
-    model = Logistic(**QUICK).fit(np.c_[x, x, np.full(40, 0.1)], x > 0)
+    model = Logistic(**QUICK, device=device).fit(np.c_[x, x, np.full(40, 0.1)], x > 0)
     (first, second, constant), errors = model.coef_[0], model.coef_error_[0]
     assert model.converged_
     assert first > 0
@@ -169,18 +172,18 @@ def test_constant_collinear_and_separating_columns():
     assert constant == 0
 
 
-def test_a_rare_category_has_the_prior_of_a_common_one():
+def test_a_rare_category_has_the_prior_of_a_common_one(device):
     X = (np.arange(100) < 2)[:, None]
     # So tight a prior is all but the posterior.
-    model = Logistic(0.01, tol=0.02, random_state=0).fit(X, np.arange(100) % 2)
+    model = Logistic(0.01, tol=0.02, random_state=0, device=device).fit(X, np.arange(100) % 2)
     assert abs(model.coef_std_.item() - 0.02) < 4 * model.result_.sd_error[0, 1]
 
 
-@pytest.fixture(scope="module")
-def iris():
+@pytest.fixture
+def iris(device):
     data = load_iris(as_frame=True)
     X, y = data.data, data.target_names[data.target]
-    return X, y, Logistic(**QUICK).fit(X, y)
+    return X, y, Logistic(**QUICK, device=device).fit(X, y)
 
 
 def test_labels_and_names(iris):
@@ -192,24 +195,24 @@ def test_labels_and_names(iris):
     assert ((lower <= model.predict_proba(X)) & (model.predict_proba(X) <= upper)).all()
 
 
-def test_row_order_batches_and_pickling_change_nothing(iris):
+def test_row_order_batches_and_pickling_change_nothing(iris, device):
     X, y, model = iris
-    again = pickle.loads(pickle.dumps(Logistic(**QUICK).fit(X[::-1], y[::-1])))
+    again = pickle.loads(pickle.dumps(Logistic(**QUICK, device=device).fit(X[::-1], y[::-1])))
     assert np.array_equal(again.coef_, model.coef_)
     many = again.predict_proba(pd.concat([X] * 30))
     assert np.allclose(many[-1], model.predict_proba(X.tail(1)), rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("kind", [Linear, Logistic])
-def test_a_pickle_holds_no_data(kind):
+def test_a_pickle_holds_no_data(kind, device):
     X, y = simulated(kind, rows=20_000)
-    assert len(pickle.dumps(kind(**QUICK).fit(X, y))) < X.nbytes / 8
+    assert len(pickle.dumps(kind(**QUICK, device=device).fit(X, y))) < X.nbytes / 8
 
 
-def test_grid_search_over_a_sparse_pipeline():
+def test_grid_search_over_a_sparse_pipeline(device):
     random = np.random.default_rng(0)
     groups = random.integers(6, size=(300, 1))
-    pipeline = make_pipeline(OneHotEncoder(), Poisson(**QUICK))
+    pipeline = make_pipeline(OneHotEncoder(), Poisson(**QUICK, device=device))
     search = GridSearchCV(pipeline, {"bayesianpoissonregression__prior_scale": [1e-3, 1]}, cv=2)
     search.fit(groups, random.poisson(1 + 3 * groups[:, 0]))
     assert search.best_estimator_[-1].prior_scale == 1
