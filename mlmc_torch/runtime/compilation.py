@@ -11,6 +11,8 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from mlmc_torch.runtime.workers import one_core
+
 Mode: TypeAlias = bool | Literal["auto"]
 
 
@@ -75,18 +77,12 @@ class Kernel:
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         """Run it. The first axis of every input that has one is the batch."""
-        threads = torch.get_num_threads()
         # Chunks have a core each, and torch would compile again for another number of threads.
-        if threads > 1:
-            torch.set_num_threads(1)
-        try:
+        with one_core():
             with self._lock:
                 if self.state is None:
                     self.state = self._compile(inputs)
             return self._compiled(*inputs)
-        finally:
-            if threads > 1:
-                torch.set_num_threads(threads)
 
     def _compile(self, inputs: tuple[Tensor, ...]) -> bool:
         eager = self._eager

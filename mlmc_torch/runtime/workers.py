@@ -10,9 +10,9 @@ import itertools
 import threading
 import types
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -35,6 +35,19 @@ _SWITCHES = {"functional_call", "dual_level", "jvp", "jacfwd", "hessian", "_jvp_
 def available_threads(device: torch.device) -> int:
     """Return how many chunks may run at once. An accelerator is filled by one."""
     return min(torch.get_num_threads(), _MAX_THREADS) if device.type == "cpu" else 1
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep torch from spreading the enclosed operations over the cores."""
+    threads = torch.get_num_threads()
+    if threads > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if threads > 1:
+            torch.set_num_threads(threads)
 
 
 def switches_shared_state(root: Any) -> bool:

@@ -56,6 +56,10 @@ class Fuser:
         overhead = len(legs) * _ENTRY_SECONDS + traces * _TRACE_SECONDS
         self._extra_seconds = evaluations * _CALL_SECONDS - overhead
 
+    def prepare(self, scheme: Scheme) -> bool:
+        """Build the C++ loop now if the run wants it. If that works, the paths do not interact."""
+        return self._native([scheme], [None], 1, Generator()) is not None
+
     def advance(
         self, scheme: Scheme, x: Tensor, steps: int, generator: Generator, start: float = 0.0
     ) -> Any:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,11 +14,16 @@ from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.compilation import Mode, compilation
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.streams import Streams, resolve_seed
-from mlmc_torch.runtime.workers import available_threads, map_in_order, switches_shared_state
+from mlmc_torch.runtime.workers import (
+    available_threads,
+    map_in_order,
+    one_core,
+    switches_shared_state,
+)
 from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.derivatives import Map, nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics, Probe
-from mlmc_torch.sde.equations import as_equation
+from mlmc_torch.sde.equations import Equation, as_equation
 from mlmc_torch.sde.fused import Fuser
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
@@ -60,26 +66,23 @@ def solve(
     """
     equation, step_size = as_equation(sde), positive("step_size", step_size)
     times, rounding = _read_times(ts)
+    slack, spans = min(rounding, step_size / 4), list(itertools.pairwise(times))
+    counts = [count_steps(end - start - slack, step_size) for start, end in spans]
+    legs = [((end - start) / n, n) for (start, end), n in zip(spans, counts, strict=True)]
     wants_gradient = torch.is_grad_enabled()
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(wants_gradient),
-        compilation(compile),
-    ):
-        x = equation.as_state(x0).clone()
-        if x.ndim != 2 or not x.numel():
-            raise ValueError(
-                f"x0 must have shape (B, d), a row for each path, got {tuple(x.shape)}; "
-                "for B paths from one state, pass x0.expand(B, -1)"
-            )
-        dynamics = equation.bind(Probe.over(x, times[0], times[-1]))
-        integrator = choose_integrator(integrator, dynamics)
-        streams, fuser = Streams(resolve_seed(seed)), Fuser(dynamics)
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient), compilation(compile):
+        # After an operation that they shared, torch's own threads spin on the chunks' cores.
+        with one_core() if _is_wide(x0) else nullcontext():
+            x = _read_start(equation, x0)
+            dynamics = equation.bind(Probe.over(x, times[0], times[-1]))
+            integrator = choose_integrator(integrator, dynamics)
+            streams, fuser = Streams(resolve_seed(seed)), Fuser(dynamics)
+            tracks = wants_gradient and (x.requires_grad or dynamics.tracks_gradient)
+            # The mode is put back as the outer block ends.
+            torch.set_grad_enabled(tracks)
+            is_compiled = _compile_ahead(fuser, integrator, dynamics, legs)
+            chunks = _chunks(x, dynamics, known_rowwise=is_compiled)
         marchers: list[_Marcher] = []
-        spans = list(itertools.pairwise(times))
-        slack = min(rounding, step_size / 4)
-        counts = [count_steps(end - start - slack, step_size) for start, end in spans]
-        legs = [((end - start) / n, n) for (start, end), n in zip(spans, counts, strict=True)]
 
         def march(job: tuple[int, Tensor]) -> Tensor:
             generator, states = streams.generator(x.device, job[0]), [job[1]]
@@ -90,23 +93,43 @@ def solve(
                 states.append(marcher.cross(states[-1], start, *leg))
             return torch.stack(states)
 
-        tracks = wants_gradient and (x.requires_grad or dynamics.tracks_gradient)
-        fuser.expect(len(x), legs)
-        with torch.set_grad_enabled(tracks):
-            chunks = _chunks(x, dynamics)
-            is_serial = tracks or len(chunks) == 1 or switches_shared_state(dynamics)
-            threads = 1 if is_serial else available_threads(x.device)
-            parts = list(map_in_order(march, enumerate(chunks), threads))
-            paths = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        is_serial = tracks or len(chunks) == 1 or switches_shared_state(dynamics)
+        threads = 1 if is_serial else available_threads(x.device)
+        parts = list(map_in_order(march, enumerate(chunks), threads))
+        paths = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
         if not paths.is_meta:
             marchers[0].check(paths.detach(), times)
     return paths
 
 
-def _chunks(x: Tensor, dynamics: Dynamics) -> tuple[Tensor, ...]:
+def _read_start(equation: Equation, x0: Any) -> Tensor:
+    x = equation.as_state(x0).clone()
+    if x.ndim != 2 or not x.numel():
+        raise ValueError(
+            f"x0 must have shape (B, d), a row for each path, got {tuple(x.shape)}; "
+            "for B paths from one state, pass x0.expand(B, -1)"
+        )
+    return x
+
+
+def _compile_ahead(
+    fuser: Fuser, integrator: Integrator, dynamics: Dynamics, legs: list[tuple[float, int]]
+) -> bool:
+    """Tell the fuser what is coming, and return whether the C++ loop is ready for it."""
+    fuser.expect(len(dynamics.probe.x), legs)
+    if not legs or integrator.needs_radius or isinstance(integrator, AdaptiveIntegrator):
+        return False
+    return fuser.prepare(integrator.bind(dynamics, legs[0][0], 0.0))
+
+
+def _is_wide(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.is_cpu and x.numel() >= _CHUNK_VALUES // 2
+
+
+def _chunks(x: Tensor, dynamics: Dynamics, known_rowwise: bool) -> tuple[Tensor, ...]:
     """Cut a wide CPU batch into pieces that fit a core's cache, if its paths do not interact."""
     count = min(2 * math.ceil(x.numel() / _CHUNK_VALUES / 2), len(x) // 2)
-    if not x.is_cpu or x.numel() < _CHUNK_VALUES // 2 or count < 2:
+    if not _is_wide(x) or count < 2:
         return (x,)
 
     def is_rowwise(field: Map, states: Tensor) -> bool:
@@ -114,7 +137,7 @@ def _chunks(x: Tensor, dynamics: Dynamics) -> tuple[Tensor, ...]:
         return nearly_equal(part, whole if part.shape == whole.shape else whole[-2:])
 
     try:
-        rowwise = all(
+        rowwise = known_rowwise or all(
             dynamics.probe.holds(is_rowwise, f) for f in (dynamics.drift, dynamics.diffusion)
         )
     except (RuntimeError, IndexError, ValueError):

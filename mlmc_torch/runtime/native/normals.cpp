@@ -14,18 +14,18 @@ INLINE word_vec& words_at(u32* first) { return *(word_vec*)first; }
 
 // MT19937 (Matsumoto and Nishimura, 1998), as a CPU torch.Generator holds it.
 struct Twister {
-    u32 word[WORDS];
+    // With the first new words repeated past the end, no vector has to wrap around.
+    u32 word[WORDS + 16];
     long next;
 
     void twist() {
-        // With the first new words copied past the end, no load has to wrap around.
-        alignas(64) u32 run[WORDS + WORD_LANES];
-        for (long i = 0; i < WORDS; i += WORD_LANES) words_at(run + i) = words_at(word + i);
+#pragma GCC unroll 39
         for (long i = 0; i < WORDS; i += WORD_LANES) {
-            word_vec joined = (words_at(run + i) & 0x80000000u) | (words_at(run + i + 1) & 0x7fffffffu);
-            word_vec far = words_at(i + 397 < WORDS ? run + i + 397 : word + i + 397 - WORDS);
+            word_vec here = words_at(word + i), after = words_at(word + i + 1);
+            word_vec joined = (here & 0x80000000u) | (after & 0x7fffffffu);
+            word_vec far = words_at(word + (i + 397) % WORDS);
             words_at(word + i) = far ^ (joined >> 1) ^ (-(joined & 1) & 0x9908b0dfu);
-            if (i == 0) words_at(run + WORDS) = words_at(word);
+            if (i == 0) words_at(word + WORDS) = words_at(word);
         }
         next = 0;
     }

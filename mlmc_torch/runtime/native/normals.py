@@ -25,7 +25,7 @@ _SPLIT, _FURTHEST = 5.0, 4.7
 
 
 class _Twister(ctypes.Structure):
-    _fields_ = (("word", ctypes.c_uint32 * _WORDS), ("next", ctypes.c_long))
+    _fields_ = (("word", ctypes.c_uint32 * (_WORDS + 16)), ("next", ctypes.c_long))
 
 
 class _Source(ctypes.Structure):
@@ -111,8 +111,8 @@ def _lend(generator: Generator, like: Tensor, count: int, draws: int) -> Iterato
     # The header holds one more than the words that are left, and then the next word's place.
     words, left = state.numpy().view(np.uint64), state.numpy()[8:12].view(np.int32)
     twister = _Twister(next=_WORDS + 1 - int(left[0]))
-    np.asarray(twister.word)[:] = words[TWISTER]
+    np.asarray(twister.word)[:_WORDS] = words[TWISTER]
     yield ctypes.byref(_Source(twister=ctypes.addressof(twister)))
-    words[TWISTER] = np.asarray(twister.word)
+    words[TWISTER] = np.asarray(twister.word)[:_WORDS]
     left[0], words[2] = _WORDS + 1 - twister.next, twister.next
     generator.set_state(state)
