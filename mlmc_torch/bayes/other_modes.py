@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density import LogDensity
 from mlmc_torch.bayes.mode import Mode, find_mode
 from mlmc_torch.bayes.reference import DenseReference
-from mlmc_torch.bayes.shelves import shelf_concerns
+from mlmc_torch.bayes.shelves import find_shelf
 from mlmc_torch.bayes.widths import NoModeError
 from mlmc_torch.runtime.streams import normal
 
@@ -68,8 +68,16 @@ def survey(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
         return landscape
     reference = landscape.modes[0].reference
     assert isinstance(reference, DenseReference)
-    doubts = shelf_concerns(density, part, reference, partial(_ascend, part))
-    return replace(landscape, doubts=doubts)
+    shelf = find_shelf(density, part, reference, partial(_ascend, part))
+    if shelf is None:
+        return landscape
+    name = density.model.space.layout.label(shelf.axis, lone="params")
+    doubt = (
+        f"the posterior of {name} has a low, wide shelf about {shelf.distance:.0f} standard "
+        f"deviations from its mode, with roughly {shelf.mass:.1g} of the mass, which chains seldom "
+        "reach. The data hardly bound this parameter on that side: give it a prior that does"
+    )
+    return replace(landscape, doubts=(doubt,))
 
 
 def _search_widely(

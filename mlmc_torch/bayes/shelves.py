@@ -6,6 +6,7 @@ are slow to leave it, so neither the levels nor their contraction show the mass 
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,89 +15,105 @@ from mlmc_torch.bayes.density import LogDensity
 from mlmc_torch.bayes.reference import DenseReference
 
 # Distances are in standard deviations of the reference, and heights in log density below the mode.
-_EDGE = 16.0
-_HIGHEST, _LOWEST = -3.0, -24.0
-# Chains take about the square of a tail's decay length to come back from it.
-_WIDE = 8.0
+_EDGES = (7.0, 16.0)
+# Chains do reach a shelf above the first of these, and the pilot then sees how slowly they return.
+_HIGHEST, _LOWEST = -3.0, -18.0
+# Half of a shelf's mass lies beyond this multiple of its edge. Tails with a variance fall sooner.
+_WIDE = 1.5
 _HARMLESS_SHIFT = 3e-3
-_CLIMBERS, _EXAMINED = 12, 4
+_CLIMBERS, _EXAMINED = 8, 3
 _DOUBLINGS = 12
 
 
-def shelf_concerns(
+@dataclass(frozen=True)
+class Shelf:
+    """Mass that lies far out along one parameter.
+
+    Attributes:
+        axis: That parameter.
+        mass: Roughly its share of the posterior.
+        distance: Its mean distance from the mode, in the mode's standard deviations.
+    """
+
+    axis: int
+    mass: float
+    distance: float
+
+
+def find_shelf(
     density: LogDensity,
     part: LogDensity,
     reference: DenseReference,
     ascend: Callable[[Tensor, Tensor], Tensor],
-) -> tuple[str, ...]:
-    """Name a parameter whose mean a shelf would move. ``part`` is a cheap stand-in for ``density``.
+) -> Shelf | None:
+    """Return the shelf that would move a mean most, if any matters.
 
-    ``ascend(points, step sizes)`` climbs ``part``.
+    ``part`` is a cheap stand-in for ``density``, and ``ascend(points, step sizes)`` climbs it.
     """
     points, axes, heights = _edge_points(part, reference)
     if part is density:
-        steps = reference.sd.repeat(len(points), 1).scatter_(1, axes[:, None], 0.0)
-        points = ascend(points, steps)
-        heights = density.value(points) - density.value(reference.mean[None])
-    for index in heights.argsort(descending=True)[:_EXAMINED].tolist():
-        if not heights[index] > _LOWEST:
-            break
-        axis = int(axes[index])
-        mass, distance = _weigh_tail(density, reference, points[index], axis)
-        if mass * distance > _HARMLESS_SHIFT:
-            name = density.model.space.layout.label(axis, lone="params")
-            return (
-                f"the posterior of {name} has a low, wide shelf about {distance:.0f} standard "
-                f"deviations from its mode, with roughly {mass / (1 + mass):.1g} of the mass, "
-                "which chains seldom reach. The data hardly bound this parameter on that side: "
-                "give it a prior that does",
-            )
-    return ()
+        steps = reference.sd.expand_as(points).scatter(2, axes[..., None], 0.0)
+        points = ascend(points.flatten(0, 1), steps.flatten(0, 1)).view_as(points)
+        heights = density.value(points.flatten(0, 1)).view_as(heights)
+        heights -= density.value(reference.mean[None])
+    heights, best = heights.topk(min(_EXAMINED, heights.shape[1]))
+    shelves = [
+        _weigh(density, reference, points[edge, index], int(axes[edge, index]))
+        for edge in range(len(_EDGES))
+        for index in best[edge][heights[edge] > _LOWEST].tolist()
+    ]
+    found = [shelf for shelf in shelves if shelf and shelf.mass * shelf.distance > _HARMLESS_SHIFT]
+    return max(found, key=lambda shelf: shelf.mass * shelf.distance, default=None)
 
 
 def _edge_points(part: LogDensity, reference: DenseReference) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the highest points with one parameter far out, that parameter, and their heights.
+    """Return the highest points with one parameter at each edge, that parameter, and the heights.
 
-    The other parameters either stay at the mode, or follow as they do in the Gaussian.
+    All have ``(edges, climbers)`` in front. The other parameters either stay at the mode, or
+    follow as they do in the Gaussian.
     """
     mean, sd = reference.mean, reference.sd
-    offsets = _EDGE * torch.cat([sd.diag(), reference.scale @ reference.scale.T / sd[:, None]])
-    offsets = torch.cat([offsets, -offsets])
-    values = part.value(torch.cat([mean[None], mean + offsets]))
+    directions = torch.cat([sd.diag(), reference.scale @ reference.scale.T / sd[:, None]])
+    offsets = mean.new_tensor(_EDGES)[:, None, None] * torch.cat([directions, -directions])
+    values = part.value(torch.cat([mean[None], mean + offsets.flatten(0, 1)]))
     # A subset of the rows peaks elsewhere, and that tilt would hide the curvature.
-    heights = values[1:] - values[0] - offsets @ part.gradient(mean[None])[0]
-    heights, best = heights.nan_to_num(-math.inf).topk(min(_CLIMBERS, len(heights)))
-    return mean + offsets[best], best % len(mean), heights
+    heights = (values[1:] - values[0]).view(len(_EDGES), -1)
+    heights -= offsets @ part.gradient(mean[None])[0]
+    heights, best = heights.nan_to_num(-math.inf).topk(min(_CLIMBERS, heights.shape[1]))
+    return mean + offsets.take_along_dim(best[..., None], 1), best % len(mean), heights
 
 
-def _weigh_tail(
-    density: LogDensity, reference: DenseReference, edge: Tensor, axis: int
-) -> tuple[float, float]:
-    """Return the mass of a shelf beyond ``edge``, beside the mode's, and its mean distance."""
+def _weigh(density: LogDensity, reference: DenseReference, edge: Tensor, axis: int) -> Shelf | None:
+    """Integrate outwards from ``edge``. Return None unless the density is flat there."""
     peak, height = density.value(torch.stack([reference.mean, edge])).tolist()
     if not height - peak > _LOWEST:
-        return 0.0, 0.0
-    beyond = 2 ** torch.arange(_DOUBLINGS, device=edge.device, dtype=torch.float64)
-    points = edge.repeat(len(beyond), 1)
-    points[:, axis] += (edge - reference.mean)[axis] / _EDGE * beyond.to(edge)
-    heights = density.value(points) - peak
-    # A tail is weighed only as far as it falls. Where it rises it leads to a mode or into a funnel.
-    heights = heights.clamp_max(height - peak)
-    masses = heights.exp() * beyond * math.log(2) / math.sqrt(2 * math.pi)
-    mass, first, second = (float(masses @ beyond**power) for power in range(3))
-    if not second > 2 * _WIDE * first > 0:
-        return 0.0, 0.0
-    room = _log_room(density, reference, edge, axis)
-    if height - peak + room > _HIGHEST:
-        return 0.0, 0.0
-    return mass * math.exp(room), _EDGE + first / mass
+        return None
+    offset = float((edge - reference.mean)[axis])
+    start = abs(offset) / float(reference.sd[axis])
+    # In multiples of the edge, by the trapezoid rule.
+    reach = 2 ** (torch.arange(2 * _DOUBLINGS, dtype=torch.float64, device=edge.device) / 2)
+    reach = torch.cat([reach[:1], 1 + reach / 8])
+    points = edge.repeat(len(reach), 1)
+    points[:, axis] += (offset * (reach - 1)).to(edge)
+    # A tail is weighed only as far as it falls. A rise is another mode, a funnel, or rounding.
+    weights = (density.value(points).cummin(0).values - peak).exp()
+    masses = torch.cumulative_trapezoid(weights, reach)
+    middle = 1 + int(torch.searchsorted(masses, masses[-1] / 2))
+    if not reach[middle] > _WIDE:
+        return None
+    room = _room(density, reference, edge, axis)
+    if float(weights[0]) * room > math.exp(_HIGHEST):
+        return None
+    odds = room * float(masses[-1]) * start / math.sqrt(2 * math.pi)
+    distance = start * float(torch.trapezoid(weights * reach, reach) / masses[-1])
+    return Shelf(axis, odds / (1 + odds), distance)
 
 
-def _log_room(density: LogDensity, reference: DenseReference, edge: Tensor, axis: int) -> float:
-    """Return the log of the other parameters' volume at ``edge``, over that at the mode."""
+def _room(density: LogDensity, reference: DenseReference, edge: Tensor, axis: int) -> float:
+    """Return the other parameters' volume at ``edge``, over that at the mode."""
     others = torch.arange(len(edge), device=edge.device) != axis
     curvature = -density.expand(DenseReference(edge, reference.scale)).hessian
     # These columns move the other parameters alone, in the reference's coordinates.
     basis = torch.linalg.qr(reference.inverse[:, others]).Q
     curvatures = torch.linalg.eigvalsh((basis.T @ curvature @ basis).nan_to_num())
-    return -float(curvatures.abs().clamp_min(_EDGE**-2).log().sum()) / 2
+    return math.exp(min(-float(curvatures.abs().clamp_min(_EDGES[-1] ** -2).log().sum()) / 2, 50))

@@ -33,6 +33,32 @@ def test_a_far_shelf_is_reported(free_height, sigma, device):
     assert not result.converged
 
 
+def test_a_near_shelf_is_reported(device):
+    """Six noisy readings of a saturating curve hardly bound its rate from above."""
+    days, readings = [1.0, 2, 3, 4, 5, 7], [8.0, 11, 18.5, 16, 16, 19.5]
+    posterior = mt.Posterior(
+        lambda p, t, y: -0.5 * ((y + p[0].exp() * torch.expm1(-p[1].exp() * t)) / 2.5) ** 2,
+        lambda p: -p.square().sum() / 32,
+        (np.array(days), np.array(readings)),
+        torch.tensor([2.0, 0.0], device=device),
+    )
+    with pytest.warns(mt.ConvergenceWarning, match="shelf"):
+        assert not mt.estimate(mt.PosteriorExpectation(posterior), seed=0).converged
+
+
+@pytest.mark.parametrize("freedom", [3, 4])
+def test_a_power_tail_is_no_shelf(freedom, device):
+    posterior = mt.Posterior(
+        lambda x, y: -(freedom + 1) / 2 * torch.log1p((y - x) ** 2 / freedom),
+        lambda x: 0.0,
+        np.ones(1),
+        torch.zeros((), device=device),
+    )
+    result = mt.estimate(mt.PosteriorExpectation(posterior), sd_tol=0.05, seed=0)
+    assert result.converged
+    assert abs(result.value - 1) < 4 * result.error
+
+
 def test_a_prior_that_rules_the_shelf_out_is_served(device):
     x, log_rate = np.arange(1, 9), np.linspace(-6, 6, 4001)
     misfit = np.exp(-np.exp(log_rate)[:, None] * x) - np.exp(-x)
