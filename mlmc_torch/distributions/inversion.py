@@ -21,6 +21,8 @@ ATOM = 4
 _STRETCH, _WIDEST_CHORD = 2.5, 1.0
 # Noise seldom steepens the band's own chord by more than the inverse of this.
 _CHORD_NOISE = 0.8
+# A band is rough if its chord is this much steeper than the wider one, or this share of it jumps.
+_ROUGH_CHORD, _ROUGH_JUMP = 1.5, 0.2
 _NORMAL = NormalDist()
 
 
@@ -48,6 +50,7 @@ class Inversion:
         slope: The growth of the quantile with the probability; infinite if the band is too wide.
         jump: The part of the band that a slope does not explain: a gap between atoms or in the
             support.
+        is_rough: Whether the quantile is far from straight across the band.
     """
 
     value: float
@@ -56,6 +59,7 @@ class Inversion:
     high: float
     slope: float = math.inf
     jump: float = 0.0
+    is_rough: bool = False
 
     @property
     def radius(self) -> float:
@@ -81,22 +85,22 @@ def invert(curve: Curve, probability: float, below: Doubt, above: Doubt) -> Inve
     halves, spans = np.diff([low, value, high]), np.diff(scores)
     lopsided = (halves - _LOPSIDED * ratio(halves, spans)[::-1] * spans).max()
     jump = max(gaps.max() - chance, lopsided, 0.0)
-    return Inversion(value, is_atom, low, high, _slope(curve, scores), jump)
+    stretch = min(max(_WIDEST_CHORD / spans.sum(), 1), _STRETCH)
+    half, whole, wide = (_chord(curve, scores, factor) for factor in (0.5, 1, stretch))
+    wide = wide if math.isfinite(wide) else whole
+    # A wider chord is less noisy, and is believed unless a shorter one is clearly steeper.
+    slope = max(wide, _CHORD_NOISE * whole, _CHORD_NOISE**1.5 * half)
+    is_rough = whole > _ROUGH_CHORD * wide or jump > _ROUGH_JUMP * (high - low)
+    return Inversion(value, is_atom, low, high, slope, jump, bool(is_rough))
 
 
-def _slope(curve: Curve, scores: list[float]) -> float:
-    """Return the quantile's derivative, from the normal scores of the band's ends and middle.
+def _chord(curve: Curve, scores: list[float], stretch: float) -> float:
+    """Return the quantile's derivative by a chord ``stretch`` times as long as the band.
 
-    Against normal scores, quantiles are nearly straight even in a tail. A wider chord is less
-    noisy, and is believed unless the band's own is clearly steeper.
+    ``scores`` are the normal scores of the band's ends and middle. Against those, quantiles are
+    nearly straight even in a tail.
     """
     low, middle, high = scores
-
-    def chord(stretch: float) -> float:
-        ends = middle - stretch * (middle - low), middle + stretch * (high - middle)
-        first, last = (curve.quantile(_NORMAL.cdf(score)) for score in ends)
-        return (last - first) / (ends[1] - ends[0])
-
-    narrow, wide = chord(1), chord(min(max(_WIDEST_CHORD / (high - low), 1), _STRETCH))
-    steepest = max(wide, _CHORD_NOISE * narrow) if math.isfinite(wide) else narrow
-    return steepest / _NORMAL.pdf(middle)
+    ends = middle - stretch * (middle - low), middle + stretch * (high - middle)
+    first, last = (curve.quantile(_NORMAL.cdf(score)) for score in ends)
+    return (last - first) / (ends[1] - ends[0]) / _NORMAL.pdf(middle)

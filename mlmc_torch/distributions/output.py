@@ -4,6 +4,8 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import torch
@@ -11,7 +13,6 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Grid, Question
-from mlmc_torch.multilevel.control import ControlVariates
 from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.sampling import Request, Sampler
@@ -45,6 +46,7 @@ class Output:
         device: Where it lives.
         level: The first level whose law overlaps that of the level below.
         samples: Samples of that level, each component sorted, ``(samples, components)``.
+        distances: The root mean square of that level's correction, ``(components,)``.
         cost: The work of this pilot.
         concerns: Why no distribution can be trusted.
     """
@@ -54,9 +56,10 @@ class Output:
     grid: Grid
     dtypes: tuple[torch.dtype, ...]
     device: torch.device
-    level: int
-    samples: Array
-    cost: float
+    level: int = 0
+    samples: Array = field(default_factory=lambda: np.empty(0))
+    distances: Array = field(default_factory=lambda: np.empty(0))
+    cost: float = 0.0
     concerns: tuple[str, ...] = ()
 
     @property
@@ -104,17 +107,7 @@ def with_own_law(problem: Problem) -> Problem:
         # These options change the cost of a mean, and no part of the answer.
         problem = copy.copy(problem)
         problem.smoothing, problem.increments, problem.extrapolate = None, "gaussian", False
-    _require_own_law(problem, not isinstance(problem, ControlVariates))
     return problem
-
-
-def _require_own_law(problem: Problem, holds: bool) -> None:
-    """Refuse a problem whose samples have only the mean of its output."""
-    if not holds:
-        raise ValueError(
-            f"the samples of this {type(problem).__name__} have the mean of the output but not its "
-            "distribution; leave out control variates, weights and exact levels"
-        )
 
 
 def survey(problem: Problem, question: Question, streams: Streams) -> Output:
@@ -127,22 +120,28 @@ def survey(problem: Problem, question: Question, streams: Streams) -> Output:
     sampler = Sampler(tap, streams)
     ledger = sampler.open_ledger(_SAMPLES)
     first = tap.drawn[0]
-    _require_own_law(problem, getattr(problem, "keeps_law", True) and not first.exact)
+    if first.exact or not problem.keeps_law:
+        raise ValueError(
+            "the samples of this problem have the mean of its output but not its distribution; "
+            "leave out control variates, weights and exact levels"
+        )
     named = leaves(members(first.fine)[0], "the quantity")
     dtypes = tuple(leaf.dtype for leaf in named.values())
     layout, device = ledger.quantity.layout, ledger.quantity.device
-    output = Output(problem, layout, Grid.of(question, layout), dtypes, device, 0, np.empty(0), 0.0)
+    output = Output(problem, layout, Grid.of(question, layout), dtypes, device)
     wanted = np.isin(np.arange(layout.size), output.grid.components)
     output = replace(output, samples=tap.sorted(output, "fine"), cost=tap.cost)
     start, first_cost, apart = max(problem.first_refinement, 1), math.inf, None
     for level in range(start, min(problem.max_level, start + _MAX_CLIMB) + 1):
         tap.drawn.clear()
         try:
-            list(sampler.draw(ledger, [Request(level, _SAMPLES, coupled=True)], Team()))
+            batches = list(sampler.draw(ledger, [Request(level, _SAMPLES, coupled=True)], Team()))
         except OutOfTimeError:
             return output
         fine, coarse = tap.sorted(output, "fine"), tap.sorted(output, "coarse")
-        output = replace(output, level=level, samples=fine, cost=tap.cost)
+        moves = reduce(add, (record.correction for batch in batches for _, record in batch))
+        distances = np.sqrt(moves.mean**2 + moves.variance)
+        output = replace(output, level=level, samples=fine, distances=distances, cost=tap.cost)
         apart, first_cost = wanted & _apart(fine, coarse), min(first_cost, tap.drawn[0].cost)
         if not apart.any() or problem.setup.concerns:
             return output

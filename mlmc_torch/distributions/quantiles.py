@@ -9,6 +9,12 @@ import numpy as np
 from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.inversion import ATOM, Doubt, Inversion, invert
 from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.softening import (
+    SOFTENING_BIAS,
+    Softening,
+    first_soft_level,
+    soft_width,
+)
 from mlmc_torch.distributions.window import Curve, Windows
 from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.problem import Problem
@@ -22,7 +28,9 @@ _FIRST_AIM, _LAST_AIM = 0.05, 0.005
 _MARGIN = 0.92
 # The last round may be this much tighter than the one that gives it its slope; others, its square.
 _LAST_STRIDE, _STRIDE = 5.0, 16.0
-_WINDOW_BANDS = 3
+_WINDOW_BANDS, _ROUGH_MEMORY = 3, 3
+# Smoothing starts a level later once its bias is this share of a round's tolerance.
+_SOFTENING_SHARE = 0.4
 _MAX_ROUNDS = 24
 
 
@@ -69,6 +77,8 @@ class _Quantile:
         sd: The output's, erring low.
         aim: The tolerance of the distribution function in the next round.
         window: Where that round's samples are kept.
+        soft_level: The first level whose corrections may be smoothed.
+        rough_radius: The radius of the last band that was rough.
         settled: Whether the last band was one atom.
         failure: Why the search was given up.
     """
@@ -83,6 +93,8 @@ class _Quantile:
     bias: float = math.inf
     aim: float = math.inf
     window: tuple[float, float] = (-math.inf, math.inf)
+    soft_level: float = math.inf
+    rough_radius: float = math.inf
     settled: bool = False
     done: bool = False
     failure: str | None = None
@@ -137,7 +149,12 @@ class _Quantile:
 
     def _judge(self, found: Inversion, doubt: Doubt, is_near: bool, tolerance: Tolerance) -> None:
         """Set the errors, and either finish or choose the next aim."""
-        errors = np.array([found.slope * doubt.std_error, found.slope * doubt.bias + found.jump])
+        if found.is_rough:
+            self.rough_radius = found.radius
+        # A rough band can look straight by chance, so doubt lasts until it is much narrower.
+        doubted = found.radius > self.rough_radius / _ROUGH_MEMORY
+        jump = max(found.jump, found.radius / 2) if doubted else found.jump
+        errors = np.array([found.slope * doubt.std_error, found.slope * doubt.bias + jump])
         if tolerance.error(*errors) >= found.radius:
             errors = np.array([0.0, found.radius])
         error = float(tolerance.error(*errors))
@@ -187,6 +204,8 @@ def _search(rounds: Rounds) -> Estimates:
             grid.layout.label(column), component, probability, low_sd, guess, is_atom
         )
         quantile.aim = _FIRST_AIM * quantile.unit
+        bound = float(rounds.tolerance.bound(guess, low_sd))
+        quantile.soft_level = first_soft_level(rounds.output, component, bound)
         quantiles.append(quantile)
     for _ in range(_MAX_ROUNDS):
         if active := [q for q in quantiles if not (q.done or q.failure)]:
@@ -208,11 +227,13 @@ def _round(rounds: Rounds, quantiles: list[_Quantile]) -> None:
     owners = np.array([i for i, q in enumerate(quantiles) for _ in q.thresholds])
     thresholds = rounds.tensor(np.concatenate([q.thresholds for q in quantiles]))
     atol, sd_tol = min(q.aim for q in quantiles), min(q.aim / q.unit for q in quantiles)
+    softening = _softening(rounds, quantiles, atol)
     found = rounds.run(
         components[owners],
         lambda x: (x <= thresholds).double(),
         lambda column: f"the distribution function at {quantiles[owners[column]].label}",
         windows,
+        softening,
         atol=atol,
         sd_tol=sd_tol,
     )
@@ -223,9 +244,24 @@ def _round(rounds: Rounds, quantiles: list[_Quantile]) -> None:
         before = quantile.value, quantile.std_error, quantile.bias
         quantile.aim = max(atol, sd_tol * quantile.unit)
         doubts = [Doubt(*pair) for pair in zip(found.std_error[a:b], found.bias[a:b], strict=True)]
+        if softening is not None:
+            smoothed = found.value[a] - curve.at(quantile.value)
+            curve, bias = curve.raised(smoothed), SOFTENING_BIAS * abs(smoothed)
+            doubts = [Doubt(doubt.std_error, doubt.bias + bias) for doubt in doubts]
         quantile.update(curve, found.value[a:b], doubts, rounds.tolerance)
+        if softening is not None and bias > _SOFTENING_SHARE * quantile.aim:
+            quantile.soft_level = softening.level + 1
         # A round that ran out of time may know less than the one before.
-        if rounds.halted and math.hypot(*before[1:]) < math.hypot(
-            quantile.std_error, quantile.bias
-        ):
+        error = math.hypot(quantile.std_error, quantile.bias)
+        if rounds.halted and math.hypot(*before[1:]) < error:
             quantile.value, quantile.std_error, quantile.bias = before
+
+
+def _softening(rounds: Rounds, quantiles: list[_Quantile], atol: float) -> Softening | None:
+    """Return the smoothing that all of ``quantiles`` allow."""
+    level = max(math.inf if q.is_atom else q.soft_level for q in quantiles)
+    if math.isinf(level):
+        return None
+    widths = [soft_width(rounds.output, q.component, q.probability) for q in quantiles]
+    thresholds = rounds.tensor(np.array([quantile.value for quantile in quantiles]))
+    return Softening(int(level), thresholds, rounds.tensor(np.array(widths)), math.ceil(1 / atol))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.output import Output, survey, with_own_law
+from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, View
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.ledger import add_counts
@@ -73,10 +74,11 @@ class Rounds:
         function: Callable[[Tensor], Tensor],
         label: Callable[[int], str],
         listener: Callable[[int, int, Tensor], None] | None = None,
+        softening: Softening | None = None,
         **tolerance: float | None,
     ) -> Estimates:
         """Estimate the columns of a `View`. ``label`` names a column in `reasons`."""
-        view = View(self.output, components, function, listener, self.thread_safe)
+        view = View(self.output, components, function, listener, softening, self.thread_safe)
         generator = self.streams.generator("cpu", len(self.results))
         left = max(self.deadline - time.monotonic(), 1e-9)
         arguments: dict[str, Any] = {"confidence": self.tolerance.confidence, **tolerance}
@@ -126,6 +128,8 @@ class Rounds:
             sd_tol=float(np.clip(4 * self.tolerance.sd_tol, 0.03, 0.1)),
             confidence=None,
         )
+        if any("variance" in reason for reason in self.reasons):
+            self.give_up("sd_tol needs the output's sd, so give atol or rtol instead")
         return found.sd[positions], found.sd_error[positions]
 
     def tensor(self, values: Array) -> Tensor:

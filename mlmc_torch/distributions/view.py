@@ -9,10 +9,10 @@ from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output, members
+from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.multilevel.assessment import declared_bias
 from mlmc_torch.multilevel.moments import ratio
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
-from mlmc_torch.runtime.layout import Tree
 
 # The name under which the driver's messages mention a column.
 COLUMN = "~column"
@@ -30,12 +30,15 @@ class View(Problem):
         function: Maps ``(n, columns)`` to ``(n, columns)``, in float64.
         listener: Is told of each batch of outputs: its level, +1 for fine or −1 for coarse, and
             its values ``(n, components)``.
+        softening: Stands in for ``function`` in the corrections of fine levels, which the listener
+            is not told of.
     """
 
     output: Output
     components: Indices
     function: Callable[[Tensor], Tensor]
     listener: Callable[[int, int, Tensor], None] | None = None
+    softening: Softening | None = None
     thread_safe: bool | None = None
 
     def __post_init__(self) -> None:
@@ -45,7 +48,9 @@ class View(Problem):
         self.device, self.weak_order = inner.device, inner.weak_order
         self.first_refinement = 1 if base else inner.first_refinement
         self.max_level, self.warmup_samples = inner.max_level - base, inner.warmup_samples
-        self.may_skip_levels = inner.may_skip_levels
+        self.may_skip_levels = inner.may_skip_levels and self.softening is None
+        if self.softening is not None:
+            self.warmup_samples = max(self.warmup_samples, self.softening.samples)
         self.divergence_remedy = inner.divergence_remedy
         self.extra_bias_cause = inner.extra_bias_cause
         self.setup = Setup(concerns=inner.setup.concerns + self.output.concerns)
@@ -86,13 +91,28 @@ class View(Problem):
         return torch.from_numpy(relative[self.components]) * sd
 
     def _map(self, level: int, sample: LevelSample) -> LevelSample:
-        fine = tuple(self._columns(level, 1, member) for member in members(sample.fine))
-        coarse = tuple(self._columns(level, -1, member) for member in members(sample.coarse))
-        return replace(sample, fine=fine, coarse=coarse or None)
-
-    def _columns(self, level: int, sign: int, values: Tree) -> Tree:
-        flat = self.output.flatten(values)
+        level += self._base
+        fine, coarse = (
+            [self.output.flatten(member) for member in members(side)]
+            for side in (sample.fine, sample.coarse)
+        )
+        if (soft := self.softening) is not None and level >= soft.level:
+            x, y, below = (
+                torch.stack([self._apply(function, flat) for flat in side]).mean(0)
+                for function, side in ((soft, fine), (soft, coarse), (self.function, coarse))
+            )
+            # Both sides keep the mean of the indicator, as the telescoping check expects.
+            return replace(sample, fine={COLUMN: below + (x - y)}, coarse={COLUMN: below})
         if self.listener is not None:
-            self.listener(self._base + level, sign, flat)
+            for sign, side in ((1, fine), (-1, coarse)):
+                for flat in side:
+                    self.listener(level, sign, flat)
+        upper, lower = (
+            tuple({COLUMN: self._apply(self.function, flat)} for flat in side)
+            for side in (fine, coarse)
+        )
+        return replace(sample, fine=upper, coarse=lower or None)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         # A comparison would turn a lost path into an innocent False.
-        return {COLUMN: self.function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)}
+        return function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)

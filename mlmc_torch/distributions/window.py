@@ -1,7 +1,8 @@
 """The multilevel distribution function near a quantile, from the samples that fall there."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,7 @@ from mlmc_torch.multilevel.moments import Array
 
 @dataclass(frozen=True)
 class Curve:
-    """A step function: it starts from ``floor``, and reaches ``heights[i]`` at ``values[i]``.
-
-    Corrections can make the multilevel sum fall in places, so the heights have been sorted.
+    """A step function: it starts from ``floor``, and reaches ``sums[i]`` at ``values[i]``.
 
     Attributes:
         repeats: How many samples of one side of one level had each value, at most.
@@ -24,8 +23,22 @@ class Curve:
 
     floor: float
     values: Array
-    heights: Array
+    sums: Array
     repeats: Array
+
+    @cached_property
+    def heights(self) -> Array:
+        """The sums in order, since corrections can make them fall in places."""
+        return np.sort(self.sums)
+
+    def at(self, value: float) -> float:
+        """Return the sum at a ``value`` in the window."""
+        count = int(np.searchsorted(self.values, value, side="right"))
+        return float(self.sums[count - 1]) if count else self.floor
+
+    def raised(self, amount: float) -> "Curve":
+        """Return the curve with ``amount`` added everywhere."""
+        return replace(self, floor=self.floor + amount, sums=self.sums + amount)
 
     def index(self, probability: float) -> int:
         """Return the position of a quantile: −1 or ``len(values)`` if it is outside the window."""
@@ -84,7 +97,7 @@ class Windows:
         np.maximum.at(repeats, where, np.concatenate([term.counts for _, term in terms]))
         edges = np.searchsorted(keys.real, np.arange(len(floors) + 1))
         return [
-            Curve(floor, keys.imag[a:b], np.sort(floor + jumps[a:b].cumsum()), repeats[a:b])
+            Curve(floor, keys.imag[a:b], floor + jumps[a:b].cumsum(), repeats[a:b])
             for floor, a, b in zip(floors, edges[:-1], edges[1:], strict=True)
         ]
 

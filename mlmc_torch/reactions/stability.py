@@ -14,7 +14,7 @@ TRIAL_PATHS = 16
 _MAX_STEPS = 2**16
 _INSPECTIONS = 16
 # Step × stiffness. Leaps are stable up to 2, but overshoot into negative counts from 1.
-_LIMIT = 1.0
+_LIMIT, _SLACK = 1.0, 1.001
 # An unstable trial exaggerates the stiffness, so its advice is followed only this far.
 _MAX_REFINEMENT = 8
 # Explosions that a step this many times shorter does not cure belong to the network.
@@ -30,29 +30,39 @@ def stable_steps(
     ``start`` holds the trial paths' first counts, ``(paths, species)``.
     """
     cost, exploding_since = 0.0, math.inf
+    # No instability has had a part in the stiffness at the start, so it is taken at its word.
+    stiffness = _stiffness(network, 0.0, start)
+    if horizon * stiffness / _LIMIT > _MAX_STEPS:
+        raise _too_stiff(stiffness, horizon)
+    steps = max(steps, math.ceil(horizon * stiffness / _LIMIT / _SLACK))
     while True:
         stiffness = _trial(Leap(network, horizon / steps, steps), start, generator)
         cost += len(start) * (steps + min(steps, _INSPECTIONS) * start.shape[1])
         needed = horizon * stiffness / _LIMIT
-        if needed <= steps * (1 + 1e-3):
+        if needed <= steps * _SLACK:
             return steps, cost
         exploding_since = min(exploding_since, steps) if math.isinf(needed) else math.inf
         if math.isinf(needed) and steps >= min(_EXPLOSION_PATIENCE * exploding_since, _MAX_STEPS):
             raise DivergenceError(
                 f"Trial paths explode, or their rates are not finite, even at step size "
-                f"{horizon / steps:.3g}. Check the rates, or shorten the horizon."
+                f"{horizon / steps:.3g}. Check the rates, shorten the horizon, or, if the network "
+                "only turns stiff on the way, give a smaller step_size."
             )
         if steps >= _MAX_STEPS:
-            raise ValueError(
-                f"the network is too stiff for tau-leaping: its fastest time scale is "
-                f"{1 / stiffness:.3g}, and the horizon {horizon:g} would take {needed:,.0f} steps "
-                "on the coarsest level; shorten the horizon, or eliminate the fast reactions"
-            )
+            raise _too_stiff(stiffness, horizon)
         steps = math.ceil(min(max(needed, 1.25 * steps), _MAX_REFINEMENT * steps, _MAX_STEPS))
 
 
+def _too_stiff(stiffness: float, horizon: float) -> ValueError:
+    return ValueError(
+        f"the network is too stiff for tau-leaping: its fastest time scale is {1 / stiffness:.3g}, "
+        f"and the horizon {horizon:g} would take {horizon * stiffness / _LIMIT:,.0f} steps on the "
+        "coarsest level; shorten the horizon, or eliminate the fast reactions"
+    )
+
+
 def _trial(leap: Leap, start: Tensor, generator: Generator) -> float:
-    """Return the greatest stiffness along trial paths, up to where they are plainly unstable."""
+    """Return the greatest stiffness along trial paths; infinity if they explode."""
     paths, done, worst = leap.enter(start, generator), 0, 0.0
     stride = math.ceil(leap.steps / _INSPECTIONS)
     while True:

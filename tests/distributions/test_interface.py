@@ -14,6 +14,7 @@ import mlmc_torch as mt
 from mlmc_torch.distributions.density import kernels
 from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.output import survey
+from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, View
 from mlmc_torch.runtime.streams import Streams
 
@@ -101,7 +102,7 @@ def test_confidence_bounds_the_interval():
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_running_out_of_time_returns_what_there_is(estimator):
-    with pytest.warns(mt.ConvergenceWarning, match="max_seconds=0.2 passed") as caught:
+    with pytest.warns(mt.ConvergenceWarning, match=r"max_seconds=0\.2 passed") as caught:
         result = estimator(Geometric(), 0.5, atol=1e-6, seed=0, max_seconds=0.2)
     assert not result.converged
     assert result.value.isfinite()
@@ -167,8 +168,16 @@ def test_bad_arguments(call, message):
 def test_a_view_stays_on_its_device_and_never_reads_it():
     output = survey(Geometric(), Question.parse("points", [0.0, 1.0]), Streams(0))
     output = replace(output, problem=Geometric(device="meta"), device=torch.device("meta"))
-    view = View(output, np.zeros(6, dtype=int), lambda x: kernels(x[:, :2]))
+    ones = torch.ones(6, device="meta")
+    view = View(
+        output,
+        np.zeros(6, dtype=int),
+        lambda x: kernels(x[:, :2]),
+        None,
+        Softening(2, ones, ones, 1),
+    )
     with OneDevice():
-        sample = view.sample_level(1, 5, torch.Generator())
-    assert sample.fine[0][COLUMN].is_meta
-    assert sample.coarse[0][COLUMN].shape == (5, 6)
+        plain, soft = (view.sample_level(level, 5, torch.Generator()) for level in (1, 2))
+    for values in (plain.fine[0], plain.coarse[0], soft.fine, soft.coarse):
+        assert values[COLUMN].is_meta
+        assert values[COLUMN].shape == (5, 6)

@@ -123,6 +123,35 @@ def test_errors_are_calibrated_where_coarse_levels_are_biased(estimator, at, tru
     assert misses.var() * 25 / noise < stats.chi2(24).isf(1e-3)
 
 
+def test_a_quantile_in_a_valley_is_not_judged_by_a_mean_slope():
+    def two_modes(z):
+        return z + torch.tanh(30 * z)
+
+    problem, truth = normal_through(two_modes), two_modes(torch.tensor(NORMAL.ppf(0.49)))
+    results = [mt.estimate_quantiles(problem, 0.49, atol=0.4, seed=seed) for seed in range(6)]
+    assert sum(((result.value - truth) / result.error) ** 2 for result in results) < 6 * 1.5**2
+
+
+def test_levels_that_barely_move_the_output_need_few_samples():
+    problem = normal_through(lambda z: z, bias=0.01, noise=0.01)
+    smoothed = mt.estimate_quantiles(problem, 0.975, atol=0.02, seed=0)
+    plain = mt.estimate_cdf(problem, 1.96, atol=0.02 * NORMAL.pdf(1.96), seed=0)
+    assert_meets(smoothed, NORMAL.ppf(0.975), 0.02)
+    assert smoothed.levels["samples"].iloc[-1] < plain.levels["samples"].iloc[-1] / 3
+
+
+def test_a_rare_leap_on_a_smoothed_level_is_seen():
+    class Leaping(mt.Problem):
+        def sample_level(self, level, n, generator):
+            z = torch.randn(n, generator=generator, dtype=torch.float64)
+            leaps = 8 * (torch.rand(n, generator=generator) < 0.012)
+            fine, coarse = (z + 0.01 / 2**k + (k >= 2) * leaps for k in (level, level - 1))
+            return mt.LevelSample(fine, coarse if level else None, 2.0**level)
+
+    result = mt.estimate_quantiles(Leaping(), 0.975, atol=0.04, seed=0)
+    assert_meets(result, NORMAL.ppf(0.975 / 0.988), 0.04)
+
+
 def test_a_bias_of_many_sds_is_not_taken_for_a_settled_indicator():
     problem = normal_through(lambda z: z, alpha=1, bias=200)
     result = mt.estimate_cdf(problem, [0.0, 1.0], atol=0.03, seed=0)

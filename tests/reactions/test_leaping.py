@@ -101,7 +101,7 @@ def test_a_random_start():
 
 def test_a_rate_that_turns_negative_later_is_named():
     network = mt.ReactionNetwork(["0 -> A"], propensity=lambda t, x: 5 - x)
-    with pytest.raises(ValueError, match="negative rate .* '0 -> A'"):
+    with pytest.raises(ValueError, match=r"negative rate .* '0 -> A'"):
         mt.estimate(mt.ReactionExpectation(network, [0], 2.0), seed=0)
 
 
@@ -109,6 +109,12 @@ def test_an_explosion_is_reported():
     problem = mt.ReactionExpectation(mt.ReactionNetwork({"2 A -> 3 A": 1.0}), [50], 1.0)
     with pytest.raises(mt.DivergenceError, match="explode"):
         mt.estimate(problem, seed=0)
+
+
+def test_a_network_that_is_too_stiff_is_refused():
+    network = mt.ReactionNetwork({"A -> B": 1e7, "B -> A": 1e7})
+    with pytest.raises(ValueError, match="fastest time scale is 5e-08"):
+        mt.estimate(mt.ReactionExpectation(network, [100, 0], 1.0), seed=0)
 
 
 def test_counts_beyond_float32_are_refused():
