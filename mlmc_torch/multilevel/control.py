@@ -133,6 +133,11 @@ class _Adjustment:
         shifts = self.targets.split((controls - self.means) @ self.coefficients)
         return {name: _shifted(named[name], shift) for name, shift in shifts.items()}
 
+    def inherit(self, bounds: Tensor) -> Tensor:
+        """Turn a bound on each of the problem's own components into one on each target."""
+        inherited = bounds[self.is_control, None] * self.coefficients.abs().cpu()
+        return bounds[~self.is_control] + inherited.nansum(0)
+
     def settings(self) -> dict[str, float]:
         """Name the first few coefficients."""
         pairs = itertools.product(range(self.targets.size), range(self.controls.size))
@@ -150,6 +155,8 @@ class _Controlled(Problem):
             setattr(self, name, getattr(problem, name))
         self.problem, self.adjustment, setup = problem, adjustment, problem.setup
         self.sharpens_sd = self.keeps_law = False
+        if (jumps := getattr(problem, "smoothed_jumps", None)) is not None:
+            self.smoothed_jumps = adjustment.inherit(jumps)
         self.warmup_samples = max(problem.warmup_samples, adjustment.warmup)
         self.setup = replace(
             setup,
@@ -170,9 +177,7 @@ class _Controlled(Problem):
         adjustment, is_control = self.adjustment, self.adjustment.is_control
         whole = adjustment.sd.clone()
         whole[~is_control] = whole[~is_control].maximum(sd)
-        bounds = self.problem.extra_bias(level, whole)
-        inherited = bounds[is_control, None] * adjustment.coefficients.abs().cpu()
-        return bounds[~is_control] + inherited.nansum(0)
+        return adjustment.inherit(self.problem.extra_bias(level, whole))
 
     def after_divergence(self) -> Problem | None:
         if (safer := self.problem.after_divergence()) is None:

@@ -29,6 +29,7 @@ from mlmc_torch.sde.paths.checks import (
     try_functional,
 )
 from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
+from mlmc_torch.sde.paths.jumps import declare_jumps
 from mlmc_torch.sde.paths.levels import PathLevels
 from mlmc_torch.sde.paths.smoothing import Smoothing
 from mlmc_torch.sde.resolution import guard_resolution
@@ -113,6 +114,8 @@ class FiniteHorizon(PathProblem):
         else:
             levels = slow_for_pole(self._stable_levels(model, generator))
         levels = guard_resolution(levels, generator)
+        if isinstance(levels, PathLevels):
+            return declare_jumps(levels, generator)
         if self.increments == "gaussian":
             return levels
         tree_steps(model, levels.steps(0))

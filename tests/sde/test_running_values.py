@@ -150,6 +150,15 @@ def test_a_comparison_does_not_hide_a_running_value_that_is_not_finite():
         mt.estimate(problem, atol=0.01, seed=0)
 
 
+def test_a_quantity_need_not_be_defined_beyond_its_barrier():
+    def quantity(x, alive):
+        return torch.where(alive > 0, x[:, 0].sqrt() ** 2, 0)
+
+    running = {"alive": mt.Survival(lower=0)}
+    # Stopped at zero, the path is a martingale.
+    assert_meets(mt.FiniteHorizon(BROWNIAN, [0.5], 1, quantity, running=running), 0.5, 0.005)
+
+
 def test_a_run_resumes(tmp_path):
     first, again = (
         mt.estimate(on_brownian("range"), atol=0.05, seed=0, checkpoint=tmp_path / "run")

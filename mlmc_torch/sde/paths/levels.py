@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.sde.coupled import advance
@@ -21,10 +21,12 @@ class PathLevels(Levels):
     Attributes:
         running: The running values, under the names by which the quantity takes them.
         smoothing: How the last step is taken.
+        smoothed_jumps: As in `Problem`, once the pilot has measured them.
     """
 
     running: Mapping[str, Functional] = field(default_factory=dict)
     smoothing: Smoothing | None = None
+    smoothed_jumps: Tensor | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

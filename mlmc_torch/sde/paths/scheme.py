@@ -98,6 +98,10 @@ class PathScheme(Scheme):
 
     def observe(self, state: PathState) -> Tree:
         """Return the quantity, averaged over whether each `Survival` holds."""
+        return self._mix(state.x, *self.running_values(state))
+
+    def running_values(self, state: PathState) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Return the averages and extremes by name, and the chance of each `Survival`."""
         values = dict(zip(self.averages, state.averages, strict=True))
         chances: dict[str, Tensor] = {}
         for watch, value in zip(self.watches, state.watched, strict=True):
@@ -105,7 +109,7 @@ class PathScheme(Scheme):
                 chances[watch.name] = value * chances.get(watch.name, 1)
             else:
                 values[watch.name] = value
-        return self._mix(state.x, values, chances)
+        return values, chances
 
     def _mix(self, x: Tensor, values: dict[str, Tensor], chances: dict[str, Tensor]) -> Tree:
         if not chances:
@@ -115,8 +119,7 @@ class PathScheme(Scheme):
             leaves(self._mix(x, {**values, name: fill(chance)}, dict(others)), "the quantity")
             for fill in (torch.zeros_like, torch.ones_like)
         )
-        weights = {key: chance.view(-1, *[1] * (leaf.ndim - 1)) for key, leaf in out.items()}
-        return as_tree({key: out[key].addcmul(weights[key], alive[key] - out[key]) for key in out})
+        return as_tree({key: _blend(out[key], alive[key], chance) for key in out})
 
     def _average(
         self, time: float, state: PathState, end: Tensor, noise: Tensor
@@ -189,3 +192,9 @@ class PathScheme(Scheme):
             loadings = loadings.nan_to_num(0.0, 0.0, 0.0)
         variance = loadings.square().sum(1).mul_(h)
         return Bridge(start, functional.read(time + h, end), variance), loadings
+
+
+def _blend(out: Tensor, alive: Tensor, chance: Tensor) -> Tensor:
+    """Weight the two values. Beyond its barrier, ``alive`` need not be defined."""
+    weight = chance.view(-1, *[1] * (out.ndim - 1))
+    return out.addcmul(weight, (alive - out).masked_fill_(weight == 0, 0))

@@ -169,6 +169,9 @@ class ConditionalExpectation(_GaussianSmoothing):
         self, scheme: PathScheme, state: PathState, steps: int, generator: Generator
     ) -> LevelSample:
         """Apply the formula to the law of the end."""
+        if steps == 1:
+            # A level that draws nothing would be taken for one that cannot use Sobol points.
+            scheme.noise(state, generator)
         h = scheme.step_size
         law = euler_law(scheme.dynamics, (steps - 1) * h, state.x, h)
         return LevelSample(self._expect(scheme.model, law), None, 2.0)
