@@ -93,6 +93,14 @@ def test_threads_leave_no_trace():
     assert torch.equal(*values)
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_results_are_on_the_device_of_the_problem(estimator, device):
+    problem = Geometric(bias=0.01, noise=0.01, device=device)
+    result = estimator(problem, torch.tensor([0.5], device=device), sd_tol=0.1, seed=0)
+    assert result.converged
+    assert result.value.device.type == result.error.device.type == device.type
+
+
 def test_confidence_bounds_the_interval():
     result = mt.estimate_quantiles(Geometric(), 0.3, atol=0.1, confidence=0.95, seed=0)
     low, high = result.interval(0.95)
@@ -141,7 +149,7 @@ def test_samples_that_keep_only_the_mean_are_refused():
     weighted.keeps_law = False
     barrier = mt.FiniteHorizon(sde, [0.0], 1.0, running={"alive": mt.Survival(upper=1.0)})
     for problem in (weighted, barrier, mt.ControlVariates(nested(), {"a": 1.0})):
-        with pytest.raises(ValueError, match="not (its|the) distribution"):
+        with pytest.raises(ValueError, match=r"not (its|the) distribution"):
             mt.estimate_cdf(problem, 0.5, seed=0)
 
 
