@@ -3,11 +3,7 @@ from . import optim as optim
 from . import plots as plots
 from . import problems as problems
 from . import sklearn as sklearn
-from .bayes.couplings import AntitheticCoupling as AntitheticCoupling
 from .bayes.couplings import Coupling as Coupling
-from .bayes.couplings import IndependentCoupling as IndependentCoupling
-from .bayes.couplings import StratifiedCoupling as StratifiedCoupling
-from .bayes.couplings import UnionCoupling as UnionCoupling
 from .bayes.draws import Draws as Draws
 from .bayes.expectation import PosteriorExpectation as PosteriorExpectation
 from .bayes.posterior import Posterior as Posterior

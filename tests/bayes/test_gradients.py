@@ -7,6 +7,7 @@ import torch
 import mlmc_torch as mt
 from mlmc_torch.bayes.batching import choose_gradient
 from mlmc_torch.bayes.chains import ExponentialChain, KineticChain
+from mlmc_torch.bayes.couplings import UnionCoupling
 from mlmc_torch.bayes.density import LogDensity
 from mlmc_torch.bayes.gradients import ExactGradient
 from mlmc_torch.bayes.mode import find_mode
@@ -88,7 +89,7 @@ def test_gaussian_chains_are_exact_at_any_step(kinetic, device):
     generator = Streams(0).generator(device)
     z = torch.randn(20_000, 2, generator=generator, device=device, dtype=torch.float64)
     extra, kind = ((1.8, z), KineticChain) if kinetic else ((), ExponentialChain)
-    fine, coarse = (kind(None, mt.UnionCoupling(), step, *extra) for step in (0.7, 1.4))
+    fine, coarse = (kind(None, UnionCoupling(), step, *extra) for step in (0.7, 1.4))
     start = fine.start(z, generator)
     x, y = advance_coupled(fine, coarse, (start, start), 4, generator)
     torch.testing.assert_close(x, y)
