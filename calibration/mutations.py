@@ -68,7 +68,7 @@ MUTATIONS = [
     scaled("noise scale, SDE schemes", SCHEME, "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, SK-ROCK", "sde/integrators/srock.py", "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, splittings", SPLITTING, "math.sqrt(variance)", WEAK_ORDER),
-    scaled("noise scale, compiled Euler", "sde/fused.py", "step_size.sqrt()", COMPILED),
+    scaled("noise scale, compiled Euler", "sde/blocks.py", "step_size.sqrt()", COMPILED),
     Mutation(
         "no N / s, uniform rows",
         "bayes/gradients.py",

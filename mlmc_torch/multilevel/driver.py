@@ -63,8 +63,8 @@ def estimate(
         max_seconds: Return what there is after about this long.
         checkpoint: A file that the run saves itself to. The same call resumes from it, and a
             tighter tolerance reuses its samples.
-        compile: Whether Euler steps go through ``torch.compile``. ``"auto"`` compiles once the
-            work ahead would repay it. The result is the same, up to rounding.
+        compile: Whether an SDE's steps are compiled with their noise. ``"auto"`` compiles once
+            the work ahead would repay it. The result is the same, up to rounding.
         progress: Whether to show a bar. ``None`` shows one on a terminal during long runs.
         distributed: Whether to share the work among the ranks of ``torch.distributed``, all of
             which must make this call. ``None`` does so under ``torchrun`` or in a process group,
@@ -120,7 +120,7 @@ def _result(run: Run, reasons: list[str], seed: int, seconds: float) -> Result:
         levels = level_table(problem, ledger)
         if run.method == "unbiased":
             notes.append("the run ended before its unbiased draw, so this estimate has a bias")
-    if ledger.records[ledger.base].scrambles:
+    if ledger.has_points:
         # Even points can bring the noise under the rounding of the value itself.
         rounding = ledger.quantity.epsilon / 4 * np.abs(found.value) * (state.sd > 0)
         found = found._replace(std_error=np.maximum(found.std_error, rounding))

@@ -163,6 +163,11 @@ class Ledger:
         """The levels in the telescoping sum."""
         return range(self.base, len(self.records))
 
+    @property
+    def has_points(self) -> bool:
+        """Whether any level is made of Sobol points."""
+        return any(record.scrambles for record in self.records)
+
     def term(self, level: int) -> Moments:
         """Return what ``level`` adds to the telescoping sum."""
         return self.records[level].term(level == self.base)

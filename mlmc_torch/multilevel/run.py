@@ -89,8 +89,6 @@ class Run:
     def _open(self, wasted: tuple[float, ...]) -> None:
         samples = _BASE_WARMUP_FACTOR * self.sampler.problem.warmup_samples
         self.state = State.opened(self.sampler.open_ledger(samples), wasted)
-        if self.method == "qmc" and not self.state.ledger.records[0].scrambles:
-            raise ValueError(NO_POINTS)
 
     def _share_opening(self) -> None:
         """Give every rank rank 0's first chunk, which another machine may round differently."""
@@ -103,17 +101,22 @@ class Run:
         """Return the stored state, if the problem still gives the samples that it holds."""
         state = self.state.resumed(stored, self.tolerance)
         spent = sum(record.cost for record in state.ledger.records)
+        ahead = stored[0].get("most_work_ahead", 0.0)
 
         def check() -> bool:
             witnesses, file = list(state.witnesses.values()), self.checkpoint
             # Another release may have changed any one level, so all are drawn again.
             allowed = math.inf if file.inherited else spent
             return file.verify(
-                lambda: still_hold(witnesses, self.sampler, self.state.ledger, allowed),
+                lambda: still_hold(witnesses, self.sampler, self.state.ledger, allowed, ahead),
                 conclusive=cover(witnesses, state.ledger),
             )
 
-        return state if self.team.from_leader(check) else None
+        if not self.team.from_leader(check):
+            return None
+        # A run that had compiled goes on compiled, and so rounds as it would have.
+        current_policy().remaining_cost = ahead
+        return state
 
     def _recognise(self, problem: Problem, seed: int) -> Contents | None:
         """Check that all ranks and the checkpoint have one problem. Return what was stored."""
@@ -167,6 +170,9 @@ class Run:
 
     def _plan(self) -> tuple[int, Plan, Lottery | None]:
         problem, ledger, single = self.sampler.problem, self.state.ledger, self.method == "single"
+        # A smoothed level 0 may have no randomness at all.
+        if self.method == "qmc" and ledger.finest and not ledger.has_points:
+            raise ValueError(NO_POINTS)
         if self.method == "unbiased":
             streams, last = self.sampler.streams, self.state.lottery
             return plan_unbiased(problem, ledger, self.tolerance, streams, last)

@@ -13,6 +13,7 @@ from mlmc_torch.multilevel.scrambles import ScrambleSums
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.multilevel.witness import Witness
 from mlmc_torch.runtime.checkpoint import Contents
+from mlmc_torch.runtime.compilation import current_policy
 
 _MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")
@@ -69,6 +70,7 @@ class State:
             "requests": self.requests,
             "done": self.done,
             "wasted": self.wasted,
+            "most_work_ahead": current_policy().remaining_cost,
             "witnesses": [[*w.chunk, w.number, w.cost] for w in self.witnesses.values()],
             "witness_starts": [witness.start for witness in self.witnesses.values()],
         }

@@ -11,6 +11,7 @@ from mlmc_torch.multilevel.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.quasi import QuasiSampler
 from mlmc_torch.multilevel.sampling import HALVED, Request
+from mlmc_torch.runtime.compilation import compilation, current_policy
 from mlmc_torch.runtime.deadline import time_limit
 
 # The share of a stored run's work that may go into checking it.
@@ -66,7 +67,7 @@ def cover(witnesses: list[Witness], ledger: Ledger) -> bool:
 
 
 def still_hold(
-    witnesses: list[Witness], sampler: QuasiSampler, opened: Ledger, spent: float
+    witnesses: list[Witness], sampler: QuasiSampler, opened: Ledger, spent: float, ahead: float
 ) -> bool:
     """Draw the cheapest witnesses again. ``opened`` holds this run's own first chunk."""
     first, quantity, budget = opened.records[0], opened.quantity, _EFFORT * spent
@@ -80,9 +81,14 @@ def still_hold(
                 continue
             budget -= witness.cost
             unchecked &= witness.values[1] == 0
-            sampler.place(witness.chunk, witness.number, witness.start)
-            with time_limit(None):
-                record = sampler.record(witness.chunk, quantity, witness.number)
+            # Chaos magnifies rounding, so a chunk that may have been compiled is tried both ways.
+            for work in dict.fromkeys((0.0, ahead)):
+                sampler.place(witness.chunk, witness.number, witness.start)
+                with time_limit(None), compilation(current_policy().mode) as policy:
+                    policy.remaining_cost = work
+                    record = sampler.record(witness.chunk, quantity, witness.number)
+                if witness.matches(record):
+                    break
         if not witness.matches(record):
             return False
     return True

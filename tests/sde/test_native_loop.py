@@ -297,3 +297,21 @@ def test_divergence_and_the_time_limit_are_heard():
         problem = mt.FiniteHorizon(FORCED, torch.ones(1, dtype=torch.float64), 1.0)
         result = mt.estimate(problem, atol=1e-7, seed=0, compile=True, max_seconds=0.3)
     assert "max_seconds" in result.reasons[-1]
+
+
+def test_a_run_that_compiled_on_its_way_resumes_to_the_same_bits(tmp_path, loops, monkeypatch):
+    monkeypatch.setattr(fused, "_BYTE_SECONDS", 1e-6)
+    problem, whole = mt.FiniteHorizon(FORCED, [1.0], 1.0), fused.run_loop
+    expected = mt.estimate(problem, atol=5e-4, seed=0)
+    stop, options = len(loops) * 3 // 2, {"atol": 5e-4, "seed": 0, "checkpoint": tmp_path / "run"}
+
+    def interrupted(*arguments):
+        if len(loops) >= stop:
+            raise KeyboardInterrupt
+        return whole(*arguments)
+
+    monkeypatch.setattr(fused, "run_loop", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        mt.estimate(problem, **options)
+    monkeypatch.setattr(fused, "run_loop", whole)
+    assert mt.estimate(problem, **options).levels.equals(expected.levels)
