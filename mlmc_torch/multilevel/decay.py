@@ -12,10 +12,15 @@ from mlmc_torch.multilevel.problem import Problem, time_steps
 from mlmc_torch.multilevel.rates import decay, pooled
 from mlmc_torch.multilevel.sampling import Request
 
-# β must exceed γ by this much, which tells Euler's 1 from the 1.5 of a smoothed payoff.
-_MARGIN = 0.2
-# With so many samples on each level, β is settled if it is so many standard errors from the margin.
-_STAGES = {2**8: 3.0, 2**10: 2.0, 2**12: 1.0, 2**14: 0.0}
+# β must exceed γ by this much, and by so many standard errors. That tells Euler's 1 from the 1.5
+# of a smoothed payoff.
+_MARGIN, _DEVIATIONS = 0.2, 2.75
+# A lead under this is confirmed on finer levels.
+_SAFE_MARGIN = 0.4
+# The samples of each level go through these stages while the answer is open.
+_STAGES = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18)
+# With fewer samples for each unit of kurtosis, a variance is too low more often than it seems.
+_SAMPLES_PER_KURTOSIS = 25
 _WINDOW = 3
 # In time steps, or else in costs of level 0. Coarser levels need not show the final rates, so the
 # survey goes as far as the first, and to the second before it refuses.
@@ -25,10 +30,11 @@ _NEGLIGIBLE = 1e-3
 
 _REFUSAL = (
     "method='unbiased' needs the variance of the corrections to fall faster than their cost grows, "
-    "and levels {first} to {last} show beta = {beta:.2f} against gamma = {gamma:.2f}, so its "
-    "variance or its expected cost would be infinite. What raises beta: integrator=Milstein() "
-    "where the noise depends on the state, coupling='antithetic' for minibatches, and smoothing a "
-    "quantity that jumps. Or use method='multilevel', which has no such need"
+    "or its own variance or expected cost is infinite. Levels {first} to {last} show beta = "
+    "{beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. What raises beta: "
+    "integrator=Milstein() where the noise depends on the state, AntitheticMilstein() where it "
+    "does not commute, coupling='antithetic' for minibatches, and smoothing= for a quantity that "
+    "jumps. Or use method='multilevel', which has no such need"
 )
 
 
@@ -42,12 +48,14 @@ class Decay:
         error: The standard error of ``beta``.
         gamma: That of their cost.
         levels: The levels that were fitted.
+        trusted: Whether they have seen enough of their tails for ``error`` to hold.
     """
 
     beta: float
     error: float
     gamma: float
     levels: range
+    trusted: bool = True
 
     @classmethod
     def of(cls, problem: Problem, ledger: Ledger, state: Assessment, bound: Array) -> "Decay":
@@ -59,6 +67,8 @@ class Decay:
         variances = np.array([record.correction.variance for record in records])
         squares = variances + np.array([record.correction.mean for record in records]) ** 2
         rounding = 4 * ledger.quantity.epsilon * problem.roundings(ledger.finest) ** 0.5
+        # Corrections that are not random still vary by their rounding.
+        variances = np.where(variances > (rounding * state.value) ** 2, variances, 0)
         floor = np.maximum(np.minimum(_NEGLIGIBLE * state.sd, bound), rounding * abs(state.value))
         matters = (squares > floor**2).any(0)
         scale = np.where(matters, np.where(state.sd > 0, state.sd, bound), 0)
@@ -69,19 +79,32 @@ class Decay:
         excess = ratio((shares * (kurtosis - 1)).sum(1), shares.sum(1))
         counts = np.array([record.correction.count for record in records])
         # An indicator whose members have not differed yet says nothing of its rate.
-        blind = (ledger.quantity.discrete & (state.sd > 0)).any() & ~variances.any(1)
-        noise = np.where(blind, 1, np.maximum(excess, 0) / counts)
+        blind = (ledger.quantity.discrete & (state.sd > 0)).any() & ~squares.any(1)
+        # A level that looks lighter in the tail than its neighbours has probably missed it.
+        noise = np.where(blind, 1, max(excess.max(), 0) / counts)
         return cls(
             min((rate for rate in rates if not math.isnan(rate)), default=math.inf),
             math.sqrt(noise[0] + noise[-1]) / math.log(2) / (len(levels) - 1),
             -decay(np.array([record.unit_cost(is_base=False) for record in records])),
             levels,
+            trusted=bool(_SAMPLES_PER_KURTOSIS * noise.max() <= 1),
         )
+
+    @property
+    def suffices(self) -> bool:
+        """Whether β clearly exceeds γ."""
+        return self.trusted and self.beta - self.gamma > max(_MARGIN, _DEVIATIONS * self.error)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether β is too low, and more samples of these levels would hardly change that."""
+        lead = self.beta - self.gamma
+        return lead <= _MARGIN and lead + 2 * self.error < 2 * _MARGIN
 
     def cautious(self, weak_order: float) -> float:
         """Return the rate at which squared means and variances are both taken to fall."""
         rate = min(self.beta - self.error, 2 * weak_order, self.gamma + 2)
-        return max(rate, self.gamma + _MARGIN, _MARGIN)
+        return float(max(rate, self.gamma + _MARGIN, _MARGIN))
 
 
 def survey(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
@@ -99,16 +122,18 @@ def survey(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
     depth = max(depth, 2**levels)
     if has_more and (levels < _WINDOW or depth < _USUAL_DEPTH):
         return deeper
-    lead = rates.beta - rates.gamma - _MARGIN
     counts = {level: records[level].correction.count for level in rates.levels}
-    for aim, deviations in _STAGES.items():
+    for aim in _STAGES:
         if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
             return short
-        if not rates.error or deviations * rates.error <= abs(lead) < math.inf:
+        if rates.suffices:
+            # Euler's β sinks from 2 towards 1 while the drift's error gives way to the noise's.
+            is_slim = rates.beta - rates.gamma < _SAFE_MARGIN
+            return deeper if is_slim and has_more and depth < _LAST_DEPTH else []
+        if rates.falls_short:
             break
-    if lead > 0:
+    if rates.beta == math.inf:
         return []
-    if has_more and depth < _LAST_DEPTH:
+    if rates.falls_short and has_more and depth < _LAST_DEPTH:
         return deeper
-    first, last = rates.levels[0], rates.levels[-1]
-    raise ValueError(_REFUSAL.format(first=first, last=last, beta=rates.beta, gamma=rates.gamma))
+    raise ValueError(_REFUSAL.format(first=rates.levels[0], last=rates.levels[-1], **vars(rates)))

@@ -57,10 +57,11 @@ def plan_unbiased(
     state = assess(problem, ledger)
     bound = error_bound(ledger, state, tolerance)
     if last and last.is_drawn(ledger):
-        if reasons := Planner(problem, ledger, loose, single=False).plan().reasons:
+        checked = Planner(problem, ledger, loose, single=False).plan()
+        if reasons := _surprises(ledger, last, bound) or checked.reasons:
             return ledger.base, Plan(reasons=reasons), last
         if (tolerance.error(*_expected_errors(problem, ledger, state, last)) <= bound).all():
-            return ledger.base, Plan(reasons=_surprises(ledger, last, bound)), last
+            return ledger.base, Plan(), last
     base = choose_base(problem, ledger, tolerance, single=False)
     if base != ledger.base:
         # A lottery counts its levels from the base, so the last one is void.

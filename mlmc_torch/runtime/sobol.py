@@ -130,6 +130,11 @@ class QuasiGenerator(Generator):
     points: Points
 
 
+def points_of(generator: Generator) -> Points | None:
+    """Return the points that ``generator`` carries, if any."""
+    return generator.points if isinstance(generator, QuasiGenerator) else None
+
+
 @dataclass(frozen=True)
 class QuasiStreams(Streams):
     """Streams whose generators carry ``points``."""
@@ -160,8 +165,8 @@ def quasi_normal(
     inputs first. The device is by default the generator's.
     """
     like = _template(n, dimensions, generator, dtype, device)
-    if isinstance(generator, QuasiGenerator):
-        return generator.points.normal(n, dimensions, like)
+    if points := points_of(generator):
+        return points.normal(n, dimensions, like)
     return normal((n, dimensions), like, generator)
 
 
@@ -175,8 +180,8 @@ def quasi_uniform(
 ) -> Tensor:
     """Like `quasi_normal`, for uniforms strictly between 0 and 1."""
     like = _template(n, dimensions, generator, dtype, device)
-    if isinstance(generator, QuasiGenerator):
-        uniform = generator.points.centred(n, dimensions, like).add_(1).div_(2).to(like.dtype)
+    if points := points_of(generator):
+        uniform = points.centred(n, dimensions, like).add_(1).div_(2).to(like.dtype)
     else:
         uniform = torch.rand(
             n, dimensions, dtype=like.dtype, device=like.device, generator=generator

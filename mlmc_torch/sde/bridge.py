@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.runtime.sobol import QuasiGenerator
+from mlmc_torch.runtime.sobol import Points, points_of
 from mlmc_torch.runtime.streams import normal
 
 # Later coordinates are no more even than random ones at the sample sizes of a run.
@@ -25,13 +25,12 @@ _MAX_INTERVALS, _MAX_COORDINATES = 32, 256
 
 def gaussian(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:
     """Draw the standard normals of the next step ``(B, width)``, or steps ``(k, B, width)``."""
-    if not isinstance(generator, QuasiGenerator) or not generator.points.steps:
+    if (points := points_of(generator)) is None or not points.steps:
         return normal(shape, like, generator)
-    points = generator.points
     if len(shape) == 3:
         return torch.stack([gaussian(shape[1:], like, generator) for _ in range(shape[0])])
     if points.path is None and len(shape) == 2 and shape[0] == len(points.samples):
-        points.path = _Bridge(shape, like, generator)
+        points.path = _Bridge(shape, like, points)
     if points.path is None or points.path.shape != tuple(shape):
         return normal(shape, like, generator)
     return points.path.step(like, generator)
@@ -40,8 +39,8 @@ def gaussian(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tens
 class _Bridge:
     """The increments of one chunk's paths, one step at a time."""
 
-    def __init__(self, shape: tuple[int, ...], like: Tensor, generator: QuasiGenerator) -> None:
-        (n, width), points = shape, generator.points
+    def __init__(self, shape: tuple[int, ...], like: Tensor, points: Points) -> None:
+        n, width = shape
         count = max(1, min(points.steps, _MAX_INTERVALS, _MAX_COORDINATES // width))
         lengths, matrix = interval_sums(points.steps, count)
         coordinates = points.normal(n, count * width, like).view(n, count, width)
