@@ -27,6 +27,7 @@ from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
 # The name that a lone tensor of parameters goes by in tables.
 LONE_NAME = "params"
 _PREDICTED_ROWS = 2**15
+_SAMPLE_AXES = ("chain", "draw")
 _TREES = ("values", "bias", "sd_bias", "bias_error")
 _PLAIN = ("warnings", "settings", "seconds", "seed")
 
@@ -89,8 +90,15 @@ class Draws:
 
     def to_arviz(self) -> Any:
         """Return an ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
-        named = self._named.items()
-        return _inference_data({name or LONE_NAME: leaf.cpu().numpy() for name, leaf in named})
+        arrays = {name or LONE_NAME: leaf.cpu().numpy() for name, leaf in self._named.items()}
+        axes = {f"{name}_dim_{axis}" for name, x in arrays.items() for axis in range(x.ndim - 2)}
+        # ArviZ would drop such a parameter without a word.
+        if taken := sorted(arrays.keys() & {*_SAMPLE_AXES, *axes}):
+            raise ValueError(
+                f"ArviZ keeps the name {taken[0]!r} for an axis, so no parameter can have it; "
+                "rename it in init, or read draws.values and draws.summary()"
+            )
+        return _inference_data(arrays)
 
     def predict(self, *inputs: Any, function: Callable[..., Tree] | None = None) -> Tree:
         """Return a prediction for each draw, with (chain, draw) in front.
@@ -175,4 +183,4 @@ def _inference_data(arrays: dict[str, np.ndarray]) -> Any:
         warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=arrays)
-        return arviz.from_dict({"posterior": arrays})
+        return arviz.from_dict({"posterior": arrays}, sample_dims=list(_SAMPLE_AXES))
