@@ -1,11 +1,12 @@
-# Every target sets up what it needs in .venv. Only Python 3.10 or later is assumed.
+# Every target sets up what it needs in .venv. Only Python 3.11 or later is assumed.
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
 BENCHMARKS := $(sort $(filter-out benchmarks/_%,$(wildcard benchmarks/*.py)))
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench calibrate mutate
 
 demo: $(VENV)/.installed
 	$(BIN)/mlmc-torch demo
@@ -15,6 +16,10 @@ test: $(VENV)/.installed-test
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
 
+# The same tests in an environment of their own. Some of these releases need PYTHON to be 3.11.
+test-lowest:
+	$(MAKE) test VENV=$(VENV)/lowest CONSTRAINTS=constraints-lowest.txt
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,14 +28,20 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-bench
 	@set -e; for script in $(BENCHMARKS); do echo "== $$script"; $(BIN)/python $$script; done
 
+calibrate: $(VENV)/.installed-test
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m calibration $(CALIBRATE_ARGS)
+
+mutate: $(VENV)/.installed-test
+	$(BIN)/python -m calibration.mutations
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
 	@echo "Installing mlmc_torch and PyTorch in $(VENV). The first time takes a few minutes."
 	$(INSTALL) .
 	@touch $@
 
-$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.installed-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
 	$(INSTALL) '.[$*]'
 	@touch $@
