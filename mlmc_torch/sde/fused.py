@@ -27,7 +27,7 @@ from mlmc_torch.sde.program import Programs
 _PLAIN = {m.__name__ for m in (euler, milstein, srock, stormer_verlet, symplectic_euler)}
 
 # The C++ loop takes this long to build, and this much more for each statement.
-_BUILD_SECONDS, _STATEMENT_SECONDS = 1.0, 1e-3
+_BUILD_SECONDS, _STATEMENT_SECONDS = 1.0, 5e-4
 # For each evaluation of a coefficient, it saves this much on a byte of state and on the call.
 _BYTE_SECONDS, _CALL_SECONDS = 2.5e-10, 8e-6
 # It costs this much to enter, and to trace for another step size.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.runtime.native.effects import without_effects
+from mlmc_torch.runtime.native.effects import Snapshot
 from mlmc_torch.runtime.native.graph import Nodes, UnsupportedError
 from mlmc_torch.runtime.native.tracing import Tracer, UntraceableError
 from mlmc_torch.sde.derivatives import scatter_like
@@ -71,16 +71,19 @@ def unpack(packed: Tensor, like: Any) -> Any:
 
 
 class Programs:
-    """The programs of one run's schemes, each traced once."""
+    """The programs of one run's schemes, traced again if what they read has changed."""
 
     def __init__(self) -> None:
         self._programs: dict[Hashable, tuple[Scheme, Program]] = {}
         self._layouts: dict[Hashable, _Layout] = {}
+        self._snapshot = Snapshot(None)
 
     def of(self, scheme: Scheme) -> Program:
         """Return the program of ``scheme``, or of an earlier one with the very same numbers."""
         numbers = (x for x in vars(scheme).values() if isinstance(x, int | float))
         key = type(scheme), id(scheme.dynamics), *numbers
+        if not self._snapshot.is_current():
+            self._programs.clear()
         if key not in self._programs:
             program = _Trace(scheme, 2, scheme.dynamics.probe.times[0]).program(0, self._layouts)
             if not self._programs:
@@ -93,8 +96,10 @@ class Programs:
     def _confirm(self, scheme: Scheme, program: Program) -> None:
         """Trace another row of another batch at another time, which must give the same program."""
         sde = scheme.dynamics
-        with without_effects([sde.drift, sde.diffusion]):
-            other = _Trace(scheme, 3, sde.probe.times[1]).program(2, self._layouts)
+        self._snapshot = Snapshot([sde.drift, sde.diffusion])
+        other = _Trace(scheme, 3, sde.probe.times[1]).program(2, self._layouts)
+        if not self._snapshot.is_current():
+            raise UntraceableError("it changes a Python object, such as a counter or a list")
         if other.source != program.source or not torch.allclose(
             other.constants, program.constants, rtol=0, atol=0, equal_nan=True
         ):
@@ -141,7 +146,7 @@ class _Trace:
         tracer, entry = self.tracer, pack((before, stage))
         offset, weight, nu = tracer.declare("row", entry.new_tensor(self.scheme.recurrence[0]))
         before, stage = unpack(tracer.declare("carry", entry), (before, stage))
-        blend = torch.lerp(before, stage, nu)
+        blend = stage + (nu - 1) * (stage - before)
         after = pack((stage, blend + weight * self.scheme.dynamics.drift(time + offset, stage)))
         self.stages = tracer.read(entry), tracer.read(after)
         return unpack(tracer.declare("carry", entry), (before, stage))

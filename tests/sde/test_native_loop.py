@@ -209,6 +209,19 @@ def forgiving(t, x):
     return x
 
 
+@pytest.mark.parametrize("rate", [[1.0], torch.ones(1)], ids=["list", "tensor"])
+def test_a_parameter_that_changes_during_a_run_is_seen(rate):
+    inner = mt.FiniteHorizon(mt.SDE(lambda t, x: -rate[0] * x, 0.1), [1.0], 1.0, step_size=0.25)
+
+    class Shifting(mt.Problem):
+        def sample_level(self, level, n, generator):
+            rate[0] = 1 + 1e-3 * level
+            return inner.sample_level(level, n, generator)
+
+    compiled, eager = (mt.estimate(Shifting(), atol=0.01, seed=0, compile=c) for c in (True, False))
+    torch.testing.assert_close(compiled.value, eager.value, rtol=0, atol=1e-6)
+
+
 class Counting(nn.Module):
     calls = 0
 

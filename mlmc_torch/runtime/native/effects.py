@@ -1,30 +1,30 @@
-"""Notice a function that changes Python's state, which compiled code would stop doing."""
+"""Notice a change in the Python objects behind a function, which compiled code would miss."""
 
 import itertools
 import types
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 
-from mlmc_torch.runtime.native.tracing import UntraceableError
 from mlmc_torch.runtime.reach import names_in, reachable
 
-# Larger arrays are data, which take long to compare, and not counters.
-_SMALL_ARRAY = 2**12
+# Larger arrays take long to compare, and could not be traced whole.
+_SMALL_ARRAY = 2**15
 
 
-@contextmanager
-def without_effects(root: Any) -> Iterator[None]:
-    """Refuse the enclosed code if it changes anything that ``root`` leads to."""
-    before = [(value, _contents(value)) for value in reachable(root)]
-    yield
-    for value, old in before:
-        new = _contents(value)
-        if len(new) != len(old) or not all(map(_same, old, new)):
-            raise UntraceableError("it changes a Python object, such as a counter or a list")
+class Snapshot:
+    """The contents of all that ``root`` leads to."""
+
+    def __init__(self, root: Any) -> None:
+        self._held = [(value, _contents(value)) for value in reachable(root)]
+
+    def is_current(self) -> bool:
+        """Whether nothing has changed since."""
+        pairs = ((old, _contents(value)) for value, old in self._held)
+        return all(len(old) == len(new) and all(map(_same, old, new)) for old, new in pairs)
 
 
 def _contents(value: Any) -> list[Any]:
@@ -32,6 +32,10 @@ def _contents(value: Any) -> list[Any]:
         return list(value.values())
     if isinstance(value, list | set | deque):
         return list(value)
+    if isinstance(value, torch.Tensor):
+        # One that NumPy cannot read, such as a sparse one, is not traced either.
+        with suppress(RuntimeError, TypeError):
+            value = value.detach().numpy()
     if isinstance(value, np.ndarray):
         return [value.tobytes()] if value.size <= _SMALL_ARRAY else []
     if isinstance(value, itertools.count):
