@@ -51,9 +51,7 @@ def euler_steps(dtype):
     each = {name: 1e9 * np.array(seconds[name][1:]) / ends[name].size / STEPS for name in calls}
     medians = {name: np.median(times) for name, times in each.items()}
     peers = [min(t for name, t in medians.items() if kind in name) for kind in ("docu", "tuned")]
-    print(
-        f"\n| {dtype} | ns a step | Least | First call, s | Over documented | Over tuned | E[X²] |"
-    )
+    print(f"\n| {dtype} | ns a step | Least | First, s | Documented / it | Tuned / it | E[X²] |")
     for name, median in medians.items():
         squares = ends[name].astype(np.float64) ** 2
         print(

@@ -15,7 +15,7 @@ def compare(name: str, entry: Callable[..., mt.Problem], atol: float, *integrato
     results = []
     for integrator in (EULER, *integrators):
         problem = entry(integrator=integrator)
-        result = mt.estimate(problem, atol=atol, seed=0)
+        result = mt.estimate(problem, atol=atol, seed=0, compile=False)
         assert result.converged
         results.append(result)
         miss = float((result.value - problem.true_value).square().mean().sqrt()) / atol
