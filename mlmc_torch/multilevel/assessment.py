@@ -16,6 +16,7 @@ from mlmc_torch.multilevel.tails import (
     correction_variances,
     missed_variance,
     typical_jump,
+    unmet_jumps,
 )
 
 _SAMPLES_FOR_OWN_SD = 256
@@ -38,6 +39,7 @@ class Assessment:
         jump: How far a discrete component moves when it moves at all; 0 for the others.
         unseen: Components that were always 0 or always 1, and so may indicate a rare event.
         rates: The fitted rates.
+        unmet_mass: What smoothed jumps that a level has not met may add to its mean.
     """
 
     value: Array
@@ -51,6 +53,7 @@ class Assessment:
     jump: Array
     unseen: NDArray[np.bool_]
     rates: Rates
+    unmet_mass: Array
 
     @property
     def std_error(self) -> Array:
@@ -76,8 +79,11 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
 
     jump = typical_jump(ledger)
     seen, missed = correction_variances(problem, ledger, jump)
+    unmet = unmet_jumps(problem, ledger)
+    hidden = UNSEEN_EVENTS * unmet**2 / [[ledger.term(i).count or 1] for i in range(len(unmet))]
+    missed += hidden[1:]
     trusted = seen + missed
-    base_missed = missed_variance(terms[0], ledger.quantity.discrete, jump)
+    base_missed = missed_variance(terms[0], ledger.quantity.discrete, jump) + hidden[ledger.base]
     base_missed *= not ledger.records[ledger.base].exact
     variances = np.vstack([terms[0].variance + base_missed, trusted[ledger.base :]])
 
@@ -93,6 +99,7 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         gamma=-decay(np.array([record.unit_cost(is_base=False) for record in refinements])),
     )
     never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
+    jump = np.maximum(jump, unmet.min(0))
     never_moved &= jump == 0
     return Assessment(
         value,
@@ -106,6 +113,7 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         jump,
         unseen=never_moved & np.isin(value, (0, 1)) & (not ledger.records[ledger.base].exact),
         rates=rates,
+        unmet_mass=ratio(hidden, unmet).max(0),
     )
 
 

@@ -26,6 +26,8 @@ def noise_obstacles(
     size = np.abs(state.value)
     unmet = state.std_error > tolerance.noise_share * bound
     relative = bound > tolerance.bound(0 * size, state.sd)
+    resolved = state.std_error < 1e-3 * state.sd
+    resolved |= (state.unmet_mass > 0) & (samples >= _TAIL_PATIENCE)
     rounding = quantity.epsilon * problem.roundings(ledger.finest) ** 0.5 / 4
     more_digits = "give a larger atol" if quantity.dtype == torch.float64 else "use float64"
     cases = {
@@ -36,7 +38,7 @@ def noise_obstacles(
             & (samples >= _PATIENCE)
         ),
         "{} cannot be told from zero, so rtol cannot be met; give atol or sd_tol as well": (
-            relative & unmet & (size < 3 * state.std_error) & (state.std_error < 1e-3 * state.sd)
+            relative & unmet & (size < 3 * state.std_error) & resolved
         ),
         f"{{}} needs more digits than {quantity.dtype} has; {more_digits}": (
             (bound < rounding * size) & (state.sd > 0)

@@ -83,7 +83,7 @@ class Planner:
             return self._with_new_level()
         reasons = [
             *problem.setup.concerns,
-            *telescoping_faults(ledger, state.extra_bias),
+            *telescoping_faults(ledger, state.extra_bias + state.unmet_mass),
             *noise_obstacles(problem, ledger, state, self.tolerance, self.bound),
         ]
         if reasons:

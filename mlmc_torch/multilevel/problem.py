@@ -77,6 +77,8 @@ class Problem(ABC):
         keeps_law: Whether each sample has the law of its level's output, and not only its mean.
             Distribution functions need it.
         quasi_levels: How many of the coarsest levels get Sobol points under the default method too.
+        smoothed_jumps: The size of a jump that each sample averages over, ``(components,)`` in
+            float64 on the CPU. Until a level has varied by that much, the error allows for it.
         thread_safe: True lets large CPU chunks run on several threads at once, and false forbids
             it. By default only the built-in problems use threads.
         divergence_remedy: The advice in a `DivergenceError`.
@@ -95,6 +97,7 @@ class Problem(ABC):
     sharpens_sd: bool = False
     keeps_law: bool = True
     quasi_levels: int = 0
+    smoothed_jumps: Tensor | None = None
     thread_safe: bool | None = None
     divergence_remedy: str = "Make the coarsest level finer, or check the quantity."
     extra_bias_cause: str = "the problem declares it"

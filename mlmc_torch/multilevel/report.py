@@ -84,7 +84,7 @@ def check_levels(
     heavy = table["kurtosis"][SAMPLES_PER_KURTOSIS * table["kurtosis"] > samples]
     warnings = [
         *problem.setup.concerns,
-        *telescoping_faults(ledger, state.extra_bias),
+        *telescoping_faults(ledger, state.extra_bias + state.unmet_mass),
         *(
             f"level {level} has kurtosis {kurtosis:.0f}, so its variance needs more samples"
             for level, kurtosis in heavy.items()

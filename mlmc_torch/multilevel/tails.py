@@ -18,6 +18,8 @@ _UNSEEN_OUTLIERS = 20
 _LIGHT_KURTOSIS = 20
 # A variance that falls by more than this from one level to the next has probably missed a tail.
 _STEEPEST_FALL = 32
+# A level has met a smoothed jump once its values have varied as much as this many whole ones.
+_JUMPS_MET = 10
 
 
 def typical_jump(ledger: Ledger) -> Array:
@@ -25,6 +27,13 @@ def typical_jump(ledger: Ledger) -> Array:
     seen = [moments for r in ledger.records[ledger.base :] for moments in (r.member, r.correction)]
     squares = ratio(np.sum([m.m4 for m in seen], 0), np.sum([m.m2 for m in seen], 0))
     return np.where(ledger.quantity.discrete, np.sqrt(squares), 0)
+
+
+def unmet_jumps(problem: Problem, ledger: Ledger) -> Array:
+    """Return the smoothed jumps that each level has not met, ``(levels, components)``, or 0."""
+    spreads = np.array([record.member.m2 for record in ledger.records])
+    jumps = 0.0 if problem.smoothed_jumps is None else problem.smoothed_jumps.numpy()
+    return np.where(spreads < _JUMPS_MET * jumps**2, jumps, 0.0)
 
 
 def missed_variance(
