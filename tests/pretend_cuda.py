@@ -32,6 +32,13 @@ class Generator(torch.Generator):
     def __init__(self, device="cpu"):
         pass
 
+    def get_offset(self):
+        return getattr(self, "offset", 0)
+
+    def set_offset(self, offset):
+        assert offset % 4 == 0
+        self.offset = offset
+
     device = property(lambda self: CUDA if self.place.type == "cuda" else CPU)
 
 

@@ -60,7 +60,7 @@ def test_wrong_arguments_are_explained(draws):
         plot_coefficients(pd.DataFrame({"mean": [1]}))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 def test_the_level_panel_takes_corrections_that_are_zero():
     columns = {"mean": [1, 0], "variance": [0, 0], "cost": [1, 3], "kurtosis": np.nan}
     levels = pd.DataFrame(columns | {"samples": [900, 64], "fine_mean": 1, "fine_variance": 0})

@@ -10,6 +10,8 @@ from mlmc_torch.reactions.network import ReactionNetwork
 
 # More firings than this in one step mean that a path has exploded. CUDA draws 32-bit counts.
 MAX_FIRINGS = 2.0**31
+# More uniforms than CUDA's Poisson sampler takes for one count, and a multiple of 4.
+_CUDA_UNIFORMS = 256
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Leap:
 
     def noise(self, state: Paths, generator: Generator) -> Firings:
         """Draw the firings of one step."""
-        return Firings(torch.poisson(state.means, generator), self.phase(state.counts, generator))
+        return Firings(_poisson(state.means, generator), self.phase(state.counts, generator))
 
     def step(self, time: float, state: Paths, noise: Firings) -> Paths:
         """Return the paths one step after ``time``."""
@@ -127,12 +129,22 @@ class SplitLeap:
         half, halves = y.means / 2, []
         for start in (time, time + self.fine.step_size):
             excess = x.means - half
-            shared = torch.poisson(torch.minimum(x.means, half), noise)
-            extra = torch.poisson(excess.abs(), noise)
+            shared = _poisson(torch.minimum(x.means, half), noise)
+            extra = _poisson(excess.abs(), noise)
             fine_extra, phase = extra * (excess > 0), self.fine.phase(x.counts, noise)
             x = self.fine.step(start, x, Firings(shared + fine_extra, phase))
             halves.append(Firings(shared + (extra - fine_extra), phase))
         return x, self.coarse.step(time, y, self.fine.coarsen(halves[0], halves[1], noise))
+
+
+def _poisson(means: Tensor, generator: Generator) -> Tensor:
+    """Draw counts that are independent of the generator's next draws."""
+    counts = torch.poisson(means, generator)
+    if generator.device.type == "cuda":
+        # torch sets 20 uniforms aside for a count, but below a mean of 64 cuRAND takes one for
+        # each firing. The next step would take the excess again.
+        generator.set_offset(generator.get_offset() + _CUDA_UNIFORMS)
+    return counts
 
 
 def _drawable(means: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The state of torch that a run needs, whatever the caller's is."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -15,17 +15,33 @@ def numerical_mode() -> Iterator[None]:
         stack.enter_context(torch.no_grad())
         for device in ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",):
             stack.enter_context(torch.autocast(device, enabled=False))
-        for owner, name, value in _precision_switches():
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
+        _use_full_precision(stack)
         yield
 
 
-def _precision_switches() -> list[tuple[Any, str, Any]]:
+def _use_full_precision(stack: ExitStack) -> None:
     backends: Any = torch.backends
-    if not hasattr(backends, "fp32_precision"):
-        return [(owner, "allow_tf32", False) for owner in (backends.cuda.matmul, backends.cudnn)]
-    owners = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul
-    # Switches that are at full precision are left alone, since torch.compile reads them too.
-    reduced = [owner for owner in owners if owner.fp32_precision not in ("ieee", "none")]
-    return [(owner, "fp32_precision", "ieee") for owner in reduced]
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    owners = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
+    for owner in owners:
+        stack.callback(_restore_precision, owner, owner.fp32_precision)
+    # torch has older switches too. Reading one raises while it disagrees with the newer ones, and
+    # torch.compile reads them, so they move together unless the caller has parted them already.
+    with suppress(RuntimeError):
+        if (level := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, level)
+            torch.set_float32_matmul_precision("highest")
+    with suppress(RuntimeError):
+        if cudnn.allow_tf32:
+            stack.callback(setattr, cudnn, "allow_tf32", True)
+            cudnn.allow_tf32 = False
+    for owner in owners:
+        if owner.fp32_precision not in ("ieee", "none"):
+            owner.fp32_precision = "ieee"
+
+
+def _restore_precision(owner: Any, precision: str) -> None:
+    # "none" follows torch.backends.fp32_precision, which is where the value may have come from.
+    for value in ("none", precision):
+        if owner.fp32_precision != precision:
+            owner.fp32_precision = value

@@ -1,7 +1,9 @@
 """Random streams that depend only on a seed and an address, such as (level, chunk)."""
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,10 +40,24 @@ class Streams:
         if torch.device(device).type not in ("cpu", "meta"):
             return Generator(device).manual_seed(int(entropy.generate_state(1, np.uint64)[0]))
         # manual_seed keeps 32 bits on the CPU, so that many streams would collide.
+        _require_known_layout()
         generator = Generator().manual_seed(0)
         state = generator.get_state()
         state.numpy().view(np.uint64)[TWISTER] = entropy.generate_state(624)
         return generator.set_state(state)
+
+
+@functools.cache
+def _require_known_layout() -> None:
+    """torch does not document the state. Seeds written elsewhere in it could give equal streams."""
+    state = torch.Generator().manual_seed(1).get_state().numpy()
+    words = state[8 * TWISTER.start : 8 * TWISTER.stop]
+    twister: Any = np.random.RandomState(1).get_state()
+    if words.tobytes() != twister[1].astype(np.uint64).tobytes():
+        raise RuntimeError(
+            f"torch {torch.__version__} lays out its generator's state in a way that mlmc_torch "
+            "does not know, so streams could repeat; use torch 2.13, or a newer mlmc_torch"
+        )
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor:

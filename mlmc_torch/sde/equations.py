@@ -199,12 +199,18 @@ def as_equation(sde: Any) -> Equation:
     """Accept an `SDE`, a `Langevin`, or an object written for torchsde."""
     if isinstance(sde, Equation):
         return sde
-    if missing := [name for name in ("f", "g", "noise_type", "sde_type") if not hasattr(sde, name)]:
+    names = "f", "g", "noise_type", "sde_type"
+    found: dict[str, Any] = {name: getattr(sde, name, None) for name in names}
+    if hasattr(sde, "f_and_g"):
+        halves = {"f": lambda t, x: sde.f_and_g(t, x)[0], "g": lambda t, x: sde.f_and_g(t, x)[1]}
+        found |= {name: half for name, half in halves.items() if found[name] is None}
+    if missing := [name for name, value in found.items() if value is None]:
         raise TypeError(
             "sde must be an SDE, a Langevin, or an object with f, g, noise_type and sde_type, "
-            f"got {type(sde).__name__}, which has no {', '.join(missing)}"
+            f"got {type(sde).__name__}, which has no {', '.join(missing)}. f_and_g may stand for f "
+            "and g, but g_prod and f_and_g_prod may not"
         )
-    equation = SDE(sde.f, sde.g, sde.noise_type, calculus=sde.sde_type)
+    equation = SDE(found["f"], found["g"], sde.noise_type, calculus=sde.sde_type)
     if isinstance(sde, nn.Module):
         equation.add_module("source", sde)
     return equation

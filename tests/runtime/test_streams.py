@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 
+from mlmc_torch.runtime import streams
 from mlmc_torch.runtime.streams import Streams, integers
 
 
@@ -31,3 +33,10 @@ def test_integers_are_uniform_under_a_large_bound(device):
     favoured = 2**32 % bound
     drawn = integers(bound, (n,), device, Streams(0).generator(device))
     assert stats.binomtest(int((drawn < favoured).sum()), n, favoured / bound).pvalue > 1e-4
+
+
+def test_another_layout_of_the_state_is_refused(monkeypatch):
+    monkeypatch.setattr(streams, "TWISTER", slice(2, 2 + 624))
+    streams._require_known_layout.cache_clear()
+    with pytest.raises(RuntimeError, match="streams could repeat"):
+        Streams(0).generator("cpu")

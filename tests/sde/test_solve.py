@@ -125,6 +125,23 @@ def test_agrees_with_torchsde(noise_type, sde_type, device):
     assert_mean(torch.cat([ours - theirs, ours**2 - theirs**2], 1), 0)
 
 
+class Joint(nn.Module):
+    noise_type, sde_type = "general", "stratonovich"
+
+    def __init__(self):
+        super().__init__()
+        self.parts = Peer(self.noise_type, self.sde_type)
+
+    def f_and_g(self, t, y):
+        return self.parts.f(t, y), self.parts.g(t, y)
+
+
+def test_f_and_g_stands_for_f_and_for_g(device):
+    joint, x0 = Joint().to(device), torch.ones(3, 2, device=device)
+    paths = [mt.solve(sde, x0, [0, 1], step_size=0.25, seed=0) for sde in (joint, joint.parts)]
+    torch.testing.assert_close(*paths)
+
+
 def test_stratonovich_conversion_with_crossed_diagonal_noise(device):
     # ∂g_i/∂x_i = 0, so the conversion adds nothing, although Jᵀ g is not zero.
     ito, stratonovich = (

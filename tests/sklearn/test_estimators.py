@@ -89,7 +89,7 @@ def test_the_linear_model_matches_a_dense_calculation(shape, device):
     X, y = random.normal(size=shape), random.normal(2, 1.5, size=shape[0])
     A, noise = np.c_[np.ones(len(X)), X], np.exp(np.linspace(-14, 8, 700))
     covariances = 4 * A @ A.T + noise[:, None, None] ** 2 * np.eye(len(A))
-    solved = np.linalg.solve(covariances, np.c_[y, A])
+    solved = np.linalg.solve(covariances, np.c_[y, A][None])
     density = -0.5 * (solved[..., 0] @ y + np.linalg.slogdet(covariances)[1])
     density += stats.t.logpdf(noise, 3, scale=y.std()) + np.log(noise)
     density[np.linalg.cond(covariances) > 1e12] = -np.inf
