@@ -22,7 +22,7 @@ class Case:
     mean: Any
     sd: Any = None
     kind: str = "sd_tol"
-    tolerances: tuple[float, float] = (0.1, 0.025)
+    tolerances: tuple[float, float] = (0.05, 0.015)
     options: dict[str, Any] = field(default_factory=dict)
     estimator: Callable[..., Any] = mt.estimate
 

@@ -172,7 +172,7 @@ def hierarchical():
         lambda points: np.column_stack([points[:, 0], np.exp(points[:, 1])]),
     )
     return _case(
-        posterior, mean, sd, lambda p: torch.stack([p["mu"], p["tau"]]), tolerances=(0.2, 0.05)
+        posterior, mean, sd, lambda p: torch.stack([p["mu"], p["tau"]]), tolerances=(0.1, 0.04)
     )
 
 
@@ -222,6 +222,19 @@ def tail_probability():
     return _case(posterior, p, np.sqrt(p * (1 - p)), lambda rate: rate > 3)
 
 
+def rare_tail():
+    """An event of 1 in 300, in a tail that the Gaussian lacks: a Gamma(4, 2) rate under 0.3."""
+    posterior = mt.Posterior(
+        lambda rate, y: y * rate.log() - rate,
+        lambda rate: -rate,
+        data=_tensor([3]),
+        init=torch.tensor(1.0),
+        constraints=constraints.positive,
+    )
+    p = stats.gamma(4, scale=0.5).cdf(0.3)
+    return _case(posterior, p, None, lambda rate: rate < 0.3, kind="atol", tolerances=(5e-3, 2e-3))
+
+
 def banana():
     """x ~ N(0, 1) and y ~ N(x² / 2, 1/4)."""
     posterior = mt.Posterior(
@@ -230,7 +243,7 @@ def banana():
         data=_tensor([0]),
         init=torch.zeros(2),
     )
-    return _case(posterior, [0, 0.5], [1, np.sqrt(0.75)], tolerances=(0.2, 0.05))
+    return _case(posterior, [0, 0.5], [1, np.sqrt(0.75)], tolerances=(0.1, 0.04))
 
 
 def two_near_modes():
@@ -267,6 +280,7 @@ CASES = [
     separable,
     sparse_counts,
     tail_probability,
+    rare_tail,
     banana,
     two_near_modes,
     paper_logistic,

@@ -49,7 +49,7 @@ def logistic_posterior(X, y, built_in=True):
 def _case(name):
     X, y, reference = real_logistic(name)
     problem = mt.PosteriorExpectation(logistic_posterior(X, y))
-    return Case(problem, reference["mean"], reference["sd"], tolerances=(0.1, 0.02))
+    return Case(problem, reference["mean"], reference["sd"])
 
 
 def flights():

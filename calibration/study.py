@@ -14,9 +14,11 @@ MAX_RATIO, MIN_COVERAGE, MIN_OVERALL_COVERAGE, MIN_CONVERGED = 1.15, 0.90, 0.93,
 
 @dataclass(frozen=True)
 class Score:
-    """One case at one tolerance. All but the first two figures are over the converged runs.
+    """One case at one tolerance. The ratio and the coverage are over the converged runs.
 
     Attributes:
+        kind: The name of the tolerance.
+        tolerance: Its size.
         runs: How many seeds were run.
         converged: The share of them that converged.
         ratio: The achieved error over the requested one. The error is the root mean square over
@@ -25,6 +27,8 @@ class Score:
         seconds: The median processor time of a run.
     """
 
+    kind: str
+    tolerance: float
     runs: int
     converged: float
     ratio: float
@@ -51,12 +55,13 @@ def trial(case, tolerance, seed):
 
 def score(case, tolerance, trials):
     converged, misses, held, seconds = map(np.array, zip(*trials, strict=True))
+    heading = case.kind, tolerance
     if not converged.any():
-        return Score(len(trials), 0.0, np.nan, np.nan, float(np.median(seconds)))
+        return Score(*heading, len(trials), 0.0, np.nan, np.nan, float(np.median(seconds)))
     misses = np.abs(misses[converged]) / case.bound(tolerance)
     if confidence := case.options.get("confidence"):
         achieved = np.quantile(misses, confidence, axis=0)
     else:
         achieved = np.sqrt((misses**2).mean(0))
     figures = converged.mean(), achieved.max(), held[converged].mean(), np.median(seconds)
-    return Score(len(trials), *map(float, figures))
+    return Score(*heading, len(trials), *map(float, figures))
