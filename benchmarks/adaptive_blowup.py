@@ -32,18 +32,17 @@ def ends(p: float, level: int, paths: int) -> tuple[np.ndarray, np.ndarray]:
     return states[:, -1, 0].numpy(), (1 + taken * times.diff()).prod(1).numpy()
 
 
-def fine_rates(levels: range = range(10, 14), paths: int = 256) -> None:
+def fine_rates(levels: range = range(7, 15), paths: int = 128) -> None:
     """The corrections' means are lost in their noise here, unless that is integrated out."""
     for name, p in POWERS.items():
         values, means = np.diff([ends(p, level, paths) for level in levels], axis=0).swapaxes(0, 1)
-        alpha, beta = (
-            -np.polyfit(levels[1:], np.log2(np.abs(figures)), 1)[0]
-            for figures in (means.mean(1), values.var(1))
-        )
-        gaps = (values - means).mean(1) / (values - means).std(1) * paths**0.5
+        alphas = -np.diff(np.log2(np.abs(means.mean(1))))
+        beta = -np.polyfit(levels[-3:], np.log2(values.var(1)[-3:]), 1)[0]
+        gap = (values - means).sum(0)
         print(
-            f"p = {name}, levels {levels[1]} to {levels[-1]}: α {alpha:.2f}, β {beta:.2f}; plain "
-            f"means lie {gaps.round(1)} standard errors from those used",
+            f"p = {name}: α {alphas.round(2)} into levels {levels[2]} to {levels[-1]}, "
+            f"β {beta:.2f} on the last three; plain means are off by "
+            f"{gap.mean() / gap.std() * paths**0.5:.1f} standard errors",
             flush=True,
         )
 

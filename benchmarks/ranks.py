@@ -1,7 +1,7 @@
 """Two single-threaded ranks against one, and peak memory as the samples grow a hundredfold.
 
 Three kinds of run take turns in one job, since a machine's speed drifts: rank 0 alone, both ranks
-sharing the work, and each doing all of it. The last shows what two cores can give at best.
+sharing the work, and each doing all of it. The last shows what two cores give with no sharing.
 """
 
 import argparse
@@ -54,7 +54,7 @@ def work(atol: float, repeats: int) -> None:
         ceilings.append(2 * one / apart)
     say(
         f"Two ranks are {statistics.median(gains):.2f} times as fast as one ({min(gains):.2f} to "
-        f"{max(gains):.2f}); the cores allow {statistics.median(ceilings):.2f}."
+        f"{max(gains):.2f}); two apart do {statistics.median(ceilings):.2f} times the work."
     )
 
 
