@@ -24,9 +24,9 @@ import mlmc_torch as mt
 
 SPOT, STRIKE, RATE, VOLATILITY, PRICE = 100.0, 100.0, 0.05, 0.2, 5.7630881
 TARGET = 0.002
-QMC_SEEDS, TUNING_SEEDS, FINALISTS = 30, 3, 3
-# Runs of plain MLMC are too long to repeat at the target, so its error is measured at this multiple.
-LOOSER, LOOSE_SEEDS = 10, 40
+QMC_SEEDS, TUNING_SEEDS, FINALISTS = 30, 6, 5
+# Plain MLMC takes too long to repeat at the target, so its error is measured at this multiple.
+LOOSER, LOOSE_SEEDS = 5, 30
 
 
 class ExactPaths(mt.Problem):
@@ -121,7 +121,7 @@ def compare_plain():
     grid = itertools.product((1, 2, 4), ("PCA", "Cholesky"))
     setups = {"QMCPy, {} steps, {}".format(*s): functools.partial(peer_plain, *s) for s in grid}
     loose, rows = LOOSER * TARGET, {}
-    fastest = min(setups, key=lambda name: measure(setups[name], loose, TUNING_SEEDS)[1])
+    fastest = min(setups, key=lambda name: measure(setups[name], loose, 2)[1])
     for name, run in (ours("multilevel") | {fastest: setups[fastest]}).items():
         share = measure(run, loose, LOOSE_SEEDS)[0] / loose
         seconds = measure(run, TARGET, 1)[1]

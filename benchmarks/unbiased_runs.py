@@ -1,10 +1,11 @@
 """The mean error of 200 runs, with and without random levels, against closed forms.
 
 The OU variance is 1. The posterior is that of a Poisson rate with one event in three rows, which is
-Gamma(2, 4) and has mean 1/2. It takes about 4 minutes.
+Gamma(2, 4) and has mean 1/2. It takes about 3 minutes; name `ou` or `posterior` to run one.
 """
 
 import math
+import sys
 import time
 
 import numpy as np
@@ -46,11 +47,11 @@ def study(problem, truth, atol, method):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     problems = {
-        "OU variance": (mt.problems.ornstein_uhlenbeck(dtype=torch.float32), 1.0, 0.05),
-        "posterior mean": (poisson_rate(), 0.5, 0.01),
+        "ou": (mt.problems.ornstein_uhlenbeck(dtype=torch.float32), 1.0, 0.05),
+        "posterior": (poisson_rate(), 0.5, 0.01),
     }
-    for name, setting in problems.items():
-        rows = {method: study(*setting, method) for method in ("unbiased", "multilevel")}
+    for name in sys.argv[1:] or problems:
+        rows = {method: study(*problems[name], method) for method in ("unbiased", "multilevel")}
         print(
             name, pd.DataFrame(rows).T.to_string(float_format="{:.3g}".format), sep="\n", flush=True
         )

@@ -24,13 +24,12 @@ def qmc_asian():
     return _case(mt.problems.gbm_option("asian", **SINGLE), "qmc", 0.02, 0.002)
 
 
-def unbiased_growth():
-    problem = mt.problems.linear(1, 0.5, integrator=mt.Milstein(), **SINGLE)
-    return _case(problem, "unbiased", 0.2, 0.05)
+def unbiased_equilibrium():
+    return _case(mt.problems.ornstein_uhlenbeck(**SINGLE), "unbiased", 0.1, 0.04)
 
 
 def unbiased_skewed_rate():
     return replace(posteriors.skewed_rate(), options={"method": "unbiased"})
 
 
-CASES = [qmc_oscillator, qmc_asian, unbiased_growth, unbiased_skewed_rate]
+CASES = [qmc_oscillator, qmc_asian, unbiased_equilibrium, unbiased_skewed_rate]

@@ -92,8 +92,11 @@ class Decay:
 
     @property
     def suffices(self) -> bool:
-        """Whether β clearly exceeds γ."""
-        return self.trusted and self.beta - self.gamma > max(_MARGIN, _DEVIATIONS * self.error)
+        """Whether β clearly exceeds γ. An error that is not trusted counts double."""
+        if self.beta == math.inf:
+            return self.trusted
+        doubt = _DEVIATIONS * self.error * (1 if self.trusted else 2)
+        return self.beta - self.gamma > max(_MARGIN, doubt)
 
     @property
     def falls_short(self) -> bool:
