@@ -117,6 +117,11 @@ class Posterior(nn.Module):
     def extra_repr(self) -> str:
         return f"rows={self.rows}, parameters={len(self._start)}"
 
+    def _apply(self, *args: Any, **options: Any) -> Any:
+        # Tensors made in inference mode could never be differentiated.
+        with torch.inference_mode(False), torch.no_grad():
+            return super()._apply(*args, **options)
+
     def _model(self) -> Model:
         functions = self.log_likelihood, self.log_prior
         return Model(*functions, self._data, self._space, self._start, *self._traits)

@@ -55,3 +55,12 @@ def test_log_ndtr_is_batched_with_its_own_derivatives(device):
     torch.testing.assert_close(batched(x), torch.special.log_ndtr(x))
     assert torch.autograd.gradcheck(batched, x)
     assert torch.autograd.gradgradcheck(batched, x)
+
+
+def test_a_posterior_moved_in_inference_mode_can_be_differentiated(device):
+    posterior = mt.Posterior(lambda x, y: -0.5 * (x * y) ** 2, lambda x: 0.0, NOISE[:50], 1.0)
+    with torch.inference_mode():
+        posterior.to(device, torch.float64)
+    result = mt.estimate(mt.PosteriorExpectation(posterior), sd_tol=0.1, seed=0)
+    assert abs(result.value) < 4 * result.error
+    assert float(result.sd * NOISE[:50].norm()) == pytest.approx(1, abs=0.1)
