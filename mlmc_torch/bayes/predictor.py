@@ -55,10 +55,9 @@ class PredictorDensity(LogDensity):
     def __init__(self, model: Model, predictor: Predictor) -> None:
         super().__init__(model)
         self.predictor, self._confirmed = predictor, False
-        axes = torch.ones_like(model.start).diag()
-        self._other_axes = torch.cat(
-            [axes[: predictor.coordinates.start], axes[predictor.coordinates.stop :]]
-        )
+        every, own = torch.arange(self.dimension, device=model.start.device), predictor.coordinates
+        others = torch.cat([every[: own.start], every[own.stop :]])
+        self._other_axes = (others[:, None] == every).to(model.start.dtype)
 
     def expand(self, reference: DenseReference) -> Expansion:
         expansion = None
@@ -79,6 +78,10 @@ class PredictorDensity(LogDensity):
 
     def _checked_expansion(self, reference: DenseReference) -> Expansion | None:
         mean, scale, others = reference.mean, reference.scale.double(), self._other_axes
+        # A single column could broadcast to rows × rows, which is best found out on a few.
+        few = self.model.data.take(slice(3))
+        if self._values(mean[None], mean.new_zeros(1, 3), few).shape != (1, 3):
+            return None
         hessian = self._coefficient_hessian(reference)
         probe = torch.arange(1, len(mean) + 1).to(mean).square().sin()
         directions = torch.cat([reference.push(probe[None]), others])
