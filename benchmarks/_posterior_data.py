@@ -79,7 +79,9 @@ def importance_reference(signed, centre, root):
     for pairs in (4_000, 20_000, 100_000, 400_000, 1_000_000):
         widths = np.sqrt(freedom / rng.chisquare(freedom, (pairs, 1)))
         z = torch.tensor(widths * rng.standard_normal((pairs, dimension)))
-        z = torch.cat([z, -z])
+        # Giving the draws their law's covariance takes most of the noise out of the sds.
+        spread = torch.linalg.cholesky(z.T @ z / pairs * (freedom - 2) / freedom)
+        z = torch.cat([z, -z]) @ spread.inverse().T
         points = centre + z @ root.T
         misfit = points.square().sum(1) / 2
         piece = max(2**18 // len(rows), 16)

@@ -1,10 +1,9 @@
 """Against NUTS and SGLD: the time until every posterior mean is within 0.01 sd.
 
 Our times run from the arrays to the answer. The peers are given the mode, the Laplace covariance
-as preconditioner, starts drawn from that Gaussian, and tuned settings. Their times are shown without
-and with a search for the mode; tuning is never charged.
-docs/performance.md has the method. Every run has a process of its own and leaves a raw record, so
-one side can be timed again alone.
+as preconditioner, starts drawn from that Gaussian, and tuned settings. Their times are shown
+without and with a search for the mode; tuning is never charged. docs/performance.md has the method.
+Every run has a process of its own and leaves a raw record, so one side can be timed again alone.
 """
 
 import argparse
@@ -30,9 +29,9 @@ METHODS = {"ours": [*OURS, "mode"], "nuts": ["NUTS"], "sgld": ["BlackJAX SGLD", 
 TUNED = {
     ("synthetic", "NUTS"): [(2, 16, 0.55)],
     ("flights", "NUTS"): [(2, 16, 0.5)],
-    ("synthetic", "BlackJAX SGLD"): [(512, 0.25, 128), (512, 0.025, 128)],
+    ("synthetic", "BlackJAX SGLD"): [(512, 0.25, 128), (512, 0.06, 128)],
     ("flights", "BlackJAX SGLD"): [(256, 0.1, 2048), (256, 0.03, 2048)],
-    ("synthetic", "posteriors SGLD"): [(2048, 0.25, 128), (2048, 0.025, 128)],
+    ("synthetic", "posteriors SGLD"): [(2048, 0.25, 128), (2048, 0.06, 128)],
     ("flights", "posteriors SGLD"): [(256, 0.1, 2048), (256, 0.03, 2048)],
 }
 ADAPTED_NUTS = [(2, 1, None), (2, 16, None)]
