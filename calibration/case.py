@@ -22,7 +22,7 @@ class Case:
     mean: Any
     sd: Any = None
     kind: str = "sd_tol"
-    tolerances: tuple[float, float] = (0.05, 0.015)
+    tolerances: tuple[float, float] = (0.03, 0.01)
     options: dict[str, Any] = field(default_factory=dict)
     estimator: Callable[..., Any] = mt.estimate
 
