@@ -57,7 +57,7 @@ def test_an_equation_runs_on_threads_unless_that_is_unsafe(drift, safe, threaded
 
 
 def test_a_posterior_gives_one_result_on_any_number_of_threads():
-    X = torch.randn(200, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    X = torch.randn(200, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     (seen, watch), results = watcher(), []
     problem = mt.PosteriorExpectation(mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin()), watch)
     for threads in (1, 2):
