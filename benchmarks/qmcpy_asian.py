@@ -1,7 +1,7 @@
 """The Asian call against QMCPy's CubMLMC and CubMLQMC, at an achieved error of 0.002.
 
     python benchmarks/qmcpy_asian.py qmc      # 1 minute
-    python benchmarks/qmcpy_asian.py plain    # 2 minutes, and 3 GB for QMCPy
+    python benchmarks/qmcpy_asian.py plain    # 2 minutes, and gigabytes for QMCPy
 
 QMCPy knows this model: it samples the price exactly and averages it by the trapezoidal rule. Ours
 runs twice: as the gallery's SDE, by Milstein steps and pilot included, and as a level sampler that
