@@ -155,8 +155,8 @@ class _Controlled(Problem):
             setattr(self, name, getattr(problem, name))
         self.problem, self.adjustment, setup = problem, adjustment, problem.setup
         self.sharpens_sd = self.keeps_law = False
-        if (jumps := getattr(problem, "smoothed_jumps", None)) is not None:
-            self.smoothed_jumps = adjustment.inherit(jumps)
+        if problem.smoothed_jumps is not None:
+            self.smoothed_jumps = adjustment.inherit(problem.smoothed_jumps)
         self.warmup_samples = max(problem.warmup_samples, adjustment.warmup)
         self.setup = replace(
             setup,

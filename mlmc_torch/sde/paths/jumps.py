@@ -34,10 +34,8 @@ def declare_jumps(levels: PathLevels, generator: Generator) -> PathLevels:
         for row in itertools.product((0.0, 1.0), repeat=len(survivals))
     ]
     for stretch in _STRETCHES:
-        x, moved = (
-            _stretched(state.x, stretch),
-            {k: _stretched(v, stretch) for k, v in values.items()},
-        )
+        x = _stretched(state.x, stretch)
+        moved = {name: _stretched(value, stretch) for name, value in values.items()}
         try:
             seen = torch.cat([flatten(model.observe(x, moved | fate)) for fate in fates])
         except (ValueError, IndexError, RuntimeError):
