@@ -22,7 +22,7 @@ def euler_kernel(sde: Dynamics) -> Kernel:
         for index, noise in enumerate(noises):
             # Coefficients take a tensor for the time as readily as a float.
             now: Any = (time + index * step_size).to(x)
-            moved = x + step_size * sde.drift(now, x)
+            moved = x + step_size * sde.drift(now.clone(), x)
             x = sde.add_noise(moved, sde.diffusion(now, x), step_size.sqrt() * noise, 1.0)
         return x
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.autograd import forward_ad
 
 from mlmc_torch.runtime.compilation import Policy, current_policy, warn_eager
 from mlmc_torch.runtime.native.graph import UnsupportedError
@@ -20,7 +21,7 @@ from mlmc_torch.sde.coupled import advance, advance_coupled
 from mlmc_torch.sde.dynamics import Dynamics
 from mlmc_torch.sde.integrators import euler, milstein, srock, stormer_verlet, symplectic_euler
 from mlmc_torch.sde.integrators.base import Scheme
-from mlmc_torch.sde.native import Member, compile_loop, run_loop
+from mlmc_torch.sde.native import Member, compile_loop, run_loop, verify_loop
 from mlmc_torch.sde.program import Programs
 
 # Their schemes take one step on one ``(B, width)`` draw, with no loop that depends on the state.
@@ -113,7 +114,7 @@ class Fuser:
         if run.policy is not policy or not (run.unsupported and steps):
             return 0
         is_plain = type(scheme) is euler.EulerScheme and type(generator) is Generator
-        if not is_plain or torch.is_grad_enabled():
+        if not is_plain or _differentiates():
             if policy.mode is True:
                 with self._lock:
                     run.warn(run.unsupported)
@@ -150,7 +151,9 @@ class _Run:
             if source != programs[-1].source or not self.policy.wants(seconds_saved, seconds):
                 return None
             if source not in self.libraries:
-                self.libraries[source] = compile_loop(programs[0])
+                library = compile_loop(programs[0])
+                verify_loop(library, schemes[0], programs[0])
+                self.libraries[source] = library
             return self.libraries[source], list(map(Member, schemes, programs, states))
         except UnsupportedError as error:
             self.unsupported = f"the equation has no compiled form, since {error}"
@@ -173,10 +176,15 @@ def _seconds_saved(scheme: Scheme, per_byte: float) -> float:
     return current_policy().remaining_cost * x.shape[1] * x.element_size() * per_byte
 
 
+def _differentiates() -> bool:
+    """Whether derivatives may be carried along: backwards, or forwards even under ``no_grad``."""
+    return torch.is_grad_enabled() or forward_ad._current_level >= 0
+
+
 def _obstacle(scheme: Scheme, generator: Generator) -> str:
     """Return why the C++ loop is out of the question, or nothing."""
     dynamics = scheme.dynamics
-    if torch.is_grad_enabled():
+    if _differentiates():
         return "steps that track gradients are not compiled"
     if type(scheme).__module__ not in _PLAIN:
         return "this integrator has no compiled form"

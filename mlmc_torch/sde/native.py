@@ -11,6 +11,10 @@ from torch import Generator, Tensor
 
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.native import normals, toolchain
+from mlmc_torch.runtime.native.tracing import UntraceableError
+from mlmc_torch.runtime.streams import Streams
+from mlmc_torch.sde.coupled import advance
+from mlmc_torch.sde.derivatives import scatter_like
 from mlmc_torch.sde.integrators.base import Scheme
 from mlmc_torch.sde.program import Program, pack, unpack
 
@@ -18,6 +22,11 @@ from mlmc_torch.sde.program import Program, pack, unpack
 # calls, the time limit and Ctrl-C are heard.
 _CALL_WORK = 2**28
 _NORMAL_WORK, _MOST_STEPS = 30, 2**10
+# A step may differ from torch's by this many roundings for each squared evaluation, and by this
+# share of the way that it moves.
+_ROUNDINGS, _SHARE = 16, 1e-4
+# The trial's states are spread by a pattern of this prime length, which is quicker than draws.
+_PATTERN = 1021
 
 
 class Member(NamedTuple):
@@ -65,6 +74,38 @@ def run_loop(
             library.advance(fine, coarse, source, room.data_ptr(), start, count, stride, begin, end)
     rows = (x.mT.reshape(padded, -1)[:count].contiguous() for x in tiles)
     return [unpack(x, member.state) for x, member in zip(rows, members, strict=True)]
+
+
+def verify_loop(library: ctypes.CDLL, scheme: Scheme, program: Program) -> None:
+    """Refuse a loop unless it takes the step that torch takes, on the whole batch of the probe.
+
+    A trace of a few rows cannot show what the equation does with the others.
+    """
+    probe = scheme.dynamics.probe
+    state, time = scheme.enter(_spread(probe.x)), probe.times[1]
+    before = pack(state).clone()
+    ours, theirs = (Streams(0).generator("cpu") for _ in range(2))
+    compiled = pack(run_loop(library, [Member(scheme, program, state)], 1, ours, time)[0])
+    eager = pack(advance(scheme, state, 1, theirs, time))
+    rounding = _ROUNDINGS * scheme.cost**2 * torch.finfo(eager.dtype).eps
+    slack = rounding * _largest(before) + (rounding + _SHARE) * _largest(eager - before)
+    # The same infinity or NaN on both sides leaves a gap of NaN, and on one side an endless one.
+    gap = compiled.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    gap -= eager.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    if (gap.abs_().nan_to_num_(0.0).amax(0) > slack).any():
+        raise UntraceableError("a compiled step differs from torch's, as when paths are not alike")
+
+
+def _spread(x: Tensor) -> Tensor:
+    """Move ``x`` into general position, since a start is often a special point."""
+    pattern = 0.1 * scatter_like(x.new_empty(_PATTERN))
+    shifts = pattern.repeat(x.numel() // _PATTERN + 1)[: x.numel()].view(x.shape)
+    return shifts.mul_(x.abs().add_(0.1)).add_(x)
+
+
+def _largest(x: Tensor) -> Tensor:
+    """Return the largest finite size in each column."""
+    return x.abs().nan_to_num_(0.0, 0.0).amax(0)
 
 
 def _to_tiles(x: Tensor) -> Tensor:

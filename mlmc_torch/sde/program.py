@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.runtime.native.effects import Snapshot
+from mlmc_torch.runtime.native.effects import Snapshot, random_state
 from mlmc_torch.runtime.native.graph import Nodes, UnsupportedError
 from mlmc_torch.runtime.native.tracing import Tracer, UntraceableError
 from mlmc_torch.sde.derivatives import scatter_like
@@ -97,9 +97,12 @@ class Programs:
         """Trace another row of another batch at another time, which must give the same program."""
         sde = scheme.dynamics
         self._snapshot = Snapshot([sde.drift, sde.diffusion])
+        before = random_state()
         other = _Trace(scheme, 3, sde.probe.times[1]).program(2, self._layouts)
+        if random_state() != before:
+            raise UntraceableError("it draws random numbers")
         if not self._snapshot.is_current():
-            raise UntraceableError("it changes a Python object, such as a counter or a list")
+            raise UntraceableError("it changes a Python object, such as a counter or a generator")
         if other.source != program.source or not torch.allclose(
             other.constants, program.constants, rtol=0, atol=0, equal_nan=True
         ):
@@ -127,7 +130,8 @@ class _Trace:
         try:
             state = scheme.enter(start + 0.01 * start.abs() * scatter_like(start))
             x = tracer.declare("x", pack(state))
-            now: Any = tracer.declare("t", start.new_tensor([time]))[0]
+            # Eagerly each coefficient has a time of its own, where here they share one.
+            now: Any = tracer.declare("t", start.new_tensor([time]), read_only=True)[0]
             noise = scatter_like(start.new_empty(rows, scheme.width))
             z, early, late = (tracer.declare(name, noise) for name in ("z", "early", "late"))
             with tracer.watching():

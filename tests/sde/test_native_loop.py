@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import random
 import shutil
 import warnings
 
@@ -10,10 +11,11 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.nn import functional as F
 
 import mlmc_torch as mt
-from mlmc_torch.runtime.native import normals
+from mlmc_torch.runtime.native import lowering, normals
 from mlmc_torch.sde import fused
 
 pytestmark = [
@@ -99,9 +101,8 @@ def operations(dtype):
     ]
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_every_operation_gives_what_torch_gives(dtype, monkeypatch, loops):
-    maps, x = operations(dtype), states(50, 3, dtype=dtype)
+def compare_operations(maps, x):
+    dtype = x.dtype
 
     def outputs(t, x):
         return torch.cat([f(t, x[:, :3]).to(dtype) for f in maps], dim=1)
@@ -115,6 +116,28 @@ def test_every_operation_gives_what_torch_gives(dtype, monkeypatch, loops):
     compiled, eager = both(sde, F.pad(x, (0, width)), ts=[0.25, 1.25], step_size=1)
     slack = 64 * torch.finfo(dtype).eps
     torch.testing.assert_close(compiled, eager, rtol=slack, atol=slack)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_operation_gives_what_torch_gives(dtype, loops):
+    compare_operations(operations(dtype), states(50, 3, dtype=dtype))
+    assert loops
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_operation_gives_what_torch_gives_at_the_edges(dtype, loops):
+    edges = [0.0, -0.0, 1.0, -1.0, 0.5, -2.0, 3.0, -2.5, 1e-9, math.inf, -math.inf, math.nan]
+    x = torch.tensor([(a, b, a) for a, b in itertools.product(edges, edges)], dtype=dtype)
+    # A state must be finite, so the drift makes the other values from stand-ins.
+    codes = {101: math.inf, 102: -math.inf, 103: math.nan, 104: -0.0}
+    x = x.nan_to_num(103, 101, 102).masked_fill((x == 0) & x.signbit(), 104)
+
+    def outputs(t, x, maps=operations(dtype)):  # noqa: B008
+        for code, value in codes.items():
+            x = x.masked_fill(x == code, value)
+        return torch.cat([f(t, x).to(dtype) for f in maps], dim=1)
+
+    compare_operations([outputs], x)
     assert loops
 
 
@@ -235,7 +258,19 @@ def keep_out(*args, **kwargs):
 
 
 MEMORY, OWN, CALLS = torch.zeros(1, 1), states(20, 1).float(), itertools.count()
+RATES, RARE = 1.0 + (torch.arange(20) >= 10)[:, None], np.random.default_rng(0)
+SWITCH = torch.tensor(0.7, dtype=torch.float64)
 REFUSED = {
+    "groups of paths": lambda t, x: -RATES[: len(x)] * x,
+    "every other path": lambda t, x: torch.arange(len(x))[:, None] % 2 - x,
+    "the time in place": lambda t, x: t.sub_(0.5) * x,
+    "an old constructor": lambda t, x: torch.Tensor([t > 0.7]) * x,
+    "a list by keyword": lambda t, x: torch.tensor(data=[t > 0.7]) * x,
+    "rare draws of NumPy": lambda t, x: x + RARE.poisson(1e-12),
+    "rare global draws": lambda t, x: x + np.random.poisson(1e-12),  # noqa: NPY002
+    "rare draws of Python": lambda t, x: x + (random.random() < 1e-12),
+    "a more precise time": lambda t, x: (t < SWITCH) * x,
+    "large integers": lambda t, x: ((x > 0) * (2**24 + 1) - 2**24) * x,
     "a branch": lambda t, x: -x if t < 0.7 else x,
     "a number": lambda t, x: math.sin(t) * x,
     "a caught refusal": forgiving,
@@ -266,6 +301,24 @@ def test_what_has_no_compiled_form_runs_eagerly_with_one_line(name, loops):
     assert "\n" not in line
     torch.testing.assert_close(compiled, eager)
     assert not loops
+
+
+@pytest.mark.parametrize("wrong", ["1.01f * vsin({self})", "vsqrt(-{self})"])
+def test_a_mistranslation_is_caught_before_the_loop_is_used(wrong, monkeypatch, loops):
+    monkeypatch.setitem(lowering.POINTWISE, "sin", wrong)
+    problem = mt.FiniteHorizon(mt.SDE(lambda t, x: x.sin(), 0.5), [1.0], 1.0)
+    with pytest.warns(RuntimeWarning, match="differs from torch's"):
+        compiled = mt.estimate(problem, atol=0.02, seed=0, compile=True)
+    assert compiled.value == mt.estimate(problem, atol=0.02, seed=0, compile=False).value
+    assert not loops
+
+
+def test_forward_derivatives_still_flow_when_compilation_is_asked_for():
+    sde, ones = mt.SDE(lambda t, x: -x, 1.0), torch.ones(20, 1)
+    with forward_ad.dual_level(), pytest.warns(RuntimeWarning, match="gradients"):
+        x0 = forward_ad.make_dual(ones, ones)
+        paths = mt.solve(sde, x0, [0, 1], step_size=1 / 8, compile=True)
+        torch.testing.assert_close(forward_ad.unpack_dual(paths).tangent[1], ones * (7 / 8) ** 8)
 
 
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])

@@ -40,6 +40,7 @@ def assert_mean(samples, expected):
 def test_noise_types_give_their_covariance(noise, diffusion, matrix, device):
     sde = mt.SDE(still, diffusion, noise)
     x = mt.solve(sde, torch.zeros(20000, 2, device=device), [0, 1], step_size=0.5, seed=0)[-1].cpu()
+    matrix = matrix.cpu()
     assert_mean(x[:, :, None] * x[:, None], matrix @ matrix.T)
 
 

@@ -1,6 +1,8 @@
 """Notice a change in the Python objects behind a function, which compiled code would miss."""
 
 import itertools
+import pickle
+import random
 import types
 from collections import deque
 from contextlib import suppress
@@ -13,6 +15,7 @@ from mlmc_torch.runtime.reach import names_in, reachable
 
 # Larger arrays take long to compare, and could not be traced whole.
 _SMALL_ARRAY = 2**15
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 
 
 class Snapshot:
@@ -27,7 +30,14 @@ class Snapshot:
         return all(len(old) == len(new) and all(map(_same, old, new)) for old, new in pairs)
 
 
+def random_state() -> bytes:
+    """Return the state of Python's and NumPy's global generators, which any draw changes."""
+    return pickle.dumps((random.getstate(), np.random.get_bit_generator().state))
+
+
 def _contents(value: Any) -> list[Any]:
+    if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom):
+        return [pickle.dumps(value)]
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, list | set | deque):

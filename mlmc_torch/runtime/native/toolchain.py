@@ -4,12 +4,16 @@ import ctypes
 import functools
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
 import torch
+
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 
 UNARY_FUNCTIONS = (
     "sqrt", "fabs", "floor", "ceil", "trunc", "exp", "exp2", "expm1", "log", "log2", "log10",
@@ -25,6 +29,7 @@ _PROCESSORS = {
 _ANY_PROCESSOR = (16, "", "")
 # Fusing a product with a sum could turn a difference that is exactly zero into a negative one.
 _FLAGS = "-std=c++17 -O2 -ftree-vectorize -ffp-contract=off -fno-math-errno -fno-trapping-math"
+_POLL_SECONDS = 0.05
 
 
 class NoCompilerError(Exception):
@@ -53,15 +58,45 @@ def _build(compiler: str, flags: str, source: str) -> ctypes.CDLL:
             code.write_text(source, encoding="utf-8")
             options = [*_FLAGS.split(), *flags.split(), "-shared", "-fPIC"]
             command = [compiler, *options, str(code), "-o", str(library), "-lm"]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-            if done.returncode:
-                errors = (line for line in done.stderr.splitlines() if "error" in line)
-                raise NoCompilerError(f"{compiler} failed ({next(errors, done.returncode)})")
+            _run(command, folder)
             return ctypes.CDLL(str(library))
+    except OutOfTimeError:
+        raise
     except OSError as error:
         raise NoCompilerError(
-            f"the compiled code could not be built or loaded ({error})"
+            f"the compiled code could not be built or loaded ({error}); "
+            "set TMPDIR to a folder where files may be written and run"
         ) from error
+
+
+def _run(command: list[str], folder: str) -> None:
+    """Run a compiler with its scratch files in ``folder``, until the time limit or Ctrl-C."""
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        errors="replace",
+        env=os.environ | {"TMPDIR": folder},
+        start_new_session=True,
+    ) as process:
+        try:
+            report = _await_report(process)
+        except BaseException:
+            # The compiler's passes are processes of their own.
+            with suppress(AttributeError, OSError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
+            raise
+    if process.returncode:
+        errors = (line for line in report.splitlines() if "error" in line)
+        raise NoCompilerError(f"{command[0]} failed ({next(errors, process.returncode)})")
+
+
+def _await_report(process: "subprocess.Popen[str]") -> str:
+    while True:
+        check_deadline()
+        with suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=_POLL_SECONDS)[1]
 
 
 def _processor() -> tuple[int, str, str]:

@@ -23,6 +23,9 @@ _SHAPE_ONLY = {
     name for kind in ("empty", "zeros", "ones", "full") for name in (f"{kind}_like", f"new_{kind}")
 }
 _EXITS = {"numpy", "__array__", "tolist", "__dlpack__", "data_ptr"}
+# Constructors such as ``torch.Tensor([t])`` call these out of the dispatcher's sight.
+_TO_NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__"}
+_MAKES_NUMBER = "it branches on the time or the state, or makes it a number"
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
 
@@ -67,6 +70,7 @@ class Tracer(TorchDispatchMode):
         self._shadows: dict[int, Nodes] = {}
         # Holding each tensor keeps its storage's address from passing to a later one.
         self._made: dict[int, Tensor] = {}
+        self._read_only: set[int] = set()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -81,11 +85,13 @@ class Tracer(TorchDispatchMode):
         if self.failure:
             raise self.failure
 
-    def declare(self, name: str, example: Tensor) -> Tensor:
+    def declare(self, name: str, example: Tensor, *, read_only: bool = False) -> Tensor:
         """Return a copy of ``example`` that stands for the input ``name``."""
         tensor = torch.empty(example.shape, dtype=example.dtype, device=example.device)
         tensor.copy_(example)
         self._made[_storage(tensor)] = tensor
+        if read_only:
+            self._read_only.add(_storage(tensor))
         self._shadows[_storage(tensor)] = self.graph.inputs(name, tuple(tensor.shape)).flatten()
         return tensor
 
@@ -133,10 +139,12 @@ class Tracer(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in operation.tags:
             raise UntraceableError("it draws random numbers")
         if varies and torch.Tag.data_dependent_output in operation.tags:
-            raise UntraceableError("it branches on the time or the state, or makes it a number")
+            raise UntraceableError(_MAKES_NUMBER)
         for tensor in written:
             if _storage(tensor) not in self._made:
                 raise UntraceableError("it writes to a tensor that outlives the call")
+            if _storage(tensor) in self._read_only:
+                raise UntraceableError("it changes an argument in place, as in t -= 1")
             if varies:
                 self._open(tensor)
 
@@ -163,10 +171,10 @@ class Tracer(TorchDispatchMode):
         """Everything is computed in one floating type, so refuse what that would change."""
         tensors = _tensors(arguments.values())
         allowed = (self._dtype, torch.float32, torch.bool, torch.int64)
-        if odd := [x.dtype for x in (result, *tensors) if x.ndim and x.dtype not in allowed]:
+        # A tensor without axes yields its type to one with axes, but not to another without.
+        deciding = [x for x in tensors if x.ndim or not result.ndim]
+        if odd := [x.dtype for x in (result, *deciding) if x.dtype not in allowed]:
             raise UnsupportedError(f"it computes in {odd[0]}")
-        if result.dtype not in allowed:
-            raise UnsupportedError(f"it computes in {result.dtype}")
         rounds = any(x.is_floating_point() for x in tensors)
         if result.dtype == torch.int64 and (rounds or name not in KEEPS_WHOLE):
             raise UnsupportedError("it computes with integers")
@@ -198,11 +206,19 @@ class _Exits(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        lists = [x for x in args if isinstance(x, list | tuple)] if name in _FROM_LISTS else []
-        if any(map(self._tracer.varies, _tensors(args if name in _EXITS else lists))):
-            self._tracer.failure = UntraceableError("it takes the time or the state out of torch")
-            raise self._tracer.failure
+        if name in _EXITS:
+            self._refuse(args, "it takes the time or the state out of torch")
+        elif name in _TO_NUMBERS:
+            self._refuse(args, _MAKES_NUMBER)
+        elif name in _FROM_LISTS:
+            given = (*args, *(kwargs or {}).values())
+            self._refuse([x for x in given if isinstance(x, list | tuple)], _MAKES_NUMBER)
         return func(*args, **(kwargs or {}))
+
+    def _refuse(self, values: Iterable[Any], cause: str) -> None:
+        if any(map(self._tracer.varies, _tensors(values))):
+            self._tracer.failure = UntraceableError(cause)
+            raise self._tracer.failure
 
 
 def _tensors(values: Iterable[Any]) -> list[Tensor]:
