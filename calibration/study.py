@@ -1,5 +1,6 @@
 """Run a case over many seeds, and score its error bars against the truth."""
 
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -46,7 +47,13 @@ def trial(case, tolerance, seed):
     started = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.ConvergenceWarning)
-        result = case.run(tolerance, seed)
+        try:
+            result = case.run(tolerance, seed)
+        except (mt.DivergenceError, ValueError) as error:
+            # A refusal counts against convergence, and must not cost the rest of the study.
+            print(f"seed {seed}: {error}", file=sys.stderr)
+            nothing = np.full(np.size(case.mean), np.nan)
+            return False, nothing, nothing > 0, time.process_time() - started
     low, high = map(flat, result.interval(0.95))
     truth = np.ravel(case.mean)
     held = (low <= truth) & (truth <= high)
