@@ -315,9 +315,10 @@ def test_a_mistranslation_is_caught_before_the_loop_is_used(wrong, monkeypatch, 
 
 def test_forward_derivatives_still_flow_when_compilation_is_asked_for():
     sde, ones = mt.SDE(lambda t, x: -x, 1.0), torch.ones(20, 1)
-    with forward_ad.dual_level(), pytest.warns(RuntimeWarning, match="gradients"):
+    with forward_ad.dual_level():
         x0 = forward_ad.make_dual(ones, ones)
-        paths = mt.solve(sde, x0, [0, 1], step_size=1 / 8, compile=True)
+        with pytest.warns(RuntimeWarning, match="gradients"):
+            paths = mt.solve(sde, x0, [0, 1], step_size=1 / 8, compile=True)
         torch.testing.assert_close(forward_ad.unpack_dual(paths).tangent[1], ones * (7 / 8) ** 8)
 
 
