@@ -7,6 +7,8 @@ import pytest
 import torch
 from matplotlib import pyplot
 
+import mlmc_torch as mt
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -34,3 +36,11 @@ def test_code_runs_and_converges(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_the_public_names_and_no_others():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    rows = "".join(line for line in text.splitlines() if line.startswith("|"))
+    modules = (mt, mt.datasets, mt.optim, mt.plots, mt.problems, mt.sklearn)
+    public = {name for module in modules for name in module.__all__} - {"__version__"}
+    assert set(re.findall(r"`(\w+)`", rows)) == public
