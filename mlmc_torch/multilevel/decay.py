@@ -19,6 +19,8 @@ _MARGIN, _DEVIATIONS = 0.2, 2.75
 _SAFE_MARGIN = 0.4
 # The samples of each level go through these stages while the answer is open.
 _STAGES = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18)
+# Beyond the first number, a level's samples times its depth stay within the second.
+_MANY_SAMPLES, _MOST_WORK = 2**12, 2**25
 # With fewer samples for each unit of kurtosis, a variance is too low more often than it seems.
 _SAMPLES_PER_KURTOSIS = 25
 _WINDOW = 3
@@ -49,6 +51,7 @@ class Decay:
         gamma: That of their cost.
         levels: The levels that were fitted.
         trusted: Whether they have seen enough of their tails for ``error`` to hold.
+        kurtosis: The highest among them.
     """
 
     beta: float
@@ -56,6 +59,7 @@ class Decay:
     gamma: float
     levels: range
     trusted: bool = True
+    kurtosis: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, ledger: Ledger, state: Assessment, bound: Array) -> "Decay":
@@ -88,6 +92,7 @@ class Decay:
             -decay(np.array([record.unit_cost(is_base=False) for record in records])),
             levels,
             trusted=bool(_SAMPLES_PER_KURTOSIS * noise.max() <= 1),
+            kurtosis=1 + float(excess.max()),
         )
 
     @property
@@ -127,6 +132,8 @@ def survey(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
         return deeper
     counts = {level: records[level].correction.count for level in rates.levels}
     for aim in _STAGES:
+        if aim > _MANY_SAMPLES and aim * depth > _MOST_WORK:
+            break
         if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
             return short
         if rates.suffices:
@@ -137,6 +144,8 @@ def survey(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
             break
     if rates.beta == math.inf:
         return []
-    if rates.falls_short and has_more and depth < _LAST_DEPTH:
+    # Finer levels have heavier tails still, so only light ones are worth a second look.
+    is_light = _SAMPLES_PER_KURTOSIS * rates.kurtosis <= _STAGES[1]
+    if rates.falls_short and is_light and has_more and depth < _LAST_DEPTH:
         return deeper
     raise ValueError(_REFUSAL.format(first=rates.levels[0], last=rates.levels[-1], **vars(rates)))
