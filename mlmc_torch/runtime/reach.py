@@ -111,10 +111,13 @@ def _is_filled(cell: types.CellType) -> bool:
 
 def _is_users(owner: type | types.ModuleType) -> bool:
     """Whether a class or module comes from a script or notebook, and not an installed library."""
+    # Under a launcher such as a profiler, the file of __main__ is the launcher's.
+    if getattr(owner, "__module__", None) == "__main__":
+        return True
     try:
         return not is_library(inspect.getfile(owner))
     except (OSError, TypeError):
-        return getattr(owner, "__module__", None) == "__main__"
+        return False
 
 
 def is_library(file: str) -> bool:
