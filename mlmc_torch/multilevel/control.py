@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.control_fit import Pilot, run_pilot
 from mlmc_torch.multilevel.ledger import add_counts
+from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.runtime.layout import Layout, leaves
-from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
 _PROBLEM_STREAMS, _PILOT_STREAMS = 0, 1
 _SHOWN = 6
 
 
-class ControlVariates(Problem):
+class ControlVariates(Piloted):
     """The expectation of ``f − λ (g − E[g])``, which is that of ``f`` but can be far less noisy.
 
     The problem's quantity is a dict. The entries named in ``means`` are the controls g, and the
@@ -56,15 +55,6 @@ class ControlVariates(Problem):
         problem = self.problem.prepare(streams.branch(_PROBLEM_STREAMS))
         pilot = run_pilot(problem, streams.branch(_PILOT_STREAMS))
         return _Controlled(problem, _Adjustment.fit(pilot, self.means, problem))
-
-    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
-        """Draw ``n`` coupled values of ``level``, with coefficients from a pilot of seed 0."""
-        with numerical_mode():
-            return self._prepared.sample_level(level, n, generator)
-
-    @cached_property
-    def _prepared(self) -> Problem:
-        return self.prepare(Streams(0))
 
 
 @dataclass(frozen=True)

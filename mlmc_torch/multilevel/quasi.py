@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from mlmc_torch.multilevel.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.problem import LevelSample, time_steps
-from mlmc_torch.multilevel.sampling import Request, Sampler, _flatten
+from mlmc_torch.multilevel.sampling import Request, Sampler, flat_members
 from mlmc_torch.multilevel.scrambles import scramble_sums
 from mlmc_torch.runtime.ranks import Team
 from mlmc_torch.runtime.sobol import Points, QuasiStreams, Scrambles
@@ -100,6 +100,8 @@ class QuasiSampler(Sampler):
         record = super()._summarise(sample, chunk, quantity)
         if not isinstance(sample, _QuasiSample):
             return record
-        fine = _flatten(sample.fine, chunk.samples, quantity.layout)
-        coarse = _flatten(sample.coarse, chunk.samples, quantity.layout) if chunk.coupled else []
+        fine = flat_members(sample.fine, chunk.samples, quantity.layout)
+        coarse = (
+            flat_members(sample.coarse, chunk.samples, quantity.layout) if chunk.coupled else []
+        )
         return replace(record, scrambles=scramble_sums(fine, coarse, quantity.centre, sample.start))

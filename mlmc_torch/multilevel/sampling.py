@@ -221,8 +221,8 @@ class Sampler:
 
     def _summarise(self, sample: LevelSample, chunk: Request, quantity: QuantityInfo) -> Record:
         n = chunk.samples
-        fine = _flatten(sample.fine, n, quantity.layout)
-        coarse = _flatten(sample.coarse, n, quantity.layout) if chunk.coupled else []
+        fine = flat_members(sample.fine, n, quantity.layout)
+        coarse = flat_members(sample.coarse, n, quantity.layout) if chunk.coupled else []
         cost = positive("the cost of a sample", sample.cost) * (1 if sample.exact else n)
         record = Record.of(
             fine, coarse, quantity.centre, cost=cost, counts=dict(sample.counts), exact=sample.exact
@@ -253,7 +253,7 @@ def _members(values: Any, n: int) -> list[dict[str | None, Tensor]]:
     return members
 
 
-def _flatten(values: Any, n: int, layout: Layout) -> list[Tensor]:
+def flat_members(values: Any, n: int, layout: Layout) -> list[Tensor]:
     members = _members(values, n)
     for member in members:
         if (found := Layout.of(member, 1)) != layout:

@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap, Paths, SplitLeap
 from mlmc_torch.reactions.network import ReactionNetwork
@@ -33,7 +33,7 @@ _CASCADE_STEPS = 16
 _RETREATS, _RETREAT = 2, 4
 
 
-class ReactionExpectation(Problem):
+class ReactionExpectation(Piloted):
     """``E[quantity(X(horizon))]`` for the counts X of a reaction network, by tau-leaping.
 
     A leap may take more molecules than there are. The count then stays negative until reactions
@@ -88,15 +88,6 @@ class ReactionExpectation(Problem):
             )
         setup = Setup({"step_size": horizon / steps}, notes, cost=cost)
         return LeapLevels(network, self._start, self._observe, horizon, steps, setup)
-
-    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
-        """Draw ``n`` coupled values of ``level``, on levels chosen once by a pilot of seed 0."""
-        with torch.no_grad():
-            return self._levels.sample_level(level, n, generator)
-
-    @cached_property
-    def _levels(self) -> Problem:
-        return self.prepare(Streams(0))
 
     def _start(self, n: int, generator: Generator) -> Tensor:
         x0, species = self.x0, self.network.species

@@ -1,15 +1,13 @@
 """What the SDE problems have in common: an equation, a start, a quantity and an integrator."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
 from mlmc_torch.runtime.streams import Streams
@@ -76,7 +74,7 @@ def flatten(values: Any) -> Tensor:
     return Layout.of(named, 1).flatten(named, (len(next(iter(named.values()))),))
 
 
-class PathProblem(Problem):
+class PathProblem(Piloted):
     """The expectation of a function of an equation's state. `prepare` lays out its levels."""
 
     may_skip_levels = True
@@ -97,19 +95,6 @@ class PathProblem(Problem):
         self.sde, self.x0, self.quantity = as_equation(sde), x0, quantity
         self.integrator, self.extrapolate = integrator, extrapolate
         self.step_size = None if step_size is None else positive("step_size", step_size)
-
-    @abstractmethod
-    def prepare(self, streams: Streams) -> Problem:
-        """Run the pilot, and return the levels that it chose."""
-
-    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
-        """Draw ``n`` coupled values of ``level``, on levels chosen once by a pilot of seed 0."""
-        with torch.no_grad():
-            return self._levels.sample_level(level, n, generator)
-
-    @cached_property
-    def _levels(self) -> Problem:
-        return self.prepare(Streams(0))
 
     def _bind(self, horizon: float | None, increments: str = "gaussian") -> Model:
         """Check every part against the others."""
