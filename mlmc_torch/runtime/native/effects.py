@@ -32,7 +32,7 @@ class Snapshot:
 
 def random_state() -> bytes:
     """Return the state of Python's and NumPy's global generators, which any draw changes."""
-    return pickle.dumps((random.getstate(), np.random.get_bit_generator().state))
+    return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))  # noqa: NPY002
 
 
 def _contents(value: Any) -> list[Any]:
