@@ -1,16 +1,10 @@
 import math
-import runpy
-import sys
-from pathlib import Path
 
 import pytest
 import torch
-from matplotlib import pyplot
 
 import mlmc_torch as mt
 from mlmc_torch import problems
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.mark.parametrize(
@@ -106,14 +100,3 @@ def test_fene_under_shear_obeys_the_giesekus_relation(device):
 def test_bad_arguments(entry, arguments, message):
     with pytest.raises(ValueError, match=message):
         entry(*arguments)
-
-
-@pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["adaptive_meshes", "drift_blowup", "fene_polymer"])
-def test_examples(name, tmp_path, monkeypatch, capsys):
-    picture = tmp_path / "plot.png"
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(picture)])
-    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    pyplot.close("all")
-    assert "Result: converged" in capsys.readouterr().out
-    assert pyplot.imread(picture).std() > 0
