@@ -10,6 +10,10 @@ typedef u32 word_vec __attribute__((vector_size(sizeof(vec)), aligned(4), may_al
 // Signed integers as wide as a `real`.
 typedef decltype(vec{} < vec{}) int_vec;
 
+typedef real eight __attribute__((vector_size(8 * sizeof(real)), aligned(4), may_alias));
+
+INLINE eight& eight_at(real* first) { return *(eight*)first; }
+
 INLINE word_vec& words_at(u32* first) { return *(word_vec*)first; }
 
 // MT19937 (Matsumoto and Nishimura, 1998), as a CPU torch.Generator holds it.
@@ -19,7 +23,7 @@ struct Twister {
     long next;
 
     void twist() {
-#pragma GCC unroll 39
+#pragma GCC unroll 78
         for (long i = 0; i < WORDS; i += WORD_LANES) {
             word_vec here = words_at(word + i), after = words_at(word + i + 1);
             word_vec joined = (here & 0x80000000u) | (after & 0x7fffffffu);
@@ -41,6 +45,13 @@ struct Twister {
     }
 };
 
+// For small integers, which can be added to the last digits of a constant. AVX2 has no instruction
+// that converts those of 64 bits.
+INLINE vec to_real(int_vec k) {
+    if (!DOUBLE) return __builtin_convertvector(k, vec);
+    return (vec)(k + (int_vec)splat(0x1.8p52)) - real(0x1.8p52);
+}
+
 // 24 bits of a word, or 53 bits of two with the first above.
 INLINE vec uniforms(word_vec y) {
     y ^= y >> 11;
@@ -49,59 +60,75 @@ INLINE vec uniforms(word_vec y) {
     y ^= y >> 18;
     int_vec bits = (int_vec)y;
 #if DOUBLE
-    bits = (bits & 0x1fffff) << 32 | (bits >> 32 & 0xffffffff);
-    return __builtin_convertvector(bits, vec) * 0x1p-53;
+    return to_real(bits & 0x1fffff) * 0x1p-21 + to_real(bits >> 32 & 0xffffffff) * 0x1p-53;
 #else
-    return __builtin_convertvector(bits & 0xffffff, vec) * 0x1p-24f;
+    return to_real(bits & 0xffffff) * 0x1p-24f;
 #endif
 }
 
+// The even and the odd terms are summed apart, so that neither waits for the other.
 template <long TERMS> INLINE vec polynomial(const real (&coefficients)[TERMS], vec x) {
-    vec sum = splat(coefficients[TERMS - 1]);
+    vec square = x * x, sums[2];
 #pragma GCC unroll 32
-    for (long k = TERMS - 2; k >= 0; k--) sum = sum * x + coefficients[k];
-    return sum;
+    for (long k = TERMS - 1; k >= 0; k--) {
+        vec term = splat(coefficients[k]);
+        sums[k % 2] = k + 2 < TERMS ? sums[k % 2] * square + term : term;
+    }
+    return sums[1] * x + sums[0];
 }
 
-// For positive, normal numbers. With x = 2^k m and m near 1, log m is odd in (m - 1) / (m + 1).
-INLINE vec logarithm(vec x) {
+// Replace `count` positive, normal numbers by their logarithms times `scale`. With x = 2^k m and m
+// near 1, log m is odd in (m - 1) / (m + 1). Short loops keep more vectors under way at once.
+INLINE void logarithms(real* values, long count, real scale) {
     constexpr int DIGITS = DOUBLE ? 52 : 23;
-    int_vec k = ((int_vec)x - (int_vec)splat(0.7071067811865476)) >> DIGITS;
-    vec m = (vec)((int_vec)x - (k << DIGITS)), s = (m - 1) / (m + 1);
-    return __builtin_convertvector(k, vec) * real(0.6931471805599453) + s * polynomial(LOG, s * s);
+    alignas(64) real quotients[PIECE];
+    for (long i = 0; i < count; i += LANES) {
+        int_vec x = (int_vec)load(values + i);
+        int_vec k = (x - (int_vec)splat(0.7071067811865476)) >> DIGITS;
+        vec m = (vec)(x - (k << DIGITS));
+        store(quotients + i, (m - 1) / (m + 1));
+        store(values + i, to_real(k) * (scale * real(0.6931471805599453)));
+    }
+    for (long i = 0; i < count; i += LANES) {
+        vec s = load(quotients + i);
+        store(values + i, load(values + i) + scale * s * polynomial(LOG, s * s));
+    }
 }
 
 // For an angle of -1/2 to 1/2 turns.
 INLINE void circle(vec turns, vec& cosine, vec& sine) {
-    vec size = turns < 0 ? -turns : turns, rest = real(0.25) - size;
+    int_vec sign = (int_vec)turns & (int_vec)splat(-0.0);
+    vec size = (vec)((int_vec)turns ^ sign), rest = real(0.25) - size, back = real(0.5) - size;
+    vec near = (vec)((int_vec)(size < back ? size : back) ^ sign);
     cosine = rest * polynomial(SINE, rest * rest);
-    vec near = size < real(0.25) ? size : real(0.5) - size;
-    sine = (turns < 0 ? -near : near) * polynomial(SINE, near * near);
+    sine = near * polynomial(SINE, near * near);
 }
 
 // Box and Muller's transform, with eight radii and then eight angles in each group of 16.
 FUSING static void box_muller(Twister& twister, real* out, long count) {
-    alignas(64) u32 words[PIECE * WORDS_EACH] = {}, split[2][PIECE / 2 * WORDS_EACH];
-    alignas(64) real pairs[2][PIECE / 2];
-    constexpr long EIGHT = 8 * sizeof(real);
+    alignas(64) u32 words[PIECE * WORDS_EACH] = {};
+    alignas(64) real drawn[PIECE], radii[PIECE / 2], angles[PIECE / 2];
     for (long done = 0; done < count; done += PIECE) {
-        long part = count - done < PIECE ? count - done : PIECE;
+        const long part = count - done < PIECE ? count - done : PIECE;
+        // Rounded up to a whole number of the widest vectors.
+        const long pairs = (part + 31) / 32 * 16;
         twister.take(words, part * WORDS_EACH);
-        for (long i = 0; i < PIECE / 2 * WORDS_EACH; i += 8 * WORDS_EACH) {
-            __builtin_memcpy(split[0] + i, words + 2 * i, EIGHT);
-            __builtin_memcpy(split[1] + i, words + 2 * i + 8 * WORDS_EACH, EIGHT);
+        for (long i = 0; i < 2 * pairs; i += LANES)
+            store(drawn + i, uniforms(words_at(words + i * WORDS_EACH)));
+        for (long i = 0; i < pairs; i += 8) {
+            eight_at(radii + i) = 1 - eight_at(drawn + 2 * i);
+            eight_at(angles + i) = eight_at(drawn + 2 * i + 8) - real(0.5);
         }
-        for (long i = 0; 2 * i < part; i += LANES)
-            store(pairs[0] + i, -2 * logarithm(1 - uniforms(words_at(split[0] + i * WORDS_EACH))));
-        for (long i = 0; 2 * i < part; i += LANES) {
-            vec radius = -vsqrt(load(pairs[0] + i)), cosine, sine;
-            circle(uniforms(words_at(split[1] + i * WORDS_EACH)) - real(0.5), cosine, sine);
-            store(pairs[0] + i, radius * cosine);
-            store(pairs[1] + i, radius * sine);
+        logarithms(radii, pairs, -2);
+        for (long i = 0; i < pairs; i += LANES) {
+            vec radius = -vsqrt(load(radii + i)), cosine, sine;
+            circle(load(angles + i), cosine, sine);
+            store(radii + i, radius * cosine);
+            store(angles + i, radius * sine);
         }
         for (long i = 0; 2 * i < part; i += 8) {
-            __builtin_memcpy(out + done + 2 * i, pairs[0] + i, EIGHT);
-            __builtin_memcpy(out + done + 2 * i + 8, pairs[1] + i, EIGHT);
+            eight_at(out + done + 2 * i) = eight_at(radii + i);
+            eight_at(out + done + 2 * i + 8) = eight_at(angles + i);
         }
     }
 }
@@ -123,13 +150,13 @@ FUSING static void quantiles(const u64* seed, real* out, long count) {
     for (long i = 0; i < PIECE; i += LANES) refill(i);
     for (long done = 0; done < count; done += PIECE) {
         for (long i = 0; i < PIECE; i++) u[i] = (halves[i] + real(0.5)) * real(0x1p-31);
+        for (long i = 0; i < PIECE; i++) w[i] = (1 - u[i]) * (1 + u[i]);
+        logarithms(w, PIECE, -1);
         for (long i = 0; i < PIECE; i += LANES) {
-            store(w + i, -logarithm((1 - load(u + i)) * (1 + load(u + i))));
+            store(out + done + i, load(u + i) * polynomial(CENTRE, load(w + i) * (2 / SPLIT) - 1));
             // The next piece's words are made while the vector units are busy.
             refill(i);
         }
-        for (long i = 0; i < PIECE; i += LANES)
-            store(out + done + i, load(u + i) * polynomial(CENTRE, load(w + i) * (2 / SPLIT) - 1));
         for (long first = 0; first < PIECE; first += 32) {
             int_vec far = {};
             for (long i = first; i < first + 32; i += LANES) far |= load(w + i) > SPLIT;
