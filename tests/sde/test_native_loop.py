@@ -362,6 +362,8 @@ def test_divergence_and_the_time_limit_are_heard():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.ConvergenceWarning)
         problem = mt.FiniteHorizon(FORCED, torch.ones(1, dtype=torch.float64), 1.0)
+        # The loop is built beforehand, so that the limit falls within it.
+        mt.estimate(problem, atol=0.1, seed=0, compile=True)
         result = mt.estimate(problem, atol=1e-7, seed=0, compile=True, max_seconds=0.3)
     assert "max_seconds" in result.reasons[-1]
 
