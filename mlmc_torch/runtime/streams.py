@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.random.bit_generator import ISeedSequence
+from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.arguments import integer
@@ -67,20 +69,31 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor
         return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
     # torch's float64 normals are not vectorised on the CPU, and take four times as long as the
     # quantiles of 32-bit words from NumPy's SFC64. Those have a variance within 1e-9 of 1.
-    words = bulk_bits(generator, 1)[0].random_raw((size + 1) // 2).view(np.int32)[:size]
+    bits = np.random.SFC64(_Key(bulk_keys(generator, 1)[0]))
+    words = bits.random_raw((size + 1) // 2).view(np.int32)[:size]
     uniform = torch.from_numpy(words).double().add_(0.5).mul_(2.0**-31)
     return uniform.erfinv_().mul_(math.sqrt(2)).view(shape)
 
 
 def is_bulk(size: int, like: Tensor) -> bool:
-    """Whether `normal` takes this many values from `bulk_bits`."""
+    """Whether `normal` makes this many values from one of the `bulk_keys`."""
     return like.dtype == torch.float64 and like.is_cpu and size >= _BULK
 
 
-def bulk_bits(generator: Generator, draws: int) -> list[np.random.SFC64]:
-    """Return the sources of bits for the next ``draws`` bulk calls of `normal`."""
-    keys = torch.randint(2**62, (draws, 2), device="cpu", generator=generator)
-    return [np.random.SFC64(key) for key in keys.tolist()]
+def bulk_keys(generator: Generator, draws: int) -> NDArray[np.uint64]:
+    """Return the three words that seed SFC64 in each of the next bulk calls of `normal`."""
+    keys = torch.randint(2**62, (draws, 3), device="cpu", generator=generator)
+    return keys.numpy().view(np.uint64)
+
+
+@dataclass(frozen=True)
+class _Key(ISeedSequence):
+    """Words that are random already. Hashing them would take as long as thousands of normals."""
+
+    words: NDArray[np.uint64]
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> NDArray[Any]:
+        return self.words.view(dtype)[:n_words]
 
 
 def integers(

@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 
 from mlmc_torch.runtime.native import normals, toolchain
-from mlmc_torch.runtime.streams import Streams, bulk_bits, normal
+from mlmc_torch.runtime.streams import Streams, bulk_keys, normal
 
 pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 DTYPES = [torch.float32, torch.float64]
@@ -28,7 +28,9 @@ def test_the_twister_gives_the_word_that_the_cpp_standard_requires():
 
 def test_bulk_normals_are_the_quantiles_of_numpys_sfc64_words():
     count = 2**20
-    (bits,) = bulk_bits(Streams(3).generator("cpu"), 1)
+    bits, (key,) = np.random.SFC64(), bulk_keys(Streams(3).generator("cpu"), 1)
+    bits.state = bits.state | {"state": {"state": np.append(key, np.uint64(1))}}
+    bits.random_raw(12)
     words = bits.random_raw(count // 2).view(np.int32)
     expected = special.ndtri((words + 0.5) * 2.0**-32 + 0.5)
     assert np.abs(expected).max() > 4.5

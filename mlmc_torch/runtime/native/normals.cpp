@@ -133,20 +133,26 @@ FUSING static void box_muller(Twister& twister, real* out, long count) {
     }
 }
 
-// Normal quantiles of the 32-bit halves of SFC64's words (Doty-Humphrey), from the state `seed`.
+// Normal quantiles of the 32-bit halves of SFC64's words (Doty-Humphrey), from three of `seed`.
 // A quantile over u = 2p - 1 is smooth in w = -log(1 - u^2), and in the tails in the root of w.
 FUSING static void quantiles(const u64* seed, real* out, long count) {
-    u64 a = seed[0], b = seed[1], c = seed[2], counter = seed[3];
+    u64 a = seed[0], b = seed[1], c = seed[2], counter = 1;
     alignas(64) int halves[PIECE];
     alignas(64) real u[PIECE], w[PIECE];
+    auto next_word = [&]() __attribute__((always_inline)) {
+        u64 word = a + b + counter++;
+        a = b ^ (b >> 11), b = c + (c << 3), c = (c << 24 | c >> 40) + word;
+        return word;
+    };
     auto refill = [&](long first) __attribute__((always_inline)) {
 #pragma GCC unroll 8
         for (long i = 0; i < LANES; i += 2) {
-            u64 word = a + b + counter++;
-            a = b ^ (b >> 11), b = c + (c << 3), c = (c << 24 | c >> 40) + word;
+            u64 word = next_word();
             __builtin_memcpy(halves + first + i, &word, sizeof word);
         }
     };
+    // Its seeding drops twelve words.
+    for (long i = 0; i < 12; i++) next_word();
     for (long i = 0; i < PIECE; i += LANES) refill(i);
     for (long done = 0; done < count; done += PIECE) {
         for (long i = 0; i < PIECE; i++) u[i] = (halves[i] + real(0.5)) * real(0x1p-31);
@@ -171,7 +177,7 @@ FUSING static void quantiles(const u64* seed, real* out, long count) {
     }
 }
 
-// One of the three is set. Each draw takes `stride` values of `given`, or four words of `seeds`.
+// One of the three is set. Each draw takes `stride` values of `given`, or three words of `seeds`.
 struct Source {
     const real* given;
     const u64* seeds;
@@ -182,7 +188,7 @@ struct Source {
 static const real* next_normals(Source* source, real* out, long count, long stride) {
     if (source->given) return (source->given += stride) - stride;
     if (DOUBLE && source->seeds) {
-        quantiles((source->seeds += 4) - 4, out, count);
+        quantiles((source->seeds += 3) - 3, out, count);
     } else {
         box_muller(*source->twister, out, count);
         // torch draws the last group anew where it is not whole.

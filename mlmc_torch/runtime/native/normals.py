@@ -13,7 +13,7 @@ import torch
 from numpy.polynomial import Chebyshev, chebyshev
 from torch import Generator, Tensor
 
-from mlmc_torch.runtime.streams import TWISTER, Streams, bulk_bits, is_bulk, normal
+from mlmc_torch.runtime.streams import TWISTER, Streams, bulk_keys, is_bulk, normal
 
 # How far compiled code may write past the normals that it was asked for.
 SLACK = 256
@@ -104,7 +104,7 @@ def draws_alike(library: ctypes.CDLL, dtype: torch.dtype) -> bool:
 @contextmanager
 def _lend(generator: Generator, like: Tensor, count: int, draws: int) -> Iterator[Any]:
     if is_bulk(count, like):
-        seeds = np.array([bits.state["state"]["state"] for bits in bulk_bits(generator, draws)])
+        seeds = bulk_keys(generator, draws)
         yield ctypes.byref(_Source(seeds=seeds.ctypes.data))
         return
     state = generator.get_state()
