@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.data import Rows
+from mlmc_torch.bayes.mistakes import call_explained
 from mlmc_torch.bayes.model import Model
 
 _BLOCK_VALUES = 2**20
@@ -25,7 +26,7 @@ def check_model(model: Model) -> tuple[bool, int]:
     if divisible:
         try:
             few = _settle_casts(model, slice(min(size - 1, 7)))
-        except (RuntimeError, IndexError, ValueError):
+        except (RuntimeError, ValueError):
             divisible = False
         else:
             divisible = not (isinstance(few, Tensor) and few.shape == (size,))
@@ -58,7 +59,7 @@ def _row_width(model: Model) -> int:
 
 def _call(model: Model, rows: Rows, x: Tensor | None = None) -> Any:
     params = model.space.constrain(model.start if x is None else x)
-    return model.log_likelihood(params, *model.data.take(rows))
+    return call_explained(model.log_likelihood, "log_likelihood", params, *model.data.take(rows))
 
 
 def _settle_casts(model: Model, rows: slice) -> Any:
@@ -80,14 +81,14 @@ def _settle_casts(model: Model, rows: slice) -> Any:
         model.data.cast(casts)
         try:
             return _call(model, rows)
-        except (RuntimeError, IndexError, TypeError) as error:
+        except (ValueError, TypeError) as error:
             errors.append(error)
     model.data.cast([None] * len(choices))
     raise errors[0]
 
 
 def _check_prior(model: Model) -> None:
-    value = model.log_prior(model.space.constrain(model.start))
+    value = call_explained(model.log_prior, "log_prior", model.space.constrain(model.start))
     if not isinstance(value, Tensor | float | int):
         raise TypeError(f"log_prior must return a scalar tensor, got {type(value).__name__}")
     value = torch.as_tensor(value)
@@ -132,7 +133,7 @@ def _rows_are_independent(model: Model, rows: int) -> bool:
         size = model.data.size
         ends = _call(model, torch.tensor([size - 1, 0], device=start.device), x).flatten()
         last = _call(model, slice(size - 2, size), x).flatten()[-1:]
-    except (RuntimeError, IndexError, ValueError):
+    except (RuntimeError, ValueError):
         return False
     if not torch.allclose(first, again, equal_nan=True):
         raise ValueError(

@@ -235,7 +235,8 @@ class Sampler:
         lost = int((~torch.cat(members, dim=1).isfinite().all(1)).sum())
         what = f"{lost} of {chunk.samples} samples are not finite" if lost else "samples overflow"
         facts = self.problem.describe(chunk.level).items()
-        detail = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in facts)
+        known = ((name.replace("_", " "), value) for name, value in facts if not math.isnan(value))
+        detail = ", ".join(f"{name} {value:g}" for name, value in known)
         where = f"level {chunk.level}" + (f" ({detail})" if detail else "")
         return DivergenceError(f"On {where}, {what}. {self.problem.divergence_remedy}")
 

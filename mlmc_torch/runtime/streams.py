@@ -69,8 +69,8 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: Generator) -> Tensor
         return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
     # torch's float64 normals are not vectorised on the CPU, and take four times as long as the
     # quantiles of 32-bit words from NumPy's SFC64. Those have a variance within 1e-9 of 1.
-    bits = np.random.SFC64(_Key(bulk_keys(generator, 1)[0]))
-    words = bits.random_raw((size + 1) // 2).view(np.int32)[:size]
+    key: Any = _Key(bulk_keys(generator, 1)[0])
+    words = np.random.SFC64(key).random_raw((size + 1) // 2).view(np.int32)[:size]
     uniform = torch.from_numpy(words).double().add_(0.5).mul_(2.0**-31)
     return uniform.erfinv_().mul_(math.sqrt(2)).view(shape)
 

@@ -168,11 +168,22 @@ def spoiled(value):
         ({"constraints": {"sigma": constraints.positive}}, "sigma"),
         ({"constraints": constraints.boolean}, "continuous"),
         ({"init": "zeros"}, "init must be a tensor"),
+        ({"init": torch.zeros(3)}, r"params = float32\[3\], data\[0\] = float32\[40, 2\]"),
+        ({"log_likelihood": lambda w, X, y: X["age"] * w[0]}, "columns by position"),
+        ({"log_likelihood": lambda w, X, y: float(np.exp(w.numpy()[0])) * y}, "torch's functions"),
+        ({"log_likelihood": lambda w, X, y: w[y]}, "an integer type"),
+        ({"log_likelihood": lambda w, X: X @ w}, "one batch of each array"),
+        ({"log_prior": lambda p: p["v"], "init": {"w": torch.ones(2)}}, "log_prior.*'v'.*'w'"),
     ],
 )
 def test_bad_models_are_refused_with_the_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build(**arguments)
+
+
+def test_a_quantity_that_is_not_finite_on_the_gaussian_level_names_no_step():
+    with pytest.raises(mt.DivergenceError, match=r"level 0 \(horizon 0\).*quantity must be finite"):
+        mt.estimate(mt.PosteriorExpectation(build(), torch.log), seed=0)
 
 
 def test_branching_on_a_parameter_gets_advice(fit):
