@@ -19,9 +19,11 @@ INLINE void gather(const real* noise, long first_path, vec* z) {
         for (long lane = 0; lane < LANES; lane++) z[j][lane] = tile[lane * WIDTH + j];
 }
 
-// Take one step of all paths, on the noise `first`, or on that merged with `second`.
+// Take one step of all paths, on the noise `first`, or on that merged with `second`. The promise
+// that only `states` is written lets what depends on the constants alone be worked out once.
 __attribute__((noinline)) static void sweep(
-    const Paths paths, long count, real time, const real* first, const real* second, const real* p
+    const Paths paths, real* __restrict states, long count, real time,
+    const real* first, const real* second, const real* p
 ) {
     const vec t = splat(time);
     for (long path = 0; path < count; path += LANES) {
@@ -33,7 +35,7 @@ __attribute__((noinline)) static void sweep(
         } else {
             gather(first, path, z);
         }
-        real* state = paths.state + path * SIZE;
+        real* state = states + path * SIZE;
         for (long j = 0; j < SIZE; j++) x[j] = load(state + j * LANES);
         step(paths.constants, paths.table, paths.rows, &t, x, z, next);
         for (long j = 0; j < SIZE; j++) store(state + j * LANES, next[j]);
@@ -48,10 +50,10 @@ extern "C" void advance(
     for (long index = begin; index < end; index++) {
         const double time = start + index * (coarse ? coarse : fine)->step_size;
         const real* first = next_normals(source, room, count * WIDTH, stride);
-        sweep(*fine, count, time, first, nullptr, nullptr);
+        sweep(*fine, fine->state, count, time, first, nullptr, nullptr);
         if (!coarse) continue;
         const real* second = next_normals(source, room + stride, count * WIDTH, stride);
-        sweep(*fine, count, time + fine->step_size, second, nullptr, nullptr);
-        sweep(*coarse, count, time, first, second, fine->constants);
+        sweep(*fine, fine->state, count, time + fine->step_size, second, nullptr, nullptr);
+        sweep(*coarse, coarse->state, count, time, first, second, fine->constants);
     }
 }

@@ -39,12 +39,13 @@ def test_bulk_normals_are_the_quantiles_of_numpys_sfc64_words():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("processor", ["own", "AVX2", "any"])
-def test_compiled_and_eager_draws_may_take_turns(dtype, processor, monkeypatch):
-    if processor == "AVX2" and torch.backends.cpu.get_cpu_capability() != "AVX512":
-        pytest.skip("this is the processor's own, or one that it lacks")
-    if processor != "own":
-        monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: processor)
+@pytest.mark.parametrize("vector_bytes", [None, 16, 32, 64])
+@pytest.mark.parametrize("compiler", [c for c in ("g++", "clang++") if shutil.which(c)])
+def test_compiled_and_eager_draws_may_take_turns(dtype, vector_bytes, compiler, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    if vector_bytes:
+        # Without a processor's flags, the compiler builds vectors of any width from narrower ones.
+        monkeypatch.setattr(toolchain, "_processor", lambda: (vector_bytes, "", ""))
     ours, theirs = (Streams(1).generator("cpu") for _ in range(2))
     like, slack = torch.zeros((), dtype=dtype), 64 * torch.finfo(dtype).eps
     for count in (624, 16, 17, 255, 257, 4095, 4097, 50_001):

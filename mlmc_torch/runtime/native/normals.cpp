@@ -6,15 +6,10 @@
 constexpr long WORDS = 624, PIECE = 256, WORDS_EACH = sizeof(real) / sizeof(u32);
 constexpr long WORD_LANES = LANES * WORDS_EACH;
 
-typedef u32 word_vec __attribute__((vector_size(sizeof(vec)), aligned(4), may_alias));
+typedef u32 word_vec __attribute__((vector_size(sizeof(vec))));
 // Signed integers as wide as a `real`.
 typedef decltype(vec{} < vec{}) int_vec;
-
-typedef real eight __attribute__((vector_size(8 * sizeof(real)), aligned(4), may_alias));
-
-INLINE eight& eight_at(real* first) { return *(eight*)first; }
-
-INLINE word_vec& words_at(u32* first) { return *(word_vec*)first; }
+typedef real eight __attribute__((vector_size(8 * sizeof(real))));
 
 // MT19937 (Matsumoto and Nishimura, 1998), as a CPU torch.Generator holds it.
 struct Twister {
@@ -25,11 +20,11 @@ struct Twister {
     void twist() {
 #pragma GCC unroll 78
         for (long i = 0; i < WORDS; i += WORD_LANES) {
-            word_vec here = words_at(word + i), after = words_at(word + i + 1);
+            word_vec here = load<word_vec>(word + i), after = load<word_vec>(word + i + 1);
             word_vec joined = (here & 0x80000000u) | (after & 0x7fffffffu);
-            word_vec far = words_at(word + (i + 397) % WORDS);
-            words_at(word + i) = far ^ (joined >> 1) ^ (-(joined & 1) & 0x9908b0dfu);
-            if (i == 0) words_at(word + WORDS) = words_at(word);
+            word_vec far = load<word_vec>(word + (i + 397) % WORDS);
+            store(word + i, far ^ (joined >> 1) ^ (-(joined & 1) & 0x9908b0dfu));
+            if (i == 0) store(word + WORDS, load<word_vec>(word));
         }
         next = 0;
     }
@@ -114,10 +109,10 @@ FUSING static void box_muller(Twister& twister, real* out, long count) {
         const long pairs = (part + 31) / 32 * 16;
         twister.take(words, part * WORDS_EACH);
         for (long i = 0; i < 2 * pairs; i += LANES)
-            store(drawn + i, uniforms(words_at(words + i * WORDS_EACH)));
+            store(drawn + i, uniforms(load<word_vec>(words + i * WORDS_EACH)));
         for (long i = 0; i < pairs; i += 8) {
-            eight_at(radii + i) = 1 - eight_at(drawn + 2 * i);
-            eight_at(angles + i) = eight_at(drawn + 2 * i + 8) - real(0.5);
+            store(radii + i, 1 - load<eight>(drawn + 2 * i));
+            store(angles + i, load<eight>(drawn + 2 * i + 8) - real(0.5));
         }
         logarithms(radii, pairs, -2);
         for (long i = 0; i < pairs; i += LANES) {
@@ -127,13 +122,13 @@ FUSING static void box_muller(Twister& twister, real* out, long count) {
             store(angles + i, radius * sine);
         }
         for (long i = 0; 2 * i < part; i += 8) {
-            eight_at(out + done + 2 * i) = eight_at(radii + i);
-            eight_at(out + done + 2 * i + 8) = eight_at(angles + i);
+            store(out + done + 2 * i, load<eight>(radii + i));
+            store(out + done + 2 * i + 8, load<eight>(angles + i));
         }
     }
 }
 
-// Normal quantiles of the 32-bit halves of SFC64's words (Doty-Humphrey), from three of `seed`.
+// Normal quantiles of the 32-bit halves of SFC64's words (Doty-Humphrey), from a `seed` of three.
 // A quantile over u = 2p - 1 is smooth in w = -log(1 - u^2), and in the tails in the root of w.
 FUSING static void quantiles(const u64* seed, real* out, long count) {
     u64 a = seed[0], b = seed[1], c = seed[2], counter = 1;

@@ -10,13 +10,16 @@ INLINE vec splat(real value) { return value - vec{}; }
 
 template <class Mask> INLINE vec flag(Mask mask) { return mask ? splat(1) : splat(0); }
 
-INLINE vec load(const real* from) {
-    vec values;
+// Through memcpy, so that no compiler assumes the address to be aligned.
+template <class Vector = vec> INLINE Vector load(const void* from) {
+    Vector values;
     __builtin_memcpy(&values, from, sizeof values);
     return values;
 }
 
-INLINE void store(real* to, vec values) { __builtin_memcpy(to, &values, sizeof values); }
+template <class Vector> INLINE void store(void* to, Vector values) {
+    __builtin_memcpy(to, &values, sizeof values);
+}
 
 INLINE vec vmax(vec a, vec b) { return (a > b) | (a != a) ? a : b; }
 
