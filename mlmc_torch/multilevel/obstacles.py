@@ -74,7 +74,7 @@ def bias_obstacles(
     never_varied = all(record.member.m2[worst] == 0 for record in ledger.records)
     if budget[worst] == 0 or (never_varied and not (tolerance.atol or tolerance.rtol)):
         return [f"{label} has no spread or size for the tolerance to be relative to; give atol"]
-    if (floor > budget).any():
+    if (floor > loosest_budget(state, tolerance, budget)).any():
         return [f"{excess}, and finer levels do not remove it: {problem.extra_bias_cause}"]
     if ledger.finest >= problem.max_level:
         return [f"{excess}, on the finest level there is ({problem.max_level})"]
@@ -83,6 +83,14 @@ def bias_obstacles(
     if foreseen[worst] <= budget[worst] and _stalled(problem, ledger, worst):
         return [f"{excess}, and the corrections have not shrunk in {_STALLED_LEVELS} levels"]
     return []
+
+
+def loosest_budget(state: Assessment, tolerance: Tolerance, budget: Array) -> Array:
+    """Return the bias ``budget`` with the sd at face value.
+
+    An sd in doubt tightens the bound only until more samples are in, so no verdict may rest on it.
+    """
+    return np.maximum(budget, tolerance.bias_share * tolerance.bound(0 * state.sd, state.sd))
 
 
 def _stalled(problem: Problem, ledger: Ledger, component: int) -> bool:

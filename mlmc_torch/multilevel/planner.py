@@ -11,7 +11,7 @@ from mlmc_torch.multilevel.bias import levels_needed
 from mlmc_torch.multilevel.diagnostics import samples_to_trust, telescoping_faults
 from mlmc_torch.multilevel.ledger import Ledger
 from mlmc_torch.multilevel.moments import Array, ratio
-from mlmc_torch.multilevel.obstacles import bias_obstacles, noise_obstacles
+from mlmc_torch.multilevel.obstacles import bias_obstacles, loosest_budget, noise_obstacles
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.sampling import Request
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -88,8 +88,8 @@ class Planner:
         ]
         if reasons:
             return Plan(reasons=reasons)
-        too_biased = (state.tail.at_least(self.deviations) + state.extra_bias) > self.bias_budget
-        if too_biased.any():
+        least_bias = state.tail.at_least(self.deviations) + state.extra_bias
+        if (least_bias > loosest_budget(state, self.tolerance, self.bias_budget)).any():
             return self._refine()
         error = self.tolerance.error(state.std_error, state.bias)
         # A single level's samples are lost when a level is added, so its bias is settled first.

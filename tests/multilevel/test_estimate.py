@@ -282,3 +282,19 @@ def test_check_levels_fits_the_rates():
 
 def test_check_levels_reports_broken_telescoping():
     assert "telescoping" in repr(mt.check_levels(Inconsistent(), levels=2, samples=2000, seed=0))
+
+
+def test_an_sd_in_doubt_calls_for_samples_and_not_for_levels():
+    class Skewed(Geometric):
+        """Its first samples leave the sd of a lognormal to a few outliers."""
+
+        warmup_samples = 16
+
+        def extra_bias(self, level, sd):
+            return sd / 300
+
+    for seed in range(40):
+        problem = Skewed(bias=0, quantity=lambda x: (1.3 * (x - 1)).exp())
+        result = mt.estimate(problem, sd_tol=0.03, seed=seed)
+        assert result.converged
+        assert abs(result.value - math.exp(1.3**2 / 2)) < 4 * result.error
