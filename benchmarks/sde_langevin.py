@@ -11,7 +11,7 @@ EULER_EVALUATIONS = 2
 
 
 def run(label: str, problem: mt.Problem, atol: float) -> mt.Result:
-    result = mt.estimate(problem, atol=atol, seed=0)
+    result = mt.estimate(problem, atol=atol, seed=0, compile=False)
     assert result.converged
     miss = abs(float(result.value - problem.true_value)) / atol
     print(f"  {label}: cost {result.cost:.3g}, {result.seconds:.2f} s, error / ε {miss:.2f}")
