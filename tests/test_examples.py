@@ -20,14 +20,29 @@ def meets(result, truth, name=None):
     return result.converged and bool(((value - torch.as_tensor(truth)).abs() <= 4 * error).all())
 
 
-def meets_true_values(found):
-    """For the scripts that estimate entries of the gallery, each to an ``atol``."""
-    misses = [
-        float((result.value - problem.true_value).abs().max()) / options["atol"]
+def known_runs(found):
+    """Return the truth, the ``atol`` and the result of each run on an entry of the gallery."""
+    return [
+        (problem.true_value, options["atol"], result)
         for problem, options, result in found["runs"]
         if getattr(problem, "true_value", None) is not None
     ]
+
+
+def meets_tolerances(found):
+    misses = [
+        (result.value - truth).abs().max() / atol for truth, atol, result in known_runs(found)
+    ]
     return max(misses) <= 4 and all(result.converged for *_, result in found["runs"])
+
+
+def meets_true_values(found):
+    within_bars = (meets(result, truth) for truth, _, result in known_runs(found))
+    return meets_tolerances(found) and all(within_bars)
+
+
+def shows_convergence(found):
+    return "Result: converged" in found["printed"]
 
 
 OUTCOMES = {
@@ -38,8 +53,15 @@ OUTCOMES = {
     "digits_network": lambda found: found["wrong"].float().mean() < 0.1,
     # 47.7 of 50 are expected, with an sd of 1.5.
     "gpu": lambda found: found["result"].converged and found["near"] >= 42,
-    "fene_polymer": lambda found: all(result.converged for *_, result in found["runs"]),
-    "quasi_monte_carlo": lambda found: meets(found["result"], 5.7630881),
+    "adaptive_meshes": lambda found: shows_convergence(found) and meets_true_values(found),
+    "drift_blowup": lambda found: shows_convergence(found) and meets_true_values(found),
+    "fene_polymer": shows_convergence,
+    # At λ = −100 the second moment, 4e-44, rests on paths too rare to be drawn, and Euler's error
+    # bar misses it. See "Far tails" in docs/limits.md.
+    "stiff_equations": meets_tolerances,
+    "quasi_monte_carlo": lambda found: (
+        meets(found["result"], 5.7630881) and abs(found["result"].value - 5.7630881) < 4 * 0.02
+    ),
     "unbiased_average": lambda found: abs(found["means"][-1] - 1) < 4 * found["noise"][-1],
     "parametric_integration": lambda found: meets(found["result"], (1 + found["points"]) ** -3),
     "elliptic_pde": lambda found: (
@@ -57,8 +79,9 @@ OUTCOMES = {
 }
 
 
+@pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
-def test_a_quick_run(script, tmp_path, monkeypatch):
+def test_a_quick_run(script, tmp_path, monkeypatch, capsys):
     picture, estimate, runs = tmp_path / "plot.png", mt.estimate, []
 
     def recorded(problem, **options):
@@ -70,5 +93,6 @@ def test_a_quick_run(script, tmp_path, monkeypatch):
     with torch.random.fork_rng():
         found = runpy.run_path(str(script), run_name="__main__")
     pyplot.close("all")
-    assert OUTCOMES.get(script.stem, meets_true_values)({**found, "runs": runs})
+    found |= {"runs": runs, "printed": capsys.readouterr().out}
+    assert OUTCOMES.get(script.stem, meets_true_values)(found)
     assert pyplot.imread(picture).std() > 0

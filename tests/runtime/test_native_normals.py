@@ -43,7 +43,9 @@ def test_bulk_normals_are_the_quantiles_of_numpys_sfc64_words():
 @pytest.mark.parametrize("compiler", [c for c in ("g++", "clang++") if shutil.which(c)])
 def test_compiled_and_eager_draws_may_take_turns(dtype, vector_bytes, compiler, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
-    if vector_bytes:
+    if vector_bytes == 32 and torch.backends.cpu.get_cpu_capability() == "AVX512":
+        monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
+    elif vector_bytes:
         # Without a processor's flags, the compiler builds vectors of any width from narrower ones.
         monkeypatch.setattr(toolchain, "_processor", lambda: (vector_bytes, "", ""))
     ours, theirs = (Streams(1).generator("cpu") for _ in range(2))
