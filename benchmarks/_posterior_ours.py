@@ -7,7 +7,7 @@ import torch
 
 from calibration.real_data import logistic_posterior
 from mlmc_torch import PosteriorExpectation, estimate
-from mlmc_torch.bayes.mode import find_mode
+from mlmc_torch.bayes.laplace.mode import find_mode
 from mlmc_torch.bayes.posterior import log_density
 
 

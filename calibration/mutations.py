@@ -59,7 +59,7 @@ def scaled(name: str, file: str, factor: str, test: str) -> Mutation:
     return Mutation(name, file, factor, f"1.1 * {factor}", test)
 
 
-CHAINS, SCHEME = "bayes/chains.py", "sde/integrators/base.py"
+CHAINS, SCHEME = "bayes/mcmc/chains.py", "sde/integrators/base.py"
 SPLITTING = "sde/integrators/splitting.py"
 MUTATIONS = [
     scaled("noise scale, plain chain", CHAINS, "math.sqrt(2 * self.step_size)", CHAIN_LEVELS),
@@ -68,17 +68,17 @@ MUTATIONS = [
     scaled("noise scale, SDE schemes", SCHEME, "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, SK-ROCK", "sde/integrators/srock.py", "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, splittings", SPLITTING, "math.sqrt(variance)", WEAK_ORDER),
-    scaled("noise scale, compiled Euler", "sde/blocks.py", "step_size.sqrt()", COMPILED),
+    scaled("noise scale, compiled Euler", "sde/compiled/blocks.py", "step_size.sqrt()", COMPILED),
     Mutation(
         "no N / s, uniform rows",
-        "bayes/gradients.py",
+        "bayes/mcmc/gradients.py",
         "self._weights.expand(rows.shape) / rows.shape[1]",
         "torch.ones_like(self._weights).expand(rows.shape)",
         CHAIN_LEVELS,
     ),
     Mutation(
         "no N / s, rows by influence",
-        "bayes/gradients.py",
+        "bayes/mcmc/gradients.py",
         "take_rows(self._weights, rows) / rows.shape[1]",
         "take_rows(self._weights, rows) / self.rows",
         UNBIASED,
@@ -106,7 +106,7 @@ MUTATIONS = [
     ),
     Mutation(
         "coarse noise, minibatch",
-        "bayes/couplings.py",
+        "bayes/mcmc/couplings.py",
         "second[:, :half]",
         "first[:, :half]",
         BATCH_LAW,
@@ -124,16 +124,16 @@ MUTATIONS = [
     ),
     Mutation(
         "no head start, plain chain",
-        "bayes/expectation.py",
-        "advance(fine, x, head_start,",
-        "advance(fine, x, 0,",
+        "bayes/levels.py",
+        "(halvings), start, steps,",
+        "(halvings), start, 0,",
         CHAIN_LEVELS,
     ),
     Mutation(
         "no head start, whitened chains",
-        "bayes/expectation.py",
-        "(x, y), head_start,",
-        "(x, y), 0,",
+        "bayes/levels.py",
+        "(start, start), steps,",
+        "(start, start), 0,",
         CHAIN_LEVELS,
     ),
     Mutation("no head start, SDE", "sde/levels.py", "steps - 2 * shared", "0", HEAD_START),

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
-from mlmc_torch.runtime import memory, sobol, streams
+from mlmc_torch.runtime import sobol, streams
+from mlmc_torch.runtime.parallel import memory
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 # These take CPU tensors beside CUDA ones, or only look at their arguments.

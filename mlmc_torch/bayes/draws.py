@@ -10,26 +10,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.data import Table
+from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.bayes.posterior import Posterior
-from mlmc_torch.bayes.vectorise import vectorised
 from mlmc_torch.multilevel.result import format_settings
-from mlmc_torch.runtime.archive import (
+from mlmc_torch.runtime.arguments import probability
+from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.persistence.archive import (
     FilePath,
     pack_trees,
     read_archive,
     unpack_tree,
     write_archive,
 )
-from mlmc_torch.runtime.arguments import probability
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
 
 # The name that a lone tensor of parameters goes by in tables.
 LONE_NAME = "params"
 _PREDICTED_ROWS = 2**15
 _SAMPLE_AXES = ("chain", "draw")
 _TREES = ("values", "bias", "sd_bias", "bias_error")
-_PLAIN = ("warnings", "settings", "seconds", "seed")
+_PLAIN = ("warnings", "notes", "settings", "seconds", "seed")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -43,6 +43,7 @@ class Draws:
         sd_bias: The same for its standard deviation.
         bias_error: The standard error of ``bias``.
         warnings: What was found wrong with the chains.
+        notes: Other remarks, such as a check that was not run.
         settings: What was chosen for them.
         seconds: The wall time, warm-up included.
         seed: The seed that repeats the run.
@@ -54,6 +55,7 @@ class Draws:
     sd_bias: Tree
     bias_error: Tree
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
     settings: dict[str, Any]
     seconds: float
     seed: int
@@ -119,7 +121,7 @@ class Draws:
         like = next(iter(params.values()))
         if inputs:
             names = [f"inputs[{index}]" for index in range(len(inputs))]
-            inputs = Table(inputs, names).to(like.device, like.dtype).take(slice(None))
+            inputs = RowData(inputs, names).to(like.device, like.dtype).take(slice(None))
         with torch.no_grad():
             outputs = vectorised(
                 function,
@@ -144,9 +146,10 @@ class Draws:
     def load(cls, path: FilePath, posterior: Posterior | None = None) -> "Draws":
         """Read what `save` wrote, onto the CPU. Give the ``posterior`` for `predict`'s default."""
         header, arrays = read_archive(path, "sample")
-        fields: dict[str, Any] = {name: header[name] for name in _PLAIN}
+        fields: dict[str, Any] = {name: header[name] for name in _PLAIN if name in header}
         fields |= {name: unpack_tree(name, header["names"], arrays) for name in _TREES}
-        return cls(**fields | {"warnings": tuple(header["warnings"])}, posterior=posterior)
+        fields |= {name: tuple(header.get(name, ())) for name in ("warnings", "notes")}
+        return cls(**fields, posterior=posterior)
 
     def __repr__(self) -> str:
         (chains, draws), size = self._shape, Layout.of(self._named, 2).size
@@ -156,6 +159,7 @@ class Draws:
                 f"{self.seconds:.2f} s, seed {self.seed}",
                 format_settings(self.settings),
                 *(f"Warning: {text}" for text in self.warnings),
+                *(f"Note: {text}" for text in self.notes),
             ]
         )
 

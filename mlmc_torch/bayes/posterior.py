@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mlmc_torch.bayes.data import Table
-from mlmc_torch.bayes.density import LogDensity
-from mlmc_torch.bayes.model import Model
-from mlmc_torch.bayes.model_checks import check_model
-from mlmc_torch.bayes.network import NetworkLikelihood, Selection
-from mlmc_torch.bayes.parameters import (
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.linear_predictor import user_density
+from mlmc_torch.bayes.model.checks import check_model
+from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection
+from mlmc_torch.bayes.model.parameters import (
     Constraints,
     ParameterSpace,
     accelerator_of,
     starting_values,
 )
-from mlmc_torch.bayes.predictor import user_density
+from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.runtime.layout import Tree
 
@@ -54,7 +54,7 @@ class Posterior(nn.Module):
         function("log_prior", log_prior, "(params) -> scalar")
         self.log_likelihood, self.log_prior = log_likelihood, log_prior
         with torch.inference_mode(False), torch.no_grad():
-            self._data = data if isinstance(data, Table) else Table(data)
+            self._data = data if isinstance(data, RowData) else RowData(data)
             named = starting_values(init)
             self._space = ParameterSpace(named, constraints)
             start = self._space.unconstrain(named)
@@ -122,9 +122,9 @@ class Posterior(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             return super()._apply(*args, **options)
 
-    def _model(self) -> Model:
+    def _model(self) -> ModelSpec:
         functions = self.log_likelihood, self.log_prior
-        return Model(*functions, self._data, self._space, self._start, *self._traits)
+        return ModelSpec(*functions, self._data, self._space, self._start, *self._traits)
 
     def _check(self) -> tuple[bool, int]:
         return check_model(self._model())

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
-from mlmc_torch.bayes.data import Table
-from mlmc_torch.bayes.density import LogDensity
-from mlmc_torch.bayes.glm_density import (
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.glm import (
     LinearDensity,
     LogisticDensity,
     MultinomialDensity,
     PoissonDensity,
 )
+from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree
@@ -39,7 +39,7 @@ class _Regression(Posterior):
             super().__init__(self._weighted, self._log_prior, data, init, bounds)
             self.register_buffer("prior_scale", _prior_scales(prior_scale, zeros))
 
-    def _starting_point(self, data: Table, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
         """Check y, and return the starting parameters and their constraints."""
         raise NotImplementedError
 
@@ -75,7 +75,7 @@ class LogisticRegression(_Regression):
         weights: ``(rows,)``. A row of weight 2 counts as that row twice.
     """
 
-    def _starting_point(self, data: Table, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
         _require(data, 1, "y must be 0 or 1", lambda y: (y == 0) | (y == 1))
         return zeros, None
 
@@ -92,7 +92,7 @@ class LogisticRegression(_Regression):
 class PoissonRegression(_Regression):
     """``y ~ Poisson(exp(X β))``, for ``y ≥ 0``. Otherwise as `LogisticRegression`."""
 
-    def _starting_point(self, data: Table, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
         _require(data, 1, "y must not be negative", lambda y: y >= 0)
         return zeros, None
 
@@ -114,7 +114,7 @@ class MultinomialRegression(_Regression):
     `LogisticRegression`.
     """
 
-    def _starting_point(self, data: Table, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
         _require(
             data, 1, "y must be a class number 0, 1, 2, ...", lambda y: (y >= 0) & (y % 1 == 0)
         )
@@ -152,7 +152,7 @@ class LinearRegression(_Regression):
         self._noise_floor = 0.0
         super().__init__(X, y, prior_scale, weights=weights)
 
-    def _starting_point(self, data: Table, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
         if self.noise_scale is not None:
             return zeros, None
         y, *given = (torch.cat([part for _, part in _scan(data, i)]) for i in range(1, data.arrays))
@@ -181,11 +181,11 @@ class LinearRegression(_Regression):
         return LinearDensity(self._model(), self.prior_scale, self.noise_scale, self._noise_floor)
 
 
-def _design(X: Any, y: Any, weights: Any) -> tuple[Table, Tensor]:
+def _design(X: Any, y: Any, weights: Any) -> tuple[RowData, Tensor]:
     """Return the checked data, and zero coefficients of the right type."""
     arrays = (X, y) if weights is None else (X, y, weights)
     names = ("X", "y", "weights")[: len(arrays)]
-    data = Table(arrays, names)
+    data = RowData(arrays, names)
     first = data.stored(slice(1))
     for name, array, rank in zip(names, first, (2, 1, 1), strict=False):
         if array.ndim != rank or not array.numel():
@@ -203,12 +203,12 @@ def _design(X: Any, y: Any, weights: Any) -> tuple[Table, Tensor]:
     return data, zeros
 
 
-def _scan(data: Table, index: int) -> Iterator[tuple[int, Tensor]]:
+def _scan(data: RowData, index: int) -> Iterator[tuple[int, Tensor]]:
     for start in range(0, data.size, _SCAN_ROWS):
         yield start, data.take_one(index, slice(start, start + _SCAN_ROWS))
 
 
-def _require(data: Table, index: int, rule: str, holds: Callable[[Tensor], Tensor]) -> None:
+def _require(data: RowData, index: int, rule: str, holds: Callable[[Tensor], Tensor]) -> None:
     for start, values in _scan(data, index):
         if len(bad := (~holds(values)).nonzero()):
             row = int(bad[0])

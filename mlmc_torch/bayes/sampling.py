@@ -10,22 +10,22 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.bayes.adaptation.pilot import tune
+from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
-from mlmc_torch.bayes.pilot import tune
+from mlmc_torch.bayes.mcmc.samplers import SGLD, resolve_sampler
 from mlmc_torch.bayes.posterior import Posterior, log_density
-from mlmc_torch.bayes.samplers import SGLD, resolve_sampler
-from mlmc_torch.bayes.tuning import DIVERGENCE_REMEDY, Tuning
-from mlmc_torch.runtime.archive import FilePath
 from mlmc_torch.runtime.arguments import integer
-from mlmc_torch.runtime.checkpoint import Checkpoint, Contents
 from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
 from mlmc_torch.runtime.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.persistence.archive import FilePath
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Contents
 from mlmc_torch.runtime.progress import Progress
-from mlmc_torch.runtime.ranks import Team
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.coupled import advance, advance_coupled
+from mlmc_torch.stepping.coupled import advance, advance_coupled
 
 _PILOT_STREAM, _DRAW_STREAM, _BIAS_STREAM, _PROBE_STREAM = range(4)
 # Steps between draws: at most so many, and fewer once the parameters alone fill this room.
@@ -95,7 +95,7 @@ def sample(
         sizes = [draws, chains, warmup, thin]
         team.agree(lambda: {"data": data_checksum(posterior), "sizes": sizes})
 
-    def draw() -> tuple[Tensor, Tensor, tuple[str, ...], dict[str, object]]:
+    def draw() -> tuple[Tensor, Tensor, list[str], tuple[str, ...], dict[str, object]]:
         with closing(Progress(progress)) as bar, numerical_mode(), file.guard():
             tuning = _tune(posterior, sampler, streams)
             schedule, device = (
@@ -108,11 +108,12 @@ def sample(
             values, state = _run(tuning, schedule, generator, file, bar)
             biases = _step_bias(tuning, schedule, state, streams.generator(device, _BIAS_STREAM))
         settings = tuning.settings | {"warmup": schedule.warmup, "thin": schedule.thin}
+        concerns = [concern.text for concern in tuning.concerns]
         # Sent from its GPU, a tensor would arrive on that GPU, and not on the receiver's.
         place = "cpu" if team.size > 1 else device
-        return values.to(place), biases.to(place), tuning.concerns, settings
+        return values.to(place), biases.to(place), concerns, tuning.notes, settings
 
-    values, biases, concerns, settings = team.from_leader(draw)
+    values, biases, concerns, notes, settings = team.from_leader(draw)
     initial = leaves(posterior.init, "init")
     values = values.to(next(iter(initial.values())).device)
     layout = Layout.of(initial)
@@ -126,6 +127,7 @@ def sample(
         sd_bias=sd_bias,
         bias_error=bias_error,
         warnings=findings,
+        notes=notes,
         settings=settings,
         seconds=time.perf_counter() - started,
         seed=streams.seed,
@@ -163,10 +165,10 @@ def _flat_parameters(tuning: Tuning, z: Tensor) -> Tensor:
 def _start(tuning: Tuning, chains: int, generator: Generator) -> Tensor:
     """Start afresh if chains soon forget their start, and else where the pilot's have got to."""
     assert tuning.contraction is not None
-    assert tuning.ensemble is not None
+    assert tuning.last_state is not None
     if tuning.contraction.contracts:
         return tuning.start(chains, generator)
-    ensemble = tuning.ensemble
+    ensemble = tuning.last_state
     return ensemble[:, torch.arange(chains, device=ensemble.device) % ensemble.shape[1]]
 
 

@@ -3,9 +3,9 @@
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.bayes.regression import LogisticRegression
 from mlmc_torch.datasets import load_flights
+from mlmc_torch.multilevel.display.table import format_levels
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.result import format_estimates, format_settings
-from mlmc_torch.multilevel.table import format_levels
 
 
 def run(*, seed: int, device: str, tol: float) -> int:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mlmc_torch.cli.columns import Column, ColumnReader, Unusable
-from mlmc_torch.cli.kinds import disguise
 from mlmc_torch.cli.messages import InputError, counted, listed, shown
 from mlmc_torch.cli.options import MAX_COEFFICIENTS, DataOptions
+from mlmc_torch.cli.reading.columns import Column, ColumnReader, Unusable
+from mlmc_torch.cli.reading.kinds import disguise
+from mlmc_torch.cli.reading.spelling import find_name, find_names
+from mlmc_torch.cli.reading.tables import read_table
 from mlmc_torch.cli.redundancy import dependent_columns, separating_columns
-from mlmc_torch.cli.spelling import find_name, find_names
-from mlmc_torch.cli.tables import read_table
 from mlmc_torch.cli.targets import Target, code_target
 
 MAX_CELLS = 500_000_000

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_torch.cli.columns import Column
 from mlmc_torch.cli.messages import InputError, listed, shown
-from mlmc_torch.cli.numbers import parse_number
 from mlmc_torch.cli.options import DataOptions
-from mlmc_torch.cli.spelling import find_name
+from mlmc_torch.cli.reading.columns import Column
+from mlmc_torch.cli.reading.numbers import parse_number
+from mlmc_torch.cli.reading.spelling import find_name
 
 
 @dataclass(frozen=True)

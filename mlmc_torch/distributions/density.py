@@ -11,9 +11,10 @@ from torch import Tensor
 from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.inversion import ATOM
 from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
-from mlmc_torch.multilevel.moments import Array, ratio
 from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
+from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
 
 _PEAK = 1.5 / math.sqrt(2 * math.pi)
@@ -192,7 +193,7 @@ class _Smoother:
         if len(points := np.flatnonzero(hopeless & self.active)):
             label = f"{self.grid.layout.label(points[0])} (x = {self.grid.at[points[0]]:g})"
             others = f" (and {len(points) - 1} more)" if len(points) > 1 else ""
-            self.rounds.give_up(reason.format(label) + others)
+            self.rounds.give_up(Reason(Kind.UNSETTLED, reason.format(label) + others))
             self.active[points] = False
 
 

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.layout import Layout, Tree
 
 Indices: TypeAlias = NDArray[np.intp]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_torch.distributions.window import Curve
-from mlmc_torch.multilevel.moments import ratio
+from mlmc_torch.multilevel.stats.moments import ratio
 
 # In standard errors: the band that all but surely holds the quantile. Rounds and components give
 # a narrower one many chances to settle on the wrong atom.

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Grid, Question
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
 from mlmc_torch.multilevel.problem import LevelSample, Problem
-from mlmc_torch.multilevel.sampling import Request, Sampler
+from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
-from mlmc_torch.runtime.ranks import Team
+from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.finite_horizon import FiniteHorizon
 from mlmc_torch.sde.paths.functionals import Survival
@@ -110,7 +110,7 @@ def with_own_law(problem: Problem) -> Problem:
     return problem
 
 
-def survey(problem: Problem, question: Question, streams: Streams) -> Output:
+def inspect_output(problem: Problem, question: Question, streams: Streams) -> Output:
     """Climb the levels of a prepared problem until two of them overlap.
 
     An indicator cannot see a bias that is large against the output's spread: it is the same on

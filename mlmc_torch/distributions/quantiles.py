@@ -16,9 +16,10 @@ from mlmc_torch.distributions.softening import (
     soft_width,
 )
 from mlmc_torch.distributions.window import Curve, Windows
-from mlmc_torch.multilevel.moments import Array
 from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
+from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
 
 # Tolerances of the distribution function at the probability p, in units of sqrt(p (1 − p)): that
@@ -214,7 +215,8 @@ def _search(rounds: Rounds) -> Estimates:
             break
     if failed := [q for q in quantiles if q.failure or not (q.done or rounds.halted)]:
         first, others = failed[0], f" (and {len(failed) - 1} more)" if len(failed) > 1 else ""
-        rounds.give_up((first.failure or f"the search for {first.label} did not settle") + others)
+        text = first.failure or f"the search for {first.label} did not settle"
+        rounds.give_up(Reason(Kind.UNSETTLED, text + others))
     value, std_error, bias = np.array([(q.value, q.std_error, q.bias) for q in quantiles]).T.copy()
     return Estimates(grid.rising(value), std_error, bias, sd, sd_error)
 

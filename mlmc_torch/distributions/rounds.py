@@ -1,9 +1,7 @@
 """Several runs of the driver on one problem, with one pilot, one seed and one time limit."""
 
 import math
-import re
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,25 +11,28 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.distributions.grid import Indices, Question
-from mlmc_torch.distributions.output import Output, survey, with_own_law
+from mlmc_torch.distributions.output import Output, inspect_output, with_own_law
 from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, View
-from mlmc_torch.multilevel.driver import estimate
-from mlmc_torch.multilevel.ledger import add_counts
-from mlmc_torch.multilevel.moments import Array, ratio
+from mlmc_torch.multilevel.drawing.chunks import Sampler
+from mlmc_torch.multilevel.driver import drive, warn_unconverged
 from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
-from mlmc_torch.multilevel.sampling import Sampler
+from mlmc_torch.multilevel.stats.ledger import add_counts
+from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
-from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
+from mlmc_torch.runtime.errors import restarting
 from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.streams import Streams, resolve_seed
 
 # Beside the streams that `estimate` takes from the same seed.
-_SURVEY_STREAMS, _ROUND_STREAMS = 2, 3
-_TIMEOUT = re.compile(r"max_seconds=\S+")
+_OUTPUT_STREAMS, _ROUND_STREAMS = 2, 3
 
 
 @dataclass
@@ -53,8 +54,9 @@ class Rounds:
         output: The problem and what its pilot saw.
         tolerance: What the user asked for.
         streams: Gives each run its seed.
-        deadline: When time runs out, on the monotonic clock.
-        options: Further arguments of `estimate`.
+        seconds: The time limit of all runs together.
+        thread_safe: What the user's own problem said of itself.
+        progress: As in `estimate`.
         results: What each run returned.
         reasons: Why the answer will not count as converged.
     """
@@ -62,11 +64,11 @@ class Rounds:
     output: Output
     tolerance: Tolerance
     streams: Streams
-    deadline: float
+    seconds: float | None
     thread_safe: bool | None
-    options: dict[str, Any]
+    progress: bool | None
     results: list[Result] = field(default_factory=list)
-    reasons: list[str] = field(default_factory=list)
+    reasons: list[Reason] = field(default_factory=list)
 
     def run(
         self,
@@ -80,27 +82,29 @@ class Rounds:
         """Estimate the columns of a `View`. ``label`` names a column in `reasons`."""
         view = View(self.output, components, function, listener, softening, self.thread_safe)
         generator = self.streams.generator("cpu", len(self.results))
-        left = max(self.deadline - time.monotonic(), 1e-9)
-        arguments: dict[str, Any] = {"confidence": self.tolerance.confidence, **tolerance}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            result = estimate(
+        unset: dict[str, Any] = dict.fromkeys(("atol", "rtol", "sd_tol"))
+        wanted = Tolerance.parse(**unset | {"confidence": self.tolerance.confidence} | tolerance)
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        # A listener has to hear every sample, so there are no ranks.
+        alone = Team(), Checkpoint("checkpoint")
+        with compilation("auto"):
+            result, reasons = drive(
                 view,
-                seed=int(torch.randint(2**62, (), generator=generator, device="cpu")),
-                max_seconds=left if math.isfinite(left) else None,
-                # A listener has to hear every sample.
-                distributed=False,
-                **arguments,
-                **self.options,
+                wanted,
+                seed,
+                self.seconds,
+                self.progress,
+                "multilevel",
+                *alone,
             )
         levels = result.levels.rename(index=lambda level: level + self.output.base)
         self.results.append(replace(result, levels=levels))
-        for reason in result.reasons:
-            self.give_up(re.sub(COLUMN + r"\[(\d+)\]", lambda match: label(int(match[1])), reason))
+        for reason in reasons:
+            self.give_up(reason.named(label))
         names = Estimates.__dataclass_fields__
         return Estimates(*(getattr(result, name)[COLUMN].cpu().numpy() for name in names))
 
-    def give_up(self, reason: str) -> None:
+    def give_up(self, reason: Reason) -> None:
         """Record a reason, once."""
         if reason not in self.reasons:
             self.reasons.append(reason)
@@ -128,8 +132,9 @@ class Rounds:
             sd_tol=float(np.clip(4 * self.tolerance.sd_tol, 0.03, 0.1)),
             confidence=None,
         )
-        if any("variance" in reason for reason in self.reasons):
-            self.give_up("sd_tol needs the output's sd, so give atol or rtol instead")
+        if any(reason.kind is Kind.HEAVY_TAILS for reason in self.reasons):
+            advice = "sd_tol needs the output's sd, so give atol or rtol instead"
+            self.give_up(Reason(Kind.NO_SCALE, advice))
         return found.sd[positions], found.sd_error[positions]
 
     def tensor(self, values: Array) -> Tensor:
@@ -144,41 +149,44 @@ def solve(
     tolerance: Tolerance,
     seed: int | None,
     max_seconds: float | None,
-    **options: Any,
+    progress: bool | None,
 ) -> Result:
     """Run the pilots and then ``method``, afresh on a safer problem if a path diverges."""
     started = time.monotonic()
     seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
     seed, problem = resolve_seed(seed), with_own_law(problem)
+    streams = Streams(seed)
+
+    prepared: Problem
+
+    def attempt() -> Result:
+        nonlocal streams
+        output = inspect_output(prepared, question, streams.branch(_OUTPUT_STREAMS))
+        streams = streams.branch(_ROUND_STREAMS)
+        rounds = Rounds(output, tolerance, streams, seconds, problem.thread_safe, progress)
+        return _result(rounds, method(rounds))
+
+    def retreat() -> bool:
+        nonlocal prepared
+        safer = prepared.after_divergence()
+        prepared = safer or prepared
+        return safer is not None
+
     with time_limit(seconds), numerical_mode():
-        prepared, streams = Sampler.prepare(problem, seed).problem, Streams(seed)
-        while True:
-            try:
-                output = survey(prepared, question, streams.branch(_SURVEY_STREAMS))
-                streams, deadline = streams.branch(_ROUND_STREAMS), started + (seconds or math.inf)
-                rounds = Rounds(output, tolerance, streams, deadline, problem.thread_safe, options)
-                estimates = method(rounds)
-                break
-            except DivergenceError:
-                if (safer := prepared.after_divergence()) is None:
-                    raise
-                prepared = safer
-    reasons = [_TIMEOUT.sub(f"max_seconds={seconds or 0:g}", reason) for reason in rounds.reasons]
-    result = _result(rounds, estimates, tuple(dict.fromkeys(reasons)))
-    if result.reasons:
-        message = "Not converged: " + "; ".join(result.reasons)
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        prepared = Sampler.prepare(problem, seed).problem
+        result = restarting(attempt, retreat)
+    warn_unconverged(result.reasons, stacklevel=3)
     return replace(result, seed=seed, seconds=time.monotonic() - started)
 
 
-def _result(rounds: Rounds, estimates: Estimates, reasons: tuple[str, ...]) -> Result:
+def _result(rounds: Rounds, estimates: Estimates) -> Result:
     output, setup = rounds.output, rounds.output.problem.setup
     numbers = vars(estimates) | {"error": np.hypot(estimates.std_error, estimates.bias)}
     trees: dict[str, Any] = {
         name: output.grid.layout.unflatten(rounds.tensor(values).to(output.dtype))
         for name, values in numbers.items()
     }
-    notes = setup.notes
+    notes, reasons = setup.notes, tuple(reason.text for reason in rounds.reasons)
     if output.base:
         notes += (f"started from level {output.base}: coarser levels miss the output's range",)
     return replace(

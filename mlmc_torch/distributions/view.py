@@ -10,11 +10,11 @@ from torch import Generator, Tensor
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output, members
 from mlmc_torch.distributions.softening import Softening
-from mlmc_torch.multilevel.assessment import declared_bias
-from mlmc_torch.multilevel.moments import ratio
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.multilevel.stats.assessment import declared_bias
+from mlmc_torch.multilevel.stats.moments import ratio
 
-# The name under which the driver's messages mention a column.
+# The name of the columns in the driver's results.
 COLUMN = "~column"
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.distributions.grid import Indices
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.stats.moments import Array
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.control_fit import Pilot, run_pilot
-from mlmc_torch.multilevel.ledger import add_counts
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.streams import Streams
 
@@ -188,6 +188,9 @@ class _Controlled(Problem):
 
     def describe(self, level: int) -> Mapping[str, float]:
         return self.problem.describe(level)
+
+    def sobol_path_steps(self, level: int) -> int:
+        return self.problem.sobol_path_steps(level)
 
     def _adjusted(self, sample: LevelSample) -> LevelSample:
         apply = self.adjustment.apply

@@ -9,10 +9,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mlmc_torch.multilevel.assessment import declared_bias
-from mlmc_torch.multilevel.ledger import add_counts
-from mlmc_torch.multilevel.moments import Array, ratio
 from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.stats.assessment import declared_bias
+from mlmc_torch.multilevel.stats.ledger import add_counts
+from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 from mlmc_torch.runtime.streams import Streams

@@ -7,23 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlmc_torch.multilevel.assessment import assess
-from mlmc_torch.multilevel.ledger import add_counts
+from mlmc_torch.multilevel.display.table import level_table, lottery_table
 from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.reasons import Reason, from_concerns, out_of_time
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.run import Run
-from mlmc_torch.multilevel.table import level_table, lottery_table
+from mlmc_torch.multilevel.stats.assessment import assess
+from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.multilevel.unbiased import Estimate, unbiased_estimate
-from mlmc_torch.runtime.archive import FilePath
+from mlmc_torch.multilevel.unbiased.planner import Estimate, unbiased_estimate
 from mlmc_torch.runtime.arguments import one_of, positive
-from mlmc_torch.runtime.checkpoint import Checkpoint
 from mlmc_torch.runtime.compilation import Mode, compilation
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning
 from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.persistence.archive import FilePath
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.progress import Progress
-from mlmc_torch.runtime.ranks import Team
 
 _METHODS = ("multilevel", "single", "qmc", "unbiased")
 
@@ -78,32 +79,50 @@ def estimate(
         DivergenceError: A sample was NaN or infinite.
         ValueError: The method cannot serve the problem.
     """
-    started = time.perf_counter()
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
     one_of("method", method, _METHODS)
     seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
     team, file = Team.join(distributed), Checkpoint("checkpoint")
     seed = file.open(checkpoint, seed, team)
+    with compilation(compile), time_limit(seconds):
+        result, _ = drive(problem, tolerance, seed, seconds, progress, method, team, file)
+    if team.leads:
+        warn_unconverged(result.reasons, stacklevel=2)
+    return result
+
+
+def drive(
+    problem: Problem,
+    tolerance: Tolerance,
+    seed: int,
+    seconds: float | None,
+    progress: bool | None,
+    method: str,
+    team: Team,
+    file: Checkpoint,
+) -> tuple[Result, list[Reason]]:
+    """Run the loop under the caller's time limit, which was ``seconds``. Warn of nothing."""
+    started = time.perf_counter()
     with (
         closing(Progress(progress if team.leads else False)) as bar,
-        compilation(compile),
-        time_limit(seconds),
         numerical_mode(),
         file.guard(),
     ):
         run = Run(tolerance, method, team, file, bar)
         reasons = run.complete(problem, seed)
-    problem = run.sampler.problem
     if reasons is None:
-        limit = f"max_seconds={seconds:g}" if seconds else "another rank's max_seconds"
-        timeout = f"{limit} passed before the tolerance was met"
-        reasons = [*problem.setup.concerns, timeout]
-    if reasons and team.leads:
-        warnings.warn("Not converged: " + "; ".join(reasons), ConvergenceWarning, stacklevel=2)
-    return _result(run, reasons, seed, time.perf_counter() - started)
+        reasons = [*from_concerns(run.sampler.problem.setup.concerns), out_of_time(seconds)]
+    return _result(run, reasons, seed, time.perf_counter() - started), reasons
 
 
-def _result(run: Run, reasons: list[str], seed: int, seconds: float) -> Result:
+def warn_unconverged(reasons: tuple[str, ...], stacklevel: int) -> None:
+    """Warn of ``reasons``, if there are any. ``stacklevel`` counts from the caller."""
+    if reasons:
+        message = "Not converged: " + "; ".join(reasons)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def _result(run: Run, reasons: list[Reason], seed: int, seconds: float) -> Result:
     problem, ledger, lottery = run.sampler.problem, run.state.ledger, run.state.lottery
     state = assess(problem, ledger.with_scramble_noise())
     # The rates are those of single samples, whatever the points.
@@ -138,7 +157,7 @@ def _result(run: Run, reasons: list[str], seed: int, seconds: float) -> Result:
         sd=shaped(state.sd),
         sd_error=shaped(state.sd_error),
         converged=not reasons,
-        reasons=tuple(reasons),
+        reasons=tuple(reason.worded(ledger.quantity.layout.label) for reason in reasons),
         notes=tuple(notes),
         settings=dict(setup.settings),
         counts=add_counts(dict(setup.counts), *(record.counts for record in ledger.records)),

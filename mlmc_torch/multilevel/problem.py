@@ -140,6 +140,16 @@ class Problem(ABC):
         """Return facts about ``level``, such as its step size, for tables and messages."""
         return {}
 
+    def sobol_path_steps(self, level: int) -> int:
+        """Return the uniform steps in a path of ``level``, or 0 if it has none.
+
+        Sobol points fix such a path from its coarse shape down. The default reads ``"horizon"``
+        and ``"step_size"`` from `describe`.
+        """
+        facts = self.describe(level)
+        horizon, step_size = facts.get("horizon", 0.0), facts.get("step_size", 0.0)
+        return round(horizon / step_size) if 0 < step_size <= 2 * horizon < math.inf else 0
+
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         """Bound the bias that the corrections may hide when ``level`` is the finest.
 
@@ -147,10 +157,3 @@ class Problem(ABC):
         the CPU. The bound has the same form.
         """
         return torch.zeros_like(sd)
-
-
-def time_steps(problem: Problem, level: int) -> int:
-    """Return the steps in a path of ``level``, or 0 if `Problem.describe` does not tell."""
-    facts = problem.describe(level)
-    horizon, step_size = facts.get("horizon", 0.0), facts.get("step_size", 0.0)
-    return round(horizon / step_size) if 0 < step_size <= 2 * horizon < math.inf else 0

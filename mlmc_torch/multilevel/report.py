@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mlmc_torch.multilevel.assessment import assess
-from mlmc_torch.multilevel.diagnostics import SAMPLES_PER_KURTOSIS, telescoping_faults
-from mlmc_torch.multilevel.panel import plot_levels
+from mlmc_torch.multilevel.display.plot import plot_levels
+from mlmc_torch.multilevel.display.table import format_levels, level_table
+from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.sampling import Request, Sampler
-from mlmc_torch.multilevel.table import format_levels, level_table
+from mlmc_torch.multilevel.stats.assessment import assess
+from mlmc_torch.multilevel.stats.diagnostics import SAMPLES_PER_KURTOSIS, telescoping_faults
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.progress import Progress
-from mlmc_torch.runtime.ranks import Team
 from mlmc_torch.runtime.streams import resolve_seed
 
 if TYPE_CHECKING:
@@ -82,9 +82,10 @@ def check_levels(
             bar.advance(record.cost)
     state, table = assess(problem, ledger), level_table(problem, ledger)
     heavy = table["kurtosis"][SAMPLES_PER_KURTOSIS * table["kurtosis"] > samples]
+    faults = telescoping_faults(ledger, state.extra_bias + state.unmet_mass)
     warnings = [
         *problem.setup.concerns,
-        *telescoping_faults(ledger, state.extra_bias + state.unmet_mass),
+        *(fault.worded(ledger.quantity.layout.label) for fault in faults),
         *(
             f"level {level} has kurtosis {kurtosis:.0f}, so its variance needs more samples"
             for level, kurtosis in heavy.items()

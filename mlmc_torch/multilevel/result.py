@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from torch import Tensor
 
-from mlmc_torch.multilevel.panel import plot_levels
+from mlmc_torch.multilevel.display.plot import plot_levels
 from mlmc_torch.multilevel.tolerance import normal_width
-from mlmc_torch.runtime.archive import (
+from mlmc_torch.runtime.arguments import probability
+from mlmc_torch.runtime.layout import Layout, Tree, leaves
+from mlmc_torch.runtime.persistence.archive import (
     FilePath,
     pack_trees,
     read_archive,
     unpack_tree,
     write_archive,
 )
-from mlmc_torch.runtime.arguments import probability
-from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

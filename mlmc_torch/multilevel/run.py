@@ -9,23 +9,24 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from mlmc_torch.multilevel.doubling import DoublingPlanner
-from mlmc_torch.multilevel.lottery import Lottery
-from mlmc_torch.multilevel.planner import Plan, choose_base
+from mlmc_torch.multilevel.drawing.chunks import Sampler
+from mlmc_torch.multilevel.drawing.quasi import NO_POINTS, QuasiSampler
+from mlmc_torch.multilevel.planning.planner import Plan, choose_base
+from mlmc_torch.multilevel.planning.qmc_planner import DoublingPlanner
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.quasi import NO_POINTS, QuasiSampler
-from mlmc_torch.multilevel.sampling import Sampler
-from mlmc_torch.multilevel.storage import State, took_points
+from mlmc_torch.multilevel.reasons import Reason
+from mlmc_torch.multilevel.resume.replay_check import cover, rounding_slack, still_hold
+from mlmc_torch.multilevel.resume.state import State, took_points
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.multilevel.unbiased import plan_unbiased
-from mlmc_torch.multilevel.witness import cover, rounding_slack, still_hold
-from mlmc_torch.runtime.checkpoint import Checkpoint, Contents
+from mlmc_torch.multilevel.unbiased.planner import plan_unbiased
+from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.deadline import OutOfTimeError
-from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.errors import DivergenceError, restarting
 from mlmc_torch.runtime.identity import Identity, choices, data_checksum, roughly
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Contents
 from mlmc_torch.runtime.progress import Progress
-from mlmc_torch.runtime.ranks import Team
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
 _BASE_WARMUP_FACTOR = 8
@@ -42,8 +43,11 @@ class Run:
     bar: Progress
     sampler: QuasiSampler = field(init=False)
     state: State = field(init=False)
+    # The cost of the attempt under way, and of each one that diverged.
+    spent: float = 0.0
+    wasted: tuple[float, ...] = ()
 
-    def complete(self, problem: Problem, seed: int) -> list[str] | None:
+    def complete(self, problem: Problem, seed: int) -> list[Reason] | None:
         """Sample until the planner stops. Return why it gave up, or None if time ran out.
 
         After a divergence, every sample is discarded and the problem's safer form is run.
@@ -53,42 +57,44 @@ class Run:
         if stored and self.method != "qmc" and not took_points(stored):
             # A run goes on with the kind of samples that it began with.
             self.sampler = replace(self.sampler, quasi_levels=0)
-        wasted: tuple[float, ...] = ()
         for cost in stored[0]["wasted"] if stored else ():
-            self.sampler, wasted = (
-                self.sampler.after_divergence(cost) or self.sampler,
-                (*wasted, cost),
-            )
-        while True:
-            spent = 0.0
+            self.sampler = self.sampler.after_divergence(cost) or self.sampler
+            self.wasted += (cost,)
+
+        def attempt() -> list[Reason] | None:
+            nonlocal stored
+            self.spent = 0.0
+            self.team.gather(self._open)
+            self._share_opening()
+            if stored:
+                resumed, stored = self._resume(stored), None
+                if resumed is None and self.wasted:
+                    # The file's divergences are not this run's.
+                    self.wasted = ()
+                    return self.complete(problem, seed)
+                self.state = resumed or self.state
             try:
-                self.team.gather(functools.partial(self._open, wasted))
-                self._share_opening()
-                if stored:
-                    resumed, stored = self._resume(stored), None
-                    if resumed is None and wasted:
-                        # The file's divergences are not this run's.
-                        return self.complete(problem, seed)
-                    self.state = resumed or self.state
-                try:
-                    return self._loop()
-                except OutOfTimeError:
-                    return None
-                finally:
-                    spent = sum(record.cost for record in self.state.ledger.records)
-            except DivergenceError:
-                if (safer := self.sampler.after_divergence(spent)) is None:
-                    raise
-                self.sampler, wasted = safer, (*wasted, spent)
+                return self._loop()
+            except OutOfTimeError:
+                return None
+            finally:
+                self.spent = sum(record.cost for record in self.state.ledger.records)
+
+        return restarting(attempt, self._retreat)
+
+    def _retreat(self) -> bool:
+        if safer := self.sampler.after_divergence(self.spent):
+            self.sampler, self.wasted = safer, (*self.wasted, self.spent)
+        return safer is not None
 
     def _prepare(self, problem: Problem, seed: int) -> None:
         sampler = Sampler.prepare(problem, seed)
         by_method = {"qmc": math.inf, "multilevel": sampler.problem.quasi_levels}
         self.sampler = QuasiSampler.of(sampler, by_method.get(self.method, 0))
 
-    def _open(self, wasted: tuple[float, ...]) -> None:
+    def _open(self) -> None:
         samples = _BASE_WARMUP_FACTOR * self.sampler.problem.warmup_samples
-        self.state = State.opened(self.sampler.open_ledger(samples), wasted)
+        self.state = State.opened(self.sampler.open_ledger(samples), self.wasted)
 
     def _share_opening(self) -> None:
         """Give every rank rank 0's first chunk, which another machine may round differently."""
@@ -154,7 +160,7 @@ class Run:
             "probe": roughly(values.mean(1), slack),
         }
 
-    def _loop(self) -> list[str]:
+    def _loop(self) -> list[Reason]:
         while True:
             self._draw()
             # Rank 0 plans for all, since machines need not round a plan alike.

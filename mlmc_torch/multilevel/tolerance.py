@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mlmc_torch.multilevel.moments import Array
+from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.arguments import positive, probability
 
 DEFAULT_SD_TOL = 0.01

@@ -19,8 +19,8 @@ from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.coupled import advance
 from mlmc_torch.sde.solve import count_steps
+from mlmc_torch.stepping.coupled import advance
 
 Quantity: TypeAlias = Callable[[Tensor], Tree]
 Start: TypeAlias = Callable[[int, Generator], Tensor]

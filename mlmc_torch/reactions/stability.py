@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap
 from mlmc_torch.reactions.network import ReactionNetwork
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.sde.coupled import advance
+from mlmc_torch.stepping.coupled import advance
 
 TRIAL_PATHS = 16
 _MAX_STEPS = 2**16

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from mlmc_torch.runtime.workers import one_core
+from mlmc_torch.runtime.parallel.workers import one_core
 
 Mode: TypeAlias = bool | Literal["auto"]
 

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from mlmc_torch.runtime.workers import EXCLUSIVE
+from mlmc_torch.runtime.dispatch import EXITS, KernelWatcher, storage_id, tensors_in
+from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
 Function: TypeAlias = Callable[..., tuple[Tensor, ...]]
 
@@ -79,9 +79,9 @@ class _Call:
     def __init__(self, operation: Any, args: Any, kwargs: dict[str, Any]) -> None:
         self.operation, self.args, self.kwargs = operation, args, kwargs
         self.result = operation(*args, **kwargs)
-        self.reads, self.makes = _tensors((*args, *kwargs.values())), _tensors((self.result,))
-        changed = (self.makes or _tensors(args[:1])) if operation._schema.is_mutable else ()
-        self.overwrites = set(map(_storage, changed))
+        self.reads, self.makes = tensors_in((*args, *kwargs.values())), tensors_in((self.result,))
+        changed = (self.makes or tensors_in(args[:1])) if operation._schema.is_mutable else ()
+        self.overwrites = set(map(storage_id, changed))
         # vmap leaves many views that change nothing.
         self.is_idle = operation in _RESHAPES and _layout(self.result) == _layout(args[0])
 
@@ -105,21 +105,16 @@ class _Exits(TorchFunctionMode):
     taken = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.taken |= getattr(func, "__name__", "") in ("numpy", "__array__", "tolist")
+        self.taken |= getattr(func, "__name__", "") in EXITS
         return func(*args, **(kwargs or {}))
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(KernelWatcher):
     """Lists the operations that reach the kernels, beneath vmap and autograd."""
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[_Call] = []
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # The default imports the compiler, which takes longer than most runs.
-        return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call = _Call(func, args, kwargs or {})
@@ -137,7 +132,7 @@ def _assemble(
     overwritten = set().union(*(call.overwrites for call in calls))
 
     def touches_overwritten(tensors: Iterable[Tensor]) -> bool:
-        return bool(overwritten) and not overwritten.isdisjoint(map(_storage, tensors))
+        return bool(overwritten) and not overwritten.isdisjoint(map(storage_id, tensors))
 
     varying = {id(x) for x in inputs}
     live = []
@@ -159,12 +154,12 @@ def _assemble(
 
 def _needed(calls: list[_Call], outputs: Sequence[Tensor]) -> list[_Call]:
     """Drop the calls that no output depends on."""
-    tensors, storages = set(map(id, outputs)), set(map(_storage, outputs))
+    tensors, storages = set(map(id, outputs)), set(map(storage_id, outputs))
     kept = []
     for call in reversed(calls):
         if call.overwrites & storages or any(id(x) in tensors for x in call.makes):
             tensors.update(map(id, call.reads))
-            storages.update(map(_storage, call.reads))
+            storages.update(map(storage_id, call.reads))
             kept.append(call)
     return kept[::-1]
 
@@ -178,7 +173,7 @@ def _generate(calls: list[_Call], inputs: Sequence[Tensor], outputs: Sequence[Te
     def read(value: Any) -> str:
         if isinstance(value, Tensor) and id(value) in names:
             return names[id(value)]
-        if isinstance(value, list | tuple) and _tensors(value):
+        if isinstance(value, list | tuple) and tensors_in(value):
             return f"[{', '.join(map(read, value))}]"
         constants[name := f"c{len(constants)}"] = (
             value.detach() if torch.is_tensor(value) else value
@@ -213,19 +208,5 @@ def _agree(replayed: Tensor, true: Tensor) -> bool:
     return torch.allclose(replayed, true, rtol=0, atol=1e-5 * size, equal_nan=True)
 
 
-def _tensors(values: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, (list, tuple)):
-            found += _tensors(value)
-        elif type(value) is not int and isinstance(value, Tensor):
-            found.append(value)
-    return found
-
-
 def _layout(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.shape, tensor.stride(), tensor.dtype
-
-
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata

@@ -9,12 +9,18 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.sde.contraction import MERGED, Contraction, measure_contraction
-from mlmc_torch.sde.coupled import advance
 from mlmc_torch.sde.derivatives import scatter_like
 from mlmc_torch.sde.integrators.base import Scheme
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.stability import Stiffness, Trials
+from mlmc_torch.stepping.contraction import (
+    JITTER_HALVINGS,
+    MERGED,
+    Contraction,
+    measure_contraction,
+    past_jitter,
+)
+from mlmc_torch.stepping.coupled import advance
 
 # Level 0 steps by this share of the typical time scale. The pilot takes half such steps.
 _STEP_SHARE = 0.5
@@ -28,7 +34,7 @@ _STABILISED = 100.0
 _FURTHEST_SCOUT = 32.0
 # Pairs that stall are raced again at a step this much shorter, a few times at most. The step alone
 # may be what holds them apart if in the end all are within this many standard deviations.
-_SHORTER, _RERUNS, _JITTER = 8, 5, 0.5
+_SHORTER, _RERUNS, _JITTER = 2**JITTER_HALVINGS, 5, 0.5
 _SCOUTING_ROUNDS = 4
 
 
@@ -62,7 +68,7 @@ class Equilibrium:
 class EquilibriumPilot:
     """Runs paths from the start beside older paths, on the same noise."""
 
-    def __init__(self, model: Model, generator: Generator) -> None:
+    def __init__(self, model: PathModel, generator: Generator) -> None:
         self.model, self.generator, self.trials = model, generator, Trials(model, generator)
         self.stabilised = model.integrator.stability_limit > _STABILISED
 
@@ -131,11 +137,7 @@ class EquilibriumPilot:
         )
 
     def _past_jitter(self, found: Equilibrium) -> Equilibrium:
-        """Look past a distance between pairs that shrinks with the step.
-
-        Across a jump in the drift, all pairs jitter apart by about one step. That says nothing of
-        their memory, unlike a few pairs that stay far apart, or a distance that no step removes.
-        """
+        """Look past a distance between pairs that shrinks with the step."""
         latest, unit = found, found.scale[-found.states.shape[1] :]
         for _ in range(_RERUNS):
             record, step_size = latest.contraction, latest.step_size / _SHORTER
@@ -145,10 +147,12 @@ class EquilibriumPilot:
             needed = 2 * record.above_plateau().times[-1] / step_size
             patience = min(max(2 * needed, _FIRST_STEPS**2), _PATIENCE / 4)
             finer = self._attempt(step_size, found.stiffness, patience, latest.states)
-            if finer is None or finer.mean_gap(unit) > latest.mean_gap(unit) / 2:
+            if finer is None:
                 break
-            latest, record = finer, finer.contraction
-            record = record if record.distances[-1] <= MERGED else record.above_plateau()
+            cut = past_jitter(finer.contraction, finer.mean_gap(unit), latest.mean_gap(unit))
+            if cut is None:
+                break
+            latest, record = finer, cut
             if record.contracts and (finer.gaps < _JITTER * finer.states.std(0)).all():
                 resolving = _STEP_SHARE / (4 * record.rate) if record.rate else math.inf
                 step_size = min(found.step_size, resolving)

@@ -20,7 +20,7 @@ from mlmc_torch.sde.adaptive.rule_levels import follow_rule
 from mlmc_torch.sde.adaptive.semi_implicit import SemiImplicitEuler
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.levels import Levels
-from mlmc_torch.sde.model import Model, PathProblem, Quantity
+from mlmc_torch.sde.model import PathModel, PathProblem, Quantity
 from mlmc_torch.sde.noise import INCREMENTS
 from mlmc_torch.sde.paths.checks import (
     as_running,
@@ -127,7 +127,7 @@ class FiniteHorizon(PathProblem):
             return "running=" if self.running else "smoothing="
         return type(integrator).__name__ if integrator.antithetic else None
 
-    def _try_out(self, model: Model) -> None:
+    def _try_out(self, model: PathModel) -> None:
         probe, running = model.dynamics.probe, self.running
         if feature := self._path_feature(model.integrator):
             require_gaussian_steps(feature, model.integrator, self.increments)
@@ -141,7 +141,7 @@ class FiniteHorizon(PathProblem):
         model.observe(probe.x, values)
 
     def _stable_levels(
-        self, model: Model, generator: Generator, stand_in: Integrator | None = None
+        self, model: PathModel, generator: Generator, stand_in: Integrator | None = None
     ) -> Levels:
         """Return uniform levels from the longest step at which trial paths are stable."""
         horizon, is_free, asked = self.horizon, self.step_size is None, self._first_steps(model)
@@ -153,7 +153,7 @@ class FiniteHorizon(PathProblem):
         setup = Setup(notes=tuple(notes), cost=trials.cost)
         return self._uniform_levels(model, steps, stiffness.bound, setup)
 
-    def _uniform_levels(self, model: Model, steps: int, radius: float, setup: Setup) -> Levels:
+    def _uniform_levels(self, model: PathModel, steps: int, radius: float, setup: Setup) -> Levels:
         horizon = self.horizon
         settings = {"integrator": repr(model.integrator), "step_size": horizon / steps}
         paths = partial(PathLevels, running=self.running, smoothing=self.smoothing)
@@ -168,7 +168,7 @@ class FiniteHorizon(PathProblem):
             may_skip_levels=self.may_skip_levels,
         )
 
-    def _first_steps(self, model: Model) -> int:
+    def _first_steps(self, model: PathModel) -> int:
         """Return the number of steps that level 0 takes if they are stable."""
         steps = None if self.step_size is None else count_steps(self.horizon, self.step_size)
         return (steps or 1) if self.increments == "gaussian" else tree_steps(model, steps)

@@ -16,7 +16,6 @@ from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
 from mlmc_torch.sde.adaptive.rule_levels import RuleLevels, follow_rule
 from mlmc_torch.sde.adaptive.rule_pilot import RulePilot
-from mlmc_torch.sde.contraction import Contraction
 from mlmc_torch.sde.derivatives import nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics
 from mlmc_torch.sde.equilibrium import Equilibrium, EquilibriumPilot
@@ -26,6 +25,7 @@ from mlmc_torch.sde.model import PathProblem, Quantity
 from mlmc_torch.sde.resolution import guard_resolution
 from mlmc_torch.sde.solve import count_steps
 from mlmc_torch.sde.stability import instability_note
+from mlmc_torch.stepping.contraction import Contraction
 
 # Level 0 ends when paths from the start are this near to equilibrium, in standard deviations.
 _FIRST_DISTANCE = 0.1

@@ -8,9 +8,9 @@ from typing import TypeAlias
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
-from mlmc_torch.sde.fused import Fuser
+from mlmc_torch.sde.compiled.dispatch import Fuser
 from mlmc_torch.sde.integrators.base import Scheme
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
 
 # (step size of the finest level, its horizon, sd of the quantity) -> bias
 BiasBound: TypeAlias = Callable[[float, float, Tensor], Tensor]
@@ -43,7 +43,7 @@ class Levels(Problem):
         fuser: The compiled code, which copies of these levels share.
     """
 
-    model: Model
+    model: PathModel
     step_size: float
     horizon: Callable[[int], float]
     radius: float
@@ -120,6 +120,10 @@ class Levels(Problem):
         """Return the step size and the horizon of ``level``, and what its scheme adds."""
         scheme = self.scheme(level)
         return {"step_size": scheme.step_size, "horizon": self.horizon(level), **scheme.facts}
+
+    def sobol_path_steps(self, level: int) -> int:
+        """Return the steps of ``level`` on its uniform grid."""
+        return Levels.steps(self, level)
 
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         """Sum the bounds. An extrapolated estimate inherits them from its last two levels."""

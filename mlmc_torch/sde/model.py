@@ -26,7 +26,7 @@ _PROBE_PATHS = 7
 
 
 @dataclass(frozen=True)
-class Model:
+class PathModel:
     """A problem's parts, checked and bound to a dtype and a device."""
 
     dynamics: Dynamics
@@ -96,7 +96,7 @@ class PathProblem(Piloted):
         self.integrator, self.extrapolate = integrator, extrapolate
         self.step_size = None if step_size is None else positive("step_size", step_size)
 
-    def _bind(self, horizon: float | None, increments: str = "gaussian") -> Model:
+    def _bind(self, horizon: float | None, increments: str = "gaussian") -> PathModel:
         """Check every part against the others."""
         with torch.inference_mode(False), torch.no_grad():
             start = self._start()
@@ -115,11 +115,11 @@ class PathProblem(Piloted):
                     "changes its stages; fix them with stages=, or do not extrapolate"
                 )
             quantity = _everything if self.quantity is None else self.quantity
-            model = Model(dynamics, integrator, start, quantity)
+            model = PathModel(dynamics, integrator, start, quantity)
             self._try_out(model)
         return model
 
-    def _try_out(self, model: Model) -> None:
+    def _try_out(self, model: PathModel) -> None:
         """Call the quantity once, and refuse an integrator that the problem cannot serve."""
         if model.integrator.antithetic:
             raise ValueError(

@@ -13,18 +13,18 @@ from torch import Generator, Tensor
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.compilation import Mode, compilation
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.streams import Streams, resolve_seed
-from mlmc_torch.runtime.workers import (
+from mlmc_torch.runtime.parallel.workers import (
     available_threads,
     map_in_order,
     one_core,
     switches_shared_state,
 )
+from mlmc_torch.runtime.streams import Streams, resolve_seed
 from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
+from mlmc_torch.sde.compiled.dispatch import Fuser
 from mlmc_torch.sde.derivatives import Map, nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import Equation, as_equation
-from mlmc_torch.sde.fused import Fuser
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
 

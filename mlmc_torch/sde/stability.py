@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.sde.coupled import advance
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
+from mlmc_torch.stepping.coupled import advance
 
 _TRIAL_VALUES, _FEWEST_PATHS, _MOST_PATHS = 2**10, 16, 256
 _CHECKPOINTS, _EARLY_CHECK = 6, 32
@@ -38,7 +38,7 @@ class Stiffness:
 class Trials:
     """Runs a few paths, and counts the work."""
 
-    def __init__(self, model: Model, generator: Generator) -> None:
+    def __init__(self, model: PathModel, generator: Generator) -> None:
         self.model, self.generator = model, generator
         paths = _TRIAL_VALUES // model.dynamics.dimension
         self.start = model.start(min(max(paths, _FEWEST_PATHS), _MOST_PATHS), generator)
@@ -104,7 +104,7 @@ class Trials:
         )
 
 
-def instability_note(model: Model, asked: float, used: float, stiffness: Stiffness) -> str:
+def instability_note(model: PathModel, asked: float, used: float, stiffness: Stiffness) -> str:
     """Tell the user that the coarsest levels were left out."""
     note = (
         f"{type(model.integrator).__name__} is unstable at step size {asked:.3g}, with rates up "

@@ -11,7 +11,7 @@ from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.sde.levels import Levels
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.noise import DiscreteLaw
 
 # The most leaves in the tree of level 0 and in those that measure its bias, together.
@@ -62,7 +62,7 @@ class TreeLevels(Levels):
         return super().extra_bias(level, sd) + (0 if self.mismatch is None else self.mismatch)
 
 
-def tree_steps(model: Model, steps: int | None) -> int:
+def tree_steps(model: PathModel, steps: int | None) -> int:
     """Return ``steps`` if its tree is small enough, or choose as many as are cheap."""
     width = model.integrator.bind(model.dynamics, 1.0, 0.0).width
     points = len(_law(model).atoms)
@@ -147,6 +147,6 @@ class _Tree:
         return Branches(table[..., 0].to(self.root), table[..., 1].prod(1))
 
 
-def _law(model: Model) -> DiscreteLaw:
+def _law(model: PathModel) -> DiscreteLaw:
     assert isinstance(model.dynamics.draw, DiscreteLaw), "only discrete increments have a tree"
     return model.dynamics.draw

@@ -5,16 +5,17 @@ import pytest
 import torch
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.batching import choose_gradient
-from mlmc_torch.bayes.chains import ExponentialChain, KineticChain
-from mlmc_torch.bayes.couplings import UnionCoupling
-from mlmc_torch.bayes.density import LogDensity
-from mlmc_torch.bayes.gradients import ExactGradient
-from mlmc_torch.bayes.mode import find_mode
+from mlmc_torch.bayes.adaptation.batching import choose_gradient
+from mlmc_torch.bayes.adaptation.options import BatchOptions
+from mlmc_torch.bayes.coordinates.affine import LowRankReference
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.laplace.mode import find_mode
+from mlmc_torch.bayes.mcmc.chains import ExponentialChain, KineticChain
+from mlmc_torch.bayes.mcmc.couplings import UnionCoupling
+from mlmc_torch.bayes.mcmc.gradients import ExactGradient
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.reference import LowRankReference
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.coupled import advance_coupled
+from mlmc_torch.stepping.coupled import advance_coupled
 
 MODELS = {
     "logistic": lambda X, u, **k: mt.LogisticRegression(X, u > 0.7, **k),
@@ -69,7 +70,7 @@ def test_minibatch_estimates_are_unbiased(posterior, dense, device):
     if not dense:
         reference = LowRankReference.unit(reference.mean, reference.sd)
     z = 2 * torch.randn(1, density.dimension, generator=generator, device=device).double()
-    gradient = choose_gradient(density, reference, None, z, 4, generator)
+    gradient = choose_gradient(density, reference, None, z, 4, generator, BatchOptions())
     sd, mean = torch.std_mean(gradient(z.expand(4000, -1), gradient.draw(4000, generator)), 0)
     exact = ExactGradient(density, reference)(z, None)[0]
     assert ((mean - exact).abs() < 4.5 * sd / 4000**0.5 + 1e-9).all()

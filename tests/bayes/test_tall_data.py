@@ -6,12 +6,13 @@ from torch import nn
 from torch.distributions import Bernoulli, StudentT, constraints
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import gradients, predictor
-from mlmc_torch.bayes.density import LogDensity
-from mlmc_torch.bayes.gradients import RowSampler
-from mlmc_torch.bayes.mode import find_mode
+from mlmc_torch.bayes.coordinates.affine import DenseReference
+from mlmc_torch.bayes.density import linear_predictor
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.laplace.mode import find_mode
+from mlmc_torch.bayes.mcmc import gradients
+from mlmc_torch.bayes.mcmc.gradients import RowSampler
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.reference import DenseReference
 from mlmc_torch.runtime.streams import Streams
 
 ROWS, FEATURES = 3000, 8
@@ -74,7 +75,7 @@ LOOKALIKES = {
 
 @pytest.mark.parametrize("name", REGRESSIONS | LOOKALIKES)
 def test_a_regression_has_the_hessian_of_autograd_in_fewer_passes(name, device, monkeypatch):
-    monkeypatch.setattr(predictor, "_WORTHWHILE", 0)
+    monkeypatch.setattr(linear_predictor, "_WORTHWHILE", 0)
     density = log_density((REGRESSIONS | LOOKALIKES)[name]().to(device))
     size, generator = density.dimension, Streams(0).generator(device)
     noise = torch.randn(size + 1, size, generator=generator, device=device).double()
@@ -86,7 +87,7 @@ def test_a_regression_has_the_hessian_of_autograd_in_fewer_passes(name, device, 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_influence_through_the_predictor_quietens_minibatches(name, device, monkeypatch):
-    monkeypatch.setattr(predictor, "_WORTHWHILE", 0)
+    monkeypatch.setattr(linear_predictor, "_WORTHWHILE", 0)
     density, generator = log_density(REGRESSIONS[name]().to(device)), Streams(0).generator(device)
     reference = find_mode(density, density.model.start, generator).reference
     general, before = LogDensity.influence(density, reference, generator), density.meter.rows

@@ -11,8 +11,8 @@ import pytest
 
 from mlmc_torch.cli.design import load_design
 from mlmc_torch.cli.messages import InputError
-from mlmc_torch.cli.numbers import parse_number, parse_numbers
 from mlmc_torch.cli.options import DataOptions
+from mlmc_torch.cli.reading.numbers import parse_number, parse_numbers
 
 
 def text(frame, **options):
@@ -125,7 +125,7 @@ def test_parquet(load, customers):
 
 
 def test_a_file_longer_than_one_chunk_keeps_its_order_and_line_numbers(load, monkeypatch):
-    monkeypatch.setattr("mlmc_torch.cli.tables._CHUNK_CELLS", 50)
+    monkeypatch.setattr("mlmc_torch.cli.reading.tables._CHUNK_CELLS", 50)
     content = "x,y\n" + "".join(f"{row},{row % 2}\n\n" for row in range(300))
     np.testing.assert_array_equal(load(content, "y").X[:, 0], np.arange(300))
     with pytest.raises(InputError, match="line 502 has 'oops'"):

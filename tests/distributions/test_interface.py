@@ -13,7 +13,7 @@ from toys import Geometric
 import mlmc_torch as mt
 from mlmc_torch.distributions.density import kernels
 from mlmc_torch.distributions.grid import Question
-from mlmc_torch.distributions.output import survey
+from mlmc_torch.distributions.output import inspect_output
 from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, View
 from mlmc_torch.runtime.streams import Streams
@@ -174,7 +174,7 @@ def test_bad_arguments(call, message):
 
 
 def test_a_view_stays_on_its_device_and_never_reads_it():
-    output = survey(Geometric(), Question.parse("points", [0.0, 1.0]), Streams(0))
+    output = inspect_output(Geometric(), Question.parse("points", [0.0, 1.0]), Streams(0))
     output = replace(output, problem=Geometric(device="meta"), device=torch.device("meta"))
     ones = torch.ones(6, device="meta")
     view = View(

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import mlmc_torch as mt
-from mlmc_torch.runtime import checkpoint
+from mlmc_torch.runtime.persistence import checkpoint
 
 checkpoint.MIN_INTERVAL_SECONDS, checkpoint._WORK_PER_SAVE = 0, 0
 folder, dies = Path(sys.argv[1]), sys.argv[2:] == ["die"]

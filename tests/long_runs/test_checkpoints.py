@@ -18,8 +18,8 @@ from toys import Geometric
 
 import mlmc_torch as mt
 from mlmc_torch.bayes import sampling
-from mlmc_torch.runtime import archive, checkpoint
-from mlmc_torch.sde.coupled import advance
+from mlmc_torch.runtime.persistence import archive, checkpoint
+from mlmc_torch.stepping.coupled import advance
 
 FORMATS = Path(__file__).with_name("formats")
 X = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))

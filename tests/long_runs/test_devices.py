@@ -16,9 +16,10 @@ from torch.utils._pytree import tree_leaves
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.couplings import COUPLINGS
-from mlmc_torch.bayes.density import Expansion
-from mlmc_torch.bayes.gradients import (
+from mlmc_torch.bayes.coordinates.affine import DenseReference
+from mlmc_torch.bayes.density.base import Expansion
+from mlmc_torch.bayes.mcmc.couplings import COUPLINGS
+from mlmc_torch.bayes.mcmc.gradients import (
     AnchoredGradient,
     ControlledGradient,
     ExactGradient,
@@ -26,14 +27,13 @@ from mlmc_torch.bayes.gradients import (
     RowSampler,
 )
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.reference import DenseReference
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.walk import Member, _Journey
-from mlmc_torch.sde.coupled import advance_coupled
 from mlmc_torch.sde.dynamics import Probe
 from mlmc_torch.sde.integrators.base import Integrator
+from mlmc_torch.stepping.coupled import advance_coupled
 
 X = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))
 MODELS = {

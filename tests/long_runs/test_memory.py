@@ -5,7 +5,7 @@ import torch
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.runtime import memory
+from mlmc_torch.runtime.parallel import memory
 
 WORKSPACE, BYTES_PER_SAMPLE = 10**6, 100
 

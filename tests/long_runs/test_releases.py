@@ -8,8 +8,8 @@ import torch
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.multilevel import sampling
-from mlmc_torch.runtime import provenance
+from mlmc_torch.multilevel.drawing import chunks
+from mlmc_torch.runtime.persistence import provenance
 
 X = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
 AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors"
@@ -84,7 +84,7 @@ def test_other_levels_are_never_mixed_in_and_the_file_is_kept(change, path, upgr
     first = mt.estimate(Tuned({"step_size": 1.0}), atol=0.015, seed=0, checkpoint=path)
     before = path.read_bytes()
     upgrade()
-    monkeypatch.setattr(sampling, "_LEVEL_STREAMS", 1 + (change == "streams"))
+    monkeypatch.setattr(chunks, "_LEVEL_STREAMS", 1 + (change == "streams"))
     problem = Tuned(
         {"step_size": 1.0 + (change == "step")},
         bias=0.4 if change == "pilot" else 0.5,

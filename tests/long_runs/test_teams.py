@@ -13,7 +13,7 @@ import torch.distributed as dist
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.runtime import rendezvous
+from mlmc_torch.runtime.parallel import rendezvous
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface"),

@@ -6,10 +6,10 @@ import torch
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.network import NetworkLikelihood
-from mlmc_torch.bayes.vectorise import vectorised
+from mlmc_torch.bayes.model.network import NetworkLikelihood
+from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
-from mlmc_torch.runtime.workers import map_in_order
+from mlmc_torch.runtime.parallel.workers import map_in_order
 
 
 @pytest.fixture(autouse=True)

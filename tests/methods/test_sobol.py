@@ -6,7 +6,7 @@ import torch
 from scipy.stats import qmc
 
 import mlmc_torch as mt
-from mlmc_torch.multilevel.scrambles import scramble_sums
+from mlmc_torch.multilevel.stats.scrambles import scramble_sums
 from mlmc_torch.runtime.sobol import SCRAMBLES, Points, QuasiStreams, Scrambles
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.bridge import gaussian, interval_sums

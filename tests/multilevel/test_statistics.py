@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mlmc_torch.multilevel.allocation import allocate
-from mlmc_torch.multilevel.moments import Moments
+from mlmc_torch.multilevel.planning.allocation import allocate
+from mlmc_torch.multilevel.stats.moments import Moments
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=50)
 

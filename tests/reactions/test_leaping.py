@@ -10,7 +10,7 @@ from scipy import stats
 import mlmc_torch as mt
 from mlmc_torch.reactions.leaping import Leap, SplitLeap
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.coupled import advance
+from mlmc_torch.stepping.coupled import advance
 
 pytestmark = pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
 

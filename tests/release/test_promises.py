@@ -40,6 +40,7 @@ def test_every_name_keeps_its_arguments(release):
     assert set(old["options"]) - set(released.command_options()) == set()
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas and NumPy cannot read newer pickles")
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 def test_pickled_estimators_predict_as_they_did_and_fit_again(release):
     for estimator, predictions, summary in load(release, "estimators").values():

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 import mlmc_torch as mt
 from mlmc_torch.runtime.native import lowering, normals
-from mlmc_torch.sde import fused
+from mlmc_torch.sde.compiled import dispatch
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler"),
@@ -29,8 +29,8 @@ MEAN = (math.cos(1) + math.sin(1) + math.exp(-1)) / 2
 @pytest.fixture(autouse=True)
 def loops(monkeypatch):
     """List the calls of the C++ loop, and keep torch.compile out."""
-    calls, run_loop = [], fused.run_loop
-    monkeypatch.setattr(fused, "run_loop", lambda *a: calls.append(a[0]) or run_loop(*a))
+    calls, run_loop = [], dispatch.run_loop
+    monkeypatch.setattr(dispatch, "run_loop", lambda *a: calls.append(a[0]) or run_loop(*a))
     monkeypatch.setattr(torch, "compile", keep_out)
     return calls
 
@@ -369,8 +369,8 @@ def test_divergence_and_the_time_limit_are_heard():
 
 
 def test_a_run_that_compiled_on_its_way_resumes_to_the_same_bits(tmp_path, loops, monkeypatch):
-    monkeypatch.setattr(fused, "_BYTE_SECONDS", 1e-6)
-    problem, whole = mt.FiniteHorizon(FORCED, [1.0], 1.0), fused.run_loop
+    monkeypatch.setattr(dispatch, "_BYTE_SECONDS", 1e-6)
+    problem, whole = mt.FiniteHorizon(FORCED, [1.0], 1.0), dispatch.run_loop
     expected = mt.estimate(problem, atol=5e-4, seed=0)
     stop, options = len(loops) * 3 // 2, {"atol": 5e-4, "seed": 0, "checkpoint": tmp_path / "run"}
 
@@ -379,8 +379,8 @@ def test_a_run_that_compiled_on_its_way_resumes_to_the_same_bits(tmp_path, loops
             raise KeyboardInterrupt
         return whole(*arguments)
 
-    monkeypatch.setattr(fused, "run_loop", interrupted)
+    monkeypatch.setattr(dispatch, "run_loop", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mt.estimate(problem, **options)
-    monkeypatch.setattr(fused, "run_loop", whole)
+    monkeypatch.setattr(dispatch, "run_loop", whole)
     assert mt.estimate(problem, **options).levels.equals(expected.levels)

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from mlmc_torch.runtime.dispatch import EXITS, KernelWatcher, storage_id, tensors_in
 from mlmc_torch.runtime.native.graph import Graph, Nodes, UnsupportedError
 from mlmc_torch.runtime.native.lowering import KEEPS_WHOLE, MOVES, Call, lower
 
 _SHAPE_ONLY = {
     name for kind in ("empty", "zeros", "ones", "full") for name in (f"{kind}_like", f"new_{kind}")
 }
-_EXITS = {"numpy", "__array__", "tolist", "__dlpack__", "data_ptr"}
+_EXITS = EXITS | {"__dlpack__", "data_ptr"}
 # Constructors such as ``torch.Tensor([t])`` call these out of the dispatcher's sight.
 _TO_NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__"}
 _MAKES_NUMBER = "it branches on the time or the state, or makes it a number"
@@ -60,7 +60,7 @@ class _Operation:
         return self.defaults | dict(zip(self.defaults, args, strict=False)) | kwargs
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(KernelWatcher):
     """Builds `graph` from the operations that reach the kernels, beneath autograd and vmap."""
 
     def __init__(self, dtype: torch.dtype) -> None:
@@ -71,10 +71,6 @@ class Tracer(TorchDispatchMode):
         # Holding each tensor keeps its storage's address from passing to a later one.
         self._made: dict[int, Tensor] = {}
         self._read_only: set[int] = set()
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -89,15 +85,15 @@ class Tracer(TorchDispatchMode):
         """Return a copy of ``example`` that stands for the input ``name``."""
         tensor = torch.empty(example.shape, dtype=example.dtype, device=example.device)
         tensor.copy_(example)
-        self._made[_storage(tensor)] = tensor
+        self._made[storage_id(tensor)] = tensor
         if read_only:
-            self._read_only.add(_storage(tensor))
-        self._shadows[_storage(tensor)] = self.graph.inputs(name, tuple(tensor.shape)).flatten()
+            self._read_only.add(storage_id(tensor))
+        self._shadows[storage_id(tensor)] = self.graph.inputs(name, tuple(tensor.shape)).flatten()
         return tensor
 
     def varies(self, value: Any) -> bool:
         """Whether ``value`` is a tensor that may depend on an input."""
-        return isinstance(value, Tensor) and _storage(value) in self._shadows
+        return isinstance(value, Tensor) and storage_id(value) in self._shadows
 
     def read(self, value: Any) -> Nodes:
         """Return the nodes that a tensor or a number holds now."""
@@ -117,14 +113,14 @@ class Tracer(TorchDispatchMode):
     def _follow(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         operation = _Operation.of(func)
         arguments = operation.by_name(args, kwargs)
-        operands = _tensors(arguments.values())
+        operands = tensors_in(arguments.values())
         varies = operation.name not in _SHAPE_ONLY and any(map(self.varies, operands))
-        written = _tensors(arguments[name] for name in operation.writes)
+        written = tensors_in(arguments[name] for name in operation.writes)
         self._admit(operation, varies, written)
         result = func(*args, **kwargs)
         if not written:
-            made = {_storage(x): x for x in _tensors([result])}
-            is_view = made and made.keys() <= set(map(_storage, operands))
+            made = {storage_id(x): x for x in tensors_in([result])}
+            is_view = made and made.keys() <= set(map(storage_id, operands))
             if is_view and operation.name != "lift_fresh":
                 if varies and any(x.dtype != operands[0].dtype for x in made.values()):
                     raise UnsupportedError("it reads bits as another type")
@@ -141,9 +137,9 @@ class Tracer(TorchDispatchMode):
         if varies and torch.Tag.data_dependent_output in operation.tags:
             raise UntraceableError(_MAKES_NUMBER)
         for tensor in written:
-            if _storage(tensor) not in self._made:
+            if storage_id(tensor) not in self._made:
                 raise UntraceableError("it writes to a tensor that outlives the call")
-            if _storage(tensor) in self._read_only:
+            if storage_id(tensor) in self._read_only:
                 raise UntraceableError("it changes an argument in place, as in t -= 1")
             if varies:
                 self._open(tensor)
@@ -152,7 +148,7 @@ class Tracer(TorchDispatchMode):
         """Give a constant tensor a shadow, before part of it is overwritten."""
         if not self.varies(tensor):
             whole = tensor.detach().as_strided((_capacity(tensor),), (1,), 0)
-            self._shadows[_storage(tensor)] = self.read(whole).copy()
+            self._shadows[storage_id(tensor)] = self.read(whole).copy()
 
     def _record(self, func: Any, name: str, arguments: dict[str, Any], result: Any) -> None:
         if not isinstance(result, Tensor) or "out" in arguments:
@@ -162,14 +158,14 @@ class Tracer(TorchDispatchMode):
             nodes = self._move(func, arguments)
         else:
             nodes = lower(name, Call(self.graph, arguments, self.read, result.dtype == torch.bool))
-        self._shadows.setdefault(_storage(result), np.zeros(_capacity(result), np.int64))
+        self._shadows.setdefault(storage_id(result), np.zeros(_capacity(result), np.int64))
         if nodes.size == result.numel():
             nodes = nodes.reshape(result.shape)
         self._shadow(result)[...] = nodes
 
     def _check_types(self, name: str, arguments: dict[str, Any], result: Tensor) -> None:
         """Everything is computed in one floating type, so refuse what that would change."""
-        tensors = _tensors(arguments.values())
+        tensors = tensors_in(arguments.values())
         allowed = (self._dtype, torch.float32, torch.bool, torch.int64)
         # A tensor without axes yields its type to one with axes, but not to another without.
         deciding = [x for x in tensors if x.ndim or not result.ndim]
@@ -181,14 +177,14 @@ class Tracer(TorchDispatchMode):
 
     def _move(self, func: Any, arguments: dict[str, Any]) -> Nodes:
         (_, data), *others = arguments.items()
-        if any(map(self.varies, _tensors(others))):
+        if any(map(self.varies, tensors_in(others))):
             raise UnsupportedError("it indexes by the time or the state")
-        numbers = [torch.from_numpy(self.read(x)).double() for x in _tensors([data])]
+        numbers = [torch.from_numpy(self.read(x)).double() for x in tensors_in([data])]
         first = numbers[0] if isinstance(data, Tensor) else numbers
         return func(first, **dict(others)).numpy().astype(np.int64)
 
     def _shadow(self, tensor: Tensor) -> Nodes:
-        whole = self._shadows[_storage(tensor)]
+        whole = self._shadows[storage_id(tensor)]
         if len(whole) != _capacity(tensor):
             raise UnsupportedError("it resizes a tensor")
         offset, *strides = (
@@ -216,23 +212,9 @@ class _Exits(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def _refuse(self, values: Iterable[Any], cause: str) -> None:
-        if any(map(self._tracer.varies, _tensors(values))):
+        if any(map(self._tracer.varies, tensors_in(values))):
             self._tracer.failure = UntraceableError(cause)
             raise self._tracer.failure
-
-
-def _tensors(values: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, list | tuple):
-            found += _tensors(value)
-    return found
-
-
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
 
 
 def _capacity(tensor: Tensor) -> int:

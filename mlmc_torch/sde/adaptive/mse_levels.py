@@ -15,7 +15,7 @@ from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.poles import Pole, pole_along
 from mlmc_torch.sde.adaptive.refinement import SWEEPS, Refiner
 from mlmc_torch.sde.levels import Levels
-from mlmc_torch.sde.model import Model, flatten
+from mlmc_torch.sde.model import PathModel, flatten
 
 # The path, its dual and their graph are all kept, so memory and not the cache limits a chunk.
 _CPU_CHUNK_VALUES, _DEVICE_CHUNK_VALUES = 2**21, 2**24
@@ -109,6 +109,10 @@ class RefinedLevels(Levels):
         """Return the longest step of ``level``, and the number of steps."""
         return {"step_size": self.step_size / 2**level, "steps": self.steps(level)}
 
+    def sobol_path_steps(self, level: int) -> int:
+        """Return 0, since each path has a mesh of its own."""
+        return 0
+
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         """Add what the shortest step misses at a pole."""
         return super().extra_bias(level, sd) + (0 if self.pole is None else self.pole.bias)
@@ -141,7 +145,7 @@ def refine_levels(
     return replace(levels, setup=setup, pole=pole)
 
 
-def require_sensitivity(model: Model, x: Tensor) -> None:
+def require_sensitivity(model: PathModel, x: Tensor) -> None:
     """Refuse a quantity that autograd cannot follow, or that only ever jumps among rows of x."""
     with torch.inference_mode(False), torch.enable_grad():
         x = x[x.isfinite().all(1)].clone().requires_grad_()

@@ -1,7 +1,7 @@
 """Look at the meshes that an adaptive problem uses."""
 
+from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.sampling import Sampler
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import resolve_seed

@@ -9,12 +9,12 @@ from torch import Generator, Tensor
 
 from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
 from mlmc_torch.sde.adaptive.walk import Member
-from mlmc_torch.sde.contraction import MERGED, Contraction
 from mlmc_torch.sde.equilibrium import Equilibrium, EquilibriumPilot
 from mlmc_torch.sde.integrators.base import Scheme
 from mlmc_torch.sde.integrators.euler import EulerScheme
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.stability import Stiffness
+from mlmc_torch.stepping.contraction import Contraction, follow_pairs
 
 _ATTEMPTS, _TRIAL_STEPS = 16, 16
 # The longest step is at most this many of the rule's typical ones.
@@ -29,7 +29,9 @@ class RulePilot(EquilibriumPilot):
     error of the scheme, which says nothing of their memory.
     """
 
-    def __init__(self, model: Model, integrator: StateAdaptiveEuler, generator: Generator) -> None:
+    def __init__(
+        self, model: PathModel, integrator: StateAdaptiveEuler, generator: Generator
+    ) -> None:
         super().__init__(model, generator)
         self.walker = replace(integrator.walker(model.dynamics, 1.0), together=True)
 
@@ -84,17 +86,12 @@ class RulePilot(EquilibriumPilot):
         max_steps: int,
         patience: float = math.inf,
     ) -> tuple[Contraction, tuple[Tensor, Tensor]]:
-        steps, times, distances = 0, [0.0], [distance(*pair)]
+        def move(states: tuple[Tensor, Tensor], steps: int) -> tuple[Tensor, Tensor]:
+            first, second = self._walk(scheme, states, steps)
+            return first, second
+
         limit = min(max_steps, _PATIENCE if math.isinf(patience) else 2 * patience)
-        while len(times) < 3 or (steps < limit and distances[-1] > MERGED):
-            leg = max(stride, steps // 8)
-            first, second = self._walk(scheme, pair, leg)
-            pair, steps = (first, second), steps + leg
-            times.append(steps * scheme.step_size)
-            distances.append(distance(*pair))
-            if not math.isfinite(distances[-1]):
-                break
-        return Contraction(tuple(times), tuple(distances)), pair
+        return follow_pairs(move, scheme.step_size, pair, distance, stride, limit)
 
     def _walk(self, scheme: Scheme, states: tuple[Tensor, ...], steps: int) -> Tensor:
         walker = replace(self.walker, longest=2 * scheme.step_size)

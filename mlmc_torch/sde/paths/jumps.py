@@ -10,10 +10,10 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.sde.coupled import advance
 from mlmc_torch.sde.model import flatten
 from mlmc_torch.sde.paths.functionals import Survival
 from mlmc_torch.sde.paths.levels import PathLevels
+from mlmc_torch.stepping.coupled import advance
 
 _PATHS, _STEPS = 64, 8
 # The paths' ends are moved this many times further from their mean, until the quantity varies.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample
-from mlmc_torch.sde.coupled import advance
 from mlmc_torch.sde.levels import Levels
 from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
 from mlmc_torch.sde.paths.pairs import Pair
 from mlmc_torch.sde.paths.scheme import PathScheme
 from mlmc_torch.sde.paths.smoothing import LastStep, Smoothing
+from mlmc_torch.stepping.coupled import advance
 
 
 @dataclass(eq=False)

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.layout import Tree
-from mlmc_torch.sde.coupled import advance_coupled
 from mlmc_torch.sde.paths.scheme import Halves, PathScheme, PathState
+from mlmc_torch.stepping.coupled import advance_coupled
 
 # The coarse path, then the twin if there is one.
 Partners: TypeAlias = tuple[PathState, ...]

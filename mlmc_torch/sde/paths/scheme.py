@@ -18,7 +18,7 @@ from torch import Generator, Tensor
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
 from mlmc_torch.sde.derivatives import pull_back
 from mlmc_torch.sde.integrators.base import Scheme
-from mlmc_torch.sde.model import Model
+from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.paths.bridges import Barrier, Bridge, Extreme, watches_of
 from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
 
@@ -48,7 +48,7 @@ class PathScheme(Scheme):
     """
 
     def __init__(
-        self, inner: Scheme, model: Model, running: Mapping[str, Functional], horizon: float
+        self, inner: Scheme, model: PathModel, running: Mapping[str, Functional], horizon: float
     ) -> None:
         super().__init__(inner.dynamics, inner.step_size)
         self.inner, self.model, self.facts = inner, model, inner.facts

@@ -18,7 +18,7 @@ from mlmc_torch.runtime.arguments import function, integer
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 from mlmc_torch.runtime.streams import Streams, normal
-from mlmc_torch.sde.model import Model, flatten
+from mlmc_torch.sde.model import PathModel, flatten
 from mlmc_torch.sde.paths.gaussian import Gaussian, euler_law
 from mlmc_torch.sde.paths.pairs import Pair, Partners
 from mlmc_torch.sde.paths.scheme import PathScheme, PathState
@@ -77,7 +77,7 @@ class Smoothing(ABC):
         """Return how many times the memory of a step the last one takes."""
 
     @abstractmethod
-    def check(self, model: Model, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
         """Refuse a problem that this way cannot serve."""
 
 
@@ -96,7 +96,7 @@ class Splitting(Smoothing):
         if self.copies is not None:
             integer("copies", self.copies)
 
-    def check(self, model: Model, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
         """Accept every problem."""
 
     def breadth(self, dimension: int, steps: int) -> int:
@@ -137,7 +137,7 @@ class _GaussianSmoothing(Smoothing):
     def breadth(self, dimension: int, steps: int) -> int:
         return dimension
 
-    def check(self, model: Model, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
         name = type(self).__name__
         if has_running:
             raise ValueError(
@@ -181,7 +181,7 @@ class ConditionalExpectation(_GaussianSmoothing):
         fine, coarse = (self._expect(last.pair.fine.model, law) for law in last.laws())
         return LevelSample(fine, coarse, 4.0)
 
-    def check(self, model: Model, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
         """Also refuse a formula that is not the quantity's mean, over one long step or a short."""
         super().check(model, horizon, has_running)
         probe = model.dynamics.probe
@@ -197,7 +197,7 @@ class ConditionalExpectation(_GaussianSmoothing):
             if not probe.x.is_meta:
                 _compare(flatten(given), model, law, wanted)
 
-    def _expect(self, model: Model, law: Gaussian) -> Tree:
+    def _expect(self, model: PathModel, law: Gaussian) -> Tree:
         covariance = law.covariance
         return replace(model, quantity=lambda mean: self.formula(mean, covariance)).observe(
             law.mean
@@ -216,7 +216,7 @@ class ChangeOfMeasure(_GaussianSmoothing):
         """The ends, and a covariance."""
         return dimension + 2 * _MIRRORED_DRAWS
 
-    def check(self, model: Model, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
         """Also refuse an equation whose steps have no density."""
         super().check(model, horizon, has_running)
         sde, probe = model.dynamics, model.dynamics.probe
@@ -254,7 +254,7 @@ class ChangeOfMeasure(_GaussianSmoothing):
         return LevelSample(layout.unflatten(next(values)), layout.unflatten(next(values)), 4.0)
 
 
-def _compare(claimed: Tensor, model: Model, law: Gaussian, layout: Layout) -> None:
+def _compare(claimed: Tensor, model: PathModel, law: Gaussian, layout: Layout) -> None:
     """Refuse values ``(B, components)`` that are clearly not the quantity's means under ``law``."""
     shape = (_CHECK_DRAWS, len(claimed), model.dynamics.brownians)
     ends = law.at(normal(shape, law.mean, Streams(0).generator(claimed.device)))

@@ -1,0 +1,1 @@
+"""The pilot that tunes multilevel Langevin chains, stage by stage."""

@@ -1,0 +1,1 @@
+"""Maps from the coordinates that chains move in to the unconstrained parameters."""

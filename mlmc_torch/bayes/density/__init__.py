@@ -1,0 +1,1 @@
+"""Log densities and their derivatives, for batches of unconstrained parameters."""

@@ -1,0 +1,319 @@
+"""A posterior's log density and its derivatives, for batches of unconstrained parameters."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
+from mlmc_torch.bayes.model.data import RowData, fill_rows
+from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.runtime.streams import integers, normal
+from mlmc_torch.runtime.tape import Taped
+
+# (offset (n, d), rows (n, s), weights (n, s)) -> (n, d)
+Remainder: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+# One matrix product over all rows is this many times cheaper, row for row, than gathering them.
+_SWEEP_ADVANTAGE = 20
+# In chains × rows × parameters.
+_FREE_PADDING = 2**17
+_INFLUENCE_PROBES = 6
+STENCIL = (-2, -1, 1, 2)
+# The step of a central difference, in standard deviations.
+_NUDGE = 0.02
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The log density at a reference's mean, with its derivatives in z, in float64.
+
+    ``exact`` is false when the Hessian comes from differences, which no control variate may use.
+    """
+
+    value: float
+    gradient: Tensor
+    hessian: Tensor
+    exact: bool = True
+
+
+@dataclass
+class Meter:
+    """Counts row evaluations: one row's likelihood at one parameter value."""
+
+    rows: float = 0.0
+
+
+class LogDensity:
+    """log prior + log Jacobian + Σ log likelihood, differentiated by autograd.
+
+    Points x are ``(n, d)``. Built-in models override what they know in closed form.
+
+    Attributes:
+        concave: Whether the density is known to be smooth and log-concave, with one mode.
+        scale: The factor on the likelihood, above 1 for a `subset` that stands for all rows.
+    """
+
+    concave = False
+
+    def __init__(self, model: ModelSpec) -> None:
+        self.model, self.scale, self.meter = model, 1.0, Meter()
+        self._tapes: dict[tuple[object, ...], Taped] = {}
+
+    @property
+    def rows(self) -> int:
+        """The number of observations."""
+        return self.model.data.size
+
+    @property
+    def dimension(self) -> int:
+        """The number of unconstrained parameters."""
+        return len(self.model.start)
+
+    @property
+    def sweep_cost(self) -> float:
+        """The cost of an exact gradient, in minibatch rows."""
+        return self.rows / _SWEEP_ADVANTAGE
+
+    @property
+    def sweep_rows(self) -> int:
+        """The rows that an exact gradient reads."""
+        return self.rows
+
+    def subset(self, rows: int, generator: Generator) -> "LogDensity":
+        """Return the density of about ``rows`` random rows, scaled up to stand for all."""
+        if not self.model.divisible or self.sweep_rows <= 2 * rows:
+            return self
+        start, part = self.model.start, copy.copy(self)
+        data = RowData(self._draw_subset(rows, generator)).to(start.device, start.dtype)
+        part.model, part.scale = replace(self.model, data=data), self.scale * self.rows / rows
+        part._tapes = {}
+        return part
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return the log density ``(n,)`` in float64, with −∞ wherever it is undefined."""
+        try:
+            total = self._total(x)
+        except torch.linalg.LinAlgError:
+            if len(x) > 1:
+                return torch.cat([self.value(point) for point in x.split(1)])
+            total = x.new_full((1,), torch.nan, dtype=torch.float64)
+        return defined(total)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return the exact gradient."""
+        total = torch.zeros_like(x)
+        for batch, with_prior in self._blocks(len(x)):
+            total += self._taped(self._block_gradient, with_prior)(x, *batch)[0]
+        return total
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `value` and `gradient` from one pass over the data."""
+        value, total = x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x)
+        for batch, with_prior in self._blocks(len(x)):
+            part, slope = self._taped(self._block_value_and_gradient, with_prior)(x, *batch)
+            value += part
+            total += slope
+        return defined(value), total
+
+    def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+        """Return the gradient of the prior plus each point's own weighted ``rows``, ``(n, s)``."""
+        return self._taped(self._batch_gradient)(x, weights, *self.model.data.take(rows))[0]
+
+    def expand(self, reference: DenseReference) -> Expansion:
+        """Differentiate twice at the reference's mean.
+
+        Working in z keeps the Hessian accurate in float32 however the parameters are scaled.
+        """
+        mean, scale = reference.mean, reference.scale
+        try:
+            value, gradient, products = self.curvature(mean, scale.T)
+            exact = bool(products.isfinite().all())
+        except NotImplementedError:
+            value, gradient = float(self.value(mean[None])), self.gradient(mean[None])[0].double()
+            exact = False
+        if not exact:
+            # Some of torch's functions have no second derivative, or one that overflows.
+            ahead, behind = (self.gradient(mean + h * scale.T) for h in (_NUDGE, -_NUDGE))
+            products = (ahead - behind).double() / (2 * _NUDGE)
+        hessian = products @ scale.double()
+        return Expansion(value, gradient @ scale.double(), (hessian + hessian.T) / 2, exact)
+
+    def curvature(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor]:
+        """Return the value and gradient at ``point``, and the Hessian times each direction.
+
+        ``directions`` is ``(k, d)``. The results are in float64.
+        """
+        sums = [
+            point.new_zeros(shape, dtype=torch.float64)
+            for shape in ((), point.shape, directions.shape)
+        ]
+        for batch, with_prior in self._blocks(len(directions)):
+            parts = self._taped(self._block_curvature, with_prior)(point, directions, *batch)
+            for total, part in zip(sums, parts, strict=True):
+                total += part
+        return float(sums[0]), sums[1], sums[2]
+
+    def remainder(self, reference: Reference) -> Remainder:
+        """Return a minibatch's gradient at mean + offset, less its first-order expansion."""
+
+        def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+            chains = len(offset)
+            offset, rows, weights = self._padded(offset, rows, weights)
+            batch, tape = self.model.data.take(rows), self._taped(self._batch_remainder)
+            return tape(offset, reference.mean, weights, *batch)[0][:chains]
+
+        return evaluate
+
+    def influence(self, reference: Reference, generator: Generator) -> Tensor:
+        """Return how far each row's likelihood is from quadratic over the reference, ``(rows,)``.
+
+        Third and fourth differences along a few random lines measure it with no derivatives.
+        """
+        mean = reference.mean
+        offsets = reference.push(normal((_INFLUENCE_PROBES, len(mean)), mean, generator))
+        x = torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
+        score = self._taped(self._block_influence)
+        return fill_rows(self.rows, (score(x, *batch)[0] for batch, _ in self._blocks(len(x))))
+
+    def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
+        chosen = integers(self.rows, (rows,), self.model.start.device, generator)
+        return self.model.data.take(chosen.sort().values)
+
+    def _blocks(self, points: int, width: int = 1) -> Iterator[tuple[tuple[Tensor, ...], bool]]:
+        """Cut the data into blocks that suit the cache; the first one carries the prior.
+
+        The caller makes ``width`` numbers for each of ``points`` parameter values and each row.
+        """
+        self.meter.rows += points * self.rows
+        values = 2**18 if self.model.start.device.type == "cpu" else 2**24
+        longest = values // 8
+        if points == 1 and not self.concave:
+            # One point's sweeps are too few to repay a tape, and each call of autograd is dear.
+            values *= 4
+            longest = max(longest, 4 * values // self.model.data.width)
+        stride = values // (points * width * self.model.row_width)
+        stride = min(max(stride, 64), longest) if self.model.divisible else self.rows
+        # Blocks of one size can share a tape.
+        stride = math.ceil(self.rows / math.ceil(self.rows / stride))
+        for start in range(0, self.rows, stride):
+            yield self.model.data.take(slice(start, start + stride)), start == 0
+
+    def _padded(self, offset: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+        """Repeat chains up to a power of two, where that costs less than a tape of their own."""
+        chains = len(offset)
+        padded = 1 << (chains - 1).bit_length()
+        work = padded * rows.shape[1] * (self.dimension + self.model.row_width)
+        if chains == padded or work > _FREE_PADDING:
+            return offset, rows, weights
+        return tuple(torch.cat([x, x[: padded - chains]]) for x in (offset, rows, weights))
+
+    def _total(self, x: Tensor) -> Tensor:
+        total = x.new_zeros(len(x), dtype=torch.float64)
+        for batch, with_prior in self._blocks(len(x)):
+            values, prior = self._terms(x, batch, with_prior)
+            total += self.scale * values.sum(1, dtype=torch.float64) + prior
+        return total
+
+    def _taped(self, method: Callable[..., tuple[Tensor, ...]], *options: bool) -> Taped:
+        """Return ``method`` with its leading ``options`` fixed, differentiable and on tape."""
+        key = (method.__name__, *options)
+        if key not in self._tapes:
+            self._tapes[key] = Taped(torch.enable_grad()(functools.partial(method, *options)))
+        return self._tapes[key]
+
+    def _block_gradient(self, with_prior: bool, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
+        x = x.detach().requires_grad_()
+        values, prior = self._terms(x, batch, with_prior)
+        return (derivative(self.scale * values.sum() + prior.sum(), x),)
+
+    def _block_value_and_gradient(
+        self, with_prior: bool, x: Tensor, *batch: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        x = x.detach().requires_grad_()
+        values, prior = self._terms(x, batch, with_prior)
+        slope = derivative(self.scale * values.sum() + prior.sum(), x)
+        return self.scale * values.detach().sum(1, dtype=torch.float64) + prior.detach(), slope
+
+    def _block_curvature(
+        self, with_prior: bool, point: Tensor, directions: Tensor, *batch: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        x = point.detach().requires_grad_()
+        values, prior = self._terms(x[None], batch, with_prior)
+        total = self.scale * values.sum(dtype=torch.float64) + prior.sum()
+        slope = derivative(total, x, create_graph=True)
+        products = torch.vmap(lambda v: derivative(slope, x, along=v))(directions)
+        return total.detach(), slope.detach(), products
+
+    def _block_influence(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
+        return (beyond_quadratic(self._terms(x, batch, with_prior=False)[0]),)
+
+    def _batch_gradient(self, x: Tensor, weights: Tensor, *batch: Tensor) -> tuple[Tensor]:
+        return (self._batch_slope(x.detach().requires_grad_(), weights, batch),)
+
+    def _batch_remainder(
+        self, offset: Tensor, mean: Tensor, weights: Tensor, *batch: Tensor
+    ) -> tuple[Tensor]:
+        anchor = mean.expand_as(offset).clone().requires_grad_()
+        slope = self._batch_slope(anchor, weights, batch, create_graph=True)
+        linearised = slope.detach() + derivative(slope, anchor, along=offset)
+        return (self._batch_slope((mean + offset).requires_grad_(), weights, batch) - linearised,)
+
+    def _batch_slope(
+        self, x: Tensor, weights: Tensor, batch: tuple[Tensor, ...], create_graph: bool = False
+    ) -> Tensor:
+        values, prior = self._terms(x, batch, with_prior=True, batch_dim=0)
+        return derivative((values * weights).sum() + prior.sum(), x, create_graph=create_graph)
+
+    def _terms(
+        self, x: Tensor, batch: tuple[Tensor, ...], with_prior: bool, batch_dim: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the log likelihoods ``(n, rows)`` and the log prior with Jacobian ``(n,)``."""
+        model = self.model
+        params, log_jacobian = model.space.constrain_with_jacobian(x)
+
+        def terms(one: Any, *rows: Tensor) -> tuple[Tensor, Tensor]:
+            prior = model.log_prior(one) if with_prior else 0.0
+            prior = prior.sum() if isinstance(prior, Tensor) else x.new_full((), prior)
+            return model.log_likelihood(one, *rows).flatten(), prior
+
+        in_dims = (0, *[batch_dim] * len(batch))
+        values, prior = vectorised(terms, "The model", params, *batch, in_dims=in_dims)
+        return values, prior + log_jacobian if with_prior else prior
+
+
+def defined(values: Tensor) -> Tensor:
+    """Return log densities with −∞ in place of NaN."""
+    return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
+def weighted_gram(X: Tensor, weights: Tensor | None) -> Tensor:
+    """Return Xᵀ diag(weights) X, for X ``(rows, k)``."""
+    return X.T @ (X if weights is None else X * weights[:, None])
+
+
+def beyond_quadratic(values: Tensor) -> Tensor:
+    """Return the size of third and fourth differences along lines through one centre.
+
+    ``values`` is ``(1 + 4 × lines, rows)``: the centre, and every line at each step of `STENCIL`.
+    """
+    far_left, left, right, far_right = (values[1:] - values[0]).chunk(len(STENCIL))
+    third = far_right - far_left - 2 * (right - left)
+    fourth = far_right + far_left - 4 * (right + left)
+    return (third.square() + fourth.square()).mean(0).sqrt()
+
+
+def derivative(
+    y: Tensor, x: Tensor, along: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
+    """Return the derivative of ``y``, or of ``y · along``. It may not depend on ``x`` at all."""
+    gradient = None
+    if y.requires_grad:
+        (gradient,) = torch.autograd.grad(y, x, along, True, create_graph, allow_unused=True)
+    return torch.zeros_like(x) if gradient is None else gradient

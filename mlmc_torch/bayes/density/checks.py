@@ -1,0 +1,72 @@
+"""Check that the gradient, which is all that chains see, tells the whole story of the density."""
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.density.base import LogDensity
+
+_ROWS = 256
+_SEGMENTS = 32
+_NODES = 16
+# The most numbers that the nodes may hold.
+_ROOM = 2**19
+
+
+def gradient_blind_spots(density: LogDensity, x: Tensor, generator: Generator) -> list[str]:
+    """Look for walls and jumps among the points ``x`` that pilot chains visited."""
+    if density.concave:
+        return []
+    part = density.subset(_ROWS, generator)
+    values = part.value(x)
+    if outside := int((~values.isfinite()).sum()):
+        return [
+            f"the log density is not finite at {outside} of {len(x)} points that the chains "
+            "visited. Chains follow gradients and cannot see a wall: declare every bound in "
+            "`constraints`"
+        ]
+    if breach := _outside_prior(density, x):
+        return [f"the chains left the support of the prior: declare it in `constraints` ({breach})"]
+    count = min(_SEGMENTS, len(x) // 2, max(_ROOM // x.shape[1] // _NODES, 2))
+    if _misses_changes(part, x[:count], x[-count:], values[-count:] - values[:count]):
+        return [
+            "the log density changes in ways that its gradient does not show, and chains follow "
+            "the gradient. Remove jumps, rounding and detach() from the model"
+        ]
+    return []
+
+
+def _outside_prior(density: LogDensity, x: Tensor) -> str:
+    """Let torch.distributions validate the extreme points, since its formulas stay finite there."""
+    model = density.model
+    try:
+        for index in torch.cat([x.argmin(0), x.argmax(0)]).unique()[:_SEGMENTS]:
+            model.log_prior(model.space.constrain(x[index]))
+    except ValueError as error:
+        # Other constraints, such as the simplex, can fail by rounding alone.
+        if any(bound in str(error) for bound in ("GreaterThan", "LessThan", "Interval")):
+            return str(error).partition(", but")[0]
+    return ""
+
+
+def _misses_changes(density: LogDensity, starts: Tensor, ends: Tensor, rises: Tensor) -> bool:
+    """Compare each segment's rise with the integral of the gradient along it."""
+    shares = (torch.arange(_NODES).to(starts)[:, None] + 0.5) / _NODES
+    points = torch.lerp(starts[:, None], ends[:, None], shares)
+    gradients = density.gradient(points.flatten(0, 1)).view(points.shape)
+    slopes = (gradients * (ends - starts)[:, None]).sum(-1).double()
+    # Second differences bound the midpoint rule's error, at kinks too.
+    slack = slopes.diff(n=2).abs().sum(1) / _NODES + 1e-3 * slopes.abs().mean(1)
+    rounding = 10 * torch.finfo(starts.dtype).eps * density.value(starts[:1]).abs()
+    excess = (rises - slopes.mean(1)).abs() - 0.05 - slack - rounding
+    runner_up = float(excess.nan_to_num(0).sort().values[-2]) if len(excess) > 1 else 0.0
+    return runner_up > 0 and runner_up > _value_noise(density, starts, ends)
+
+
+def _value_noise(density: LogDensity, starts: Tensor, ends: Tensor) -> float:
+    """Return the median fourth difference over steps so short that it is all rounding.
+
+    That is four standard deviations of the rounding in a rise. Terms that cancel, as those of
+    large counts do, round far worse than the size of their sum suggests.
+    """
+    values = torch.stack([density.value(starts.lerp(ends, 0.01 * step)) for step in range(5)])
+    return float(values.diff(n=4, dim=0).abs().nan_to_num(0, 0).median())

@@ -1,0 +1,1 @@
+"""Modes and the Gaussians around them, and the search for mass elsewhere."""

@@ -1,0 +1,247 @@
+"""Find a posterior's mode and the Gaussian around it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
+from mlmc_torch.bayes.density.base import Expansion, LogDensity
+from mlmc_torch.bayes.laplace.low_rank import fit_low_rank
+from mlmc_torch.bayes.laplace.mode_checks import (
+    NoModeError,
+    fit_widths,
+    require_hill,
+    require_resolution,
+)
+
+# Above this many parameters the reference is low rank plus diagonal.
+MAX_DENSE = 2000
+# Above this many, autograd's Hessians are dear enough for L-BFGS to do the climbing.
+_CHEAP_HESSIAN = 128
+_MAX_NEWTON_STEPS, _FEW_NEWTON_STEPS = 100, 6
+_QUASI_NEWTON_STEPS = 25
+_RESCUE_CLIMBS = 3
+_MAX_HALVINGS = 40
+# Squared distances to the mode, in standard deviations.
+_CLOSE, _EXHAUSTED = 1e-3, 1e-9
+# A quasi-Newton step shorter than this all but surely ends close.
+_LAST_STEP = 10 * _CLOSE
+# The curvature counts as settled when the last step changed it by less than this factor.
+_SETTLED = 1.5
+# A Hessian keeps its digits in coordinates that whiten it to within this factor.
+_ACCURATE = 100
+_WARM_START_ROWS = 4096
+# Below this many rows × parameters, checking the Gaussian's width costs next to nothing.
+_CHEAP_PROBE = 2**18
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A Gaussian at a local maximum.
+
+    Attributes:
+        reference: The Gaussian.
+        value: The log density there.
+        expansion: The derivatives in the reference's coordinates, if they are at hand.
+    """
+
+    reference: Reference
+    value: float
+    expansion: Expansion | None = None
+
+    @property
+    def point(self) -> Tensor:
+        """The maximum itself. The reference may sit a last small Newton step short of it."""
+        if self.expansion is None:
+            return self.reference.mean
+        return self.reference(self.expansion.gradient.to(self.reference.mean))
+
+
+def find_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
+    """Climb from ``start`` by Newton's method, on a subset of the rows first if there are many."""
+    if len(start) > MAX_DENSE:
+        return _low_rank_mode(density, start, generator)
+    steps = _MAX_NEWTON_STEPS
+    if len(start) > _CHEAP_HESSIAN and not density.concave:
+        start, steps = climb(density, LowRankReference.unit(start)), _FEW_NEWTON_STEPS
+    reference = DenseReference(start, torch.eye(len(start), device=start.device))
+    part = density.subset(max(_WARM_START_ROWS, 20 * len(start)), generator)
+    if part is not density:
+        warm, _, settled = _newton(part, reference, steps, roughly=True)
+        if settled:
+            reference = _quasi_newton(density, warm) or reference
+    reference, expansion, settled = _newton(density, reference, steps)
+    if not settled:
+        return _rescue(density, reference, expansion)
+    require_resolution(reference, settled=True)
+    mode = Mode(reference, expansion.value, expansion)
+    if density.sweep_rows * len(start) > _CHEAP_PROBE:
+        return mode
+    fitted = fit_widths(density, reference, slack=3.0)
+    return mode if fitted is reference else Mode(fitted, expansion.value)
+
+
+def _low_rank_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
+    reference = LowRankReference.unit(start)
+    # The second climb is preconditioned by the curvature that the first one found.
+    for _ in range(2):
+        reference = fit_low_rank(density, climb(density, reference), generator)
+    return Mode(reference, float(density.value(reference.mean[None])))
+
+
+def _newton(
+    density: LogDensity, reference: DenseReference, steps: int, roughly: bool = False
+) -> tuple[DenseReference, Expansion, bool]:
+    """Return the last Gaussian, the derivatives there, and whether both have settled.
+
+    ``roughly`` stops within a subset's own sampling noise. Going on would fit that noise, and
+    throw the coefficients of rare categories far out.
+    """
+    reference, expansion = _first_expansion(density, reference)
+    for _ in range(steps):
+        stretch, curvatures, change = _whitening(expansion.hessian, reference.mean.dtype)
+        reference = reference.moved(stretch=stretch)
+        step = expansion.gradient @ stretch
+        expansion = replace(
+            expansion, gradient=step, hessian=stretch.T @ expansion.hessian @ stretch
+        )
+        distance, upward = float(step @ step), float(curvatures[0]) < -1e-3
+        steady = change < (_ACCURATE if density.concave else _SETTLED) and not upward
+        if roughly and not upward and distance < density.scale * len(step) / 2:
+            return reference.moved(step), expansion, True
+        if distance < _CLOSE and steady:
+            return reference, expansion, True
+        if distance < _CLOSE and upward:
+            # Only the negative curvature shows the way off a saddle.
+            step = step + torch.eye(len(step)).to(step)[0]
+        elif distance < _EXHAUSTED and change < _ACCURATE:
+            break
+        if (climbed := _line_search(density, reference, expansion.value, step)) is None:
+            return reference, expansion, steady and distance < 1
+        reference, expansion = climbed
+    return reference, expansion, False
+
+
+def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseReference | None:
+    """Approach the mode by BFGS from a subset's curvature, since a Hessian costs many gradients.
+
+    Return ``None`` if the other rows rule out the subset's mode.
+    """
+
+    def slope_at(z: Tensor) -> Tensor:
+        return reference.pull(density.gradient(reference(z[None].to(reference.mean))))[0].double()
+
+    z = torch.zeros_like(reference.mean, dtype=torch.float64)
+    slope, inverse = slope_at(z), torch.diag(z + 1)
+    for _ in range(_QUASI_NEWTON_STEPS):
+        step = inverse @ slope
+        if not (rise := float(step @ slope)) > _LAST_STEP:
+            z = z + step
+            if density.concave and rise >= 0:
+                return reference.moved(z)
+            break
+        turn = slope - (new_slope := slope_at(z + step))
+        if not (bend := float(turn @ step)) > 0:
+            break
+        mix = torch.diag(torch.ones_like(z)) - step.outer(turn) / bend
+        inverse = mix @ inverse @ mix.T + step.outer(step) / bend
+        # By the trapezoid rule, a step that bends more than this ends lower than it began.
+        if bend < 2 * rise:
+            z, slope = z + step, new_slope
+    moved = reference.moved(z)
+    heights = density.value(torch.stack([reference.mean, moved.mean]))
+    if not heights.isfinite().any():
+        return None
+    return moved if heights[1] > heights[0] else reference
+
+
+def _first_expansion(
+    density: LogDensity, reference: DenseReference
+) -> tuple[DenseReference, Expansion]:
+    """Expand at the start, or just beside it if the start is a singular point such as ‖0‖."""
+    nudge = 1e-3 * torch.arange(1, density.dimension + 1).to(reference.mean).sin()
+    for candidate in (reference, reference.moved(nudge)):
+        if _is_finite(expansion := density.expand(candidate)):
+            return candidate, expansion
+    raise ValueError(
+        "the gradient or the curvature of the log density is not finite at the start. Choose "
+        "another init, rescale very large data, and prefer stable functions such as logsigmoid; "
+        "torch.where passes NaN gradients on from the branch that it does not select"
+    )
+
+
+def _is_finite(expansion: Expansion) -> bool:
+    return math.isfinite(
+        expansion.value + float(expansion.gradient.sum() + expansion.hessian.sum())
+    )
+
+
+def _whitening(hessian: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, float]:
+    """Return S with ``Sᵀ |hessian| S = I``, the signed curvatures, and how much S stretches."""
+    diagonal = hessian.diagonal().abs()
+    scales = torch.where(diagonal > 0, diagonal, 1).rsqrt()
+    curvatures, axes = torch.linalg.eigh(-hessian * scales * scales[:, None])
+    floor = 10 * torch.finfo(dtype).eps * float(curvatures.abs().max())
+    sizes = curvatures.abs().clamp_min(floor or 1.0)
+    factors = torch.cat([scales**2, sizes]).log().abs()
+    change = math.exp(min(float(factors.max()), 700)) if diagonal.all() else math.inf
+    return scales[:, None] * axes * sizes.rsqrt(), curvatures, change
+
+
+def _line_search(
+    density: LogDensity, reference: DenseReference, value: float, step: Tensor
+) -> tuple[DenseReference, Expansion] | None:
+    """Take the longest of step, step / 2, ... that does not descend."""
+    least = value - 4 * torch.finfo(reference.mean.dtype).eps * abs(value) / math.sqrt(density.rows)
+    for halvings in range(_MAX_HALVINGS):
+        trial = reference.moved(step / 2**halvings)
+        # The full step nearly always succeeds, so it is expanded without a separate look.
+        if halvings and not density.value(trial.mean[None]) > value:
+            continue
+        try:
+            expansion = density.expand(trial)
+        except torch.linalg.LinAlgError:
+            continue
+        if _is_finite(expansion) and expansion.value >= least:
+            return trial, expansion
+    return None
+
+
+def _rescue(density: LogDensity, reference: DenseReference, expansion: Expansion) -> Mode:
+    """Tell a mode with a kink or a flat top from no mode at all, and fit a Gaussian to it."""
+    require_resolution(reference, settled=False)
+    # A density that rises for ever does so along the Newton step, seldom along an axis.
+    heading = reference.push(expansion.gradient.to(reference.mean))
+    reference, value = fit_widths(density, reference), expansion.value
+    for _ in range(_RESCUE_CLIMBS):
+        peak = climb(density, reference)
+        reference = fit_widths(density, DenseReference(peak, reference.scale))
+        before, value = value, float(density.value(peak[None]))
+        # A large network's long, shallow valleys are never climbed to their end.
+        if value < before + 1 or density.dimension > _CHEAP_HESSIAN:
+            require_resolution(reference, settled=False)
+            require_hill(density, reference, heading)
+            return Mode(reference, value)
+    raise NoModeError("the log density was still rising when the search ended")
+
+
+def climb(density: LogDensity, reference: Reference, iterations: int = 300) -> Tensor:
+    """Return the highest point that L-BFGS finds from the reference's mean."""
+    from scipy.optimize import minimize
+
+    mean = reference.mean
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        x = reference(torch.tensor(z[None]).to(mean))
+        value, slope = float(density.value(x)), reference.pull(density.gradient(x))[0]
+        if not (math.isfinite(value) and slope.isfinite().all()):
+            return 1e30, np.zeros_like(z)
+        return -value, -slope.double().cpu().numpy()
+
+    options: Any = {"maxiter": iterations, "ftol": 0.0, "gtol": 1e-3}
+    found = minimize(objective, np.zeros(len(mean)), jac=True, method="L-BFGS-B", options=options)
+    return reference(torch.tensor(found.x[None]).to(mean))[0]

@@ -1,0 +1,183 @@
+"""The levels of multilevel Langevin chains, once a pilot has tuned them."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.adaptation.batching import STEP_OVERHEAD
+from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
+from mlmc_torch.bayes.density.glm import CanonicalDensity
+from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
+from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.layout import Tree, as_tree, leaves
+from mlmc_torch.runtime.sobol import quasi_normal
+from mlmc_torch.stepping.contraction import MERGED
+from mlmc_torch.stepping.coupled import advance, advance_coupled, advance_twins
+
+Horizon: TypeAlias = Callable[[int], float]
+Quantity: TypeAlias = Callable[[Any], Tree]
+
+_MAX_HALVINGS = 10
+# The first horizon leaves this share of the distance between a chain's start and equilibrium.
+_FIRST_FORGETTING = 0.15
+# In minibatch rows × parameters: about the fixed cost of one step's calls.
+_FREE_WORK = 2**15
+# With more parameters the chains take nearly all the time, and level 0 gains nothing to speak of.
+_MAX_QUASI_DIMENSION = 1024
+
+
+class PosteriorLevels(Problem):
+    """Level 0 is the reference Gaussian. The chains begin on level ``first_chain``."""
+
+    first_chain = 1
+    may_skip_levels = sharpens_sd = True
+    divergence_remedy = DIVERGENCE_REMEDY + " The quantity must be finite too."
+    extra_bias_cause = "the horizon is too short for the chains to forget their start"
+
+    def __init__(self, tuning: Tuning, quantity: Quantity | None, horizon: Horizon | None) -> None:
+        self.tuning, self.quantity, self.density = tuning, quantity, tuning.gradient.density
+        self.device = tuning.reference.mean.device
+        self.first_refinement = self.first_chain + 1
+        self.max_level = self.first_chain + _MAX_HALVINGS
+        self.quasi_levels = self.first_chain * (self.density.dimension <= _MAX_QUASI_DIMENSION)
+        self.weak_order = tuning.weak_order
+        # Hundreds of cheap chains take no longer than a few, and see more of the tails.
+        affordable = (
+            _FREE_WORK / (STEP_OVERHEAD + tuning.gradient.cost) / max(self.density.dimension, 8)
+        )
+        self.warmup_samples = round(min(max(affordable, 64), 512))
+        self.horizon = horizon or _default_horizon(tuning, self.first_chain)
+        self.setup = self._setup()
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        if not level:
+            return self.sample_single(level, n, generator)
+        tuning, halvings = self.tuning, level - self.first_chain
+        fine = tuning.chain(halvings)
+        shared = self._steps(level - 1)
+        x, y = self._head_start(halvings, self._steps(level) - 2 * shared, n, generator)
+        members = fine.members if shared else 1
+        if shared:
+            coarse = tuning.chain(halvings - 1)
+            x, y = advance_coupled(fine, coarse, (x, fine.replicate(y)), shared, generator)
+        below = tuple(self._evaluate(z) for z in y[0].chunk(members))
+        return self._sample(x[0], below, self._steps(level) + members * shared)
+
+    def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
+        if level < self.first_chain:
+            mean = self.tuning.reference.mean
+            z = quasi_normal(n, len(mean), generator, dtype=mean.dtype, device=mean.device)
+            return self._sample(z, None, steps=0)
+        chain, steps = self.tuning.chain(level - self.first_chain), self._steps(level)
+        state = advance(chain, self.tuning.start(n, generator), steps, generator)
+        return self._sample(state[0], None, steps)
+
+    def chunk_size(self, level: int) -> int:
+        values = 2**16 if self.device.type == "cpu" else 2**22
+        return max(values // max(self.density.dimension, 32 if level >= self.first_chain else 4), 8)
+
+    def runs_on_threads(self, level: int, n: int) -> bool:
+        return isinstance(self.density, CanonicalDensity) and n * self.density.dimension >= 2**15
+
+    def describe(self, level: int) -> Mapping[str, float]:
+        if level < self.first_chain:
+            return {"step_size": math.nan, "horizon": 0.0}
+        step_size = self.tuning.step_size / 2 ** (level - self.first_chain)
+        return {"step_size": step_size, "horizon": self._steps(level) * step_size}
+
+    def sobol_path_steps(self, level: int) -> int:
+        return self._steps(level)
+
+    def extra_bias(self, level: int, sd: Tensor) -> Tensor:
+        contraction = self.tuning.contraction
+        return sd * (contraction.distance(self.describe(level)["horizon"]) if contraction else 0.0)
+
+    def _head_start(
+        self, halvings: int, steps: int, n: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Run the fine chains alone, and return their state and the coarse ones' start."""
+        tuning = self.tuning
+        # The Gaussian's own chain keeps the law that the coarse member must start from, and stays
+        # close to the fine one.
+        chains = tuning.chain(halvings), tuning.chain(halvings, gaussian=True)
+        start = tuning.start(n, generator)
+        return advance_twins(chains, (start, start), steps, generator)
+
+    def _steps(self, level: int) -> int:
+        """Return the steps in the horizon of ``level``; the Gaussian level takes none."""
+        if level < self.first_chain:
+            return 0
+        time = positive(f"horizon({level})", self.horizon(level))
+        if level > self.first_chain and time < (before := self.horizon(level - 1)):
+            raise ValueError(
+                f"horizon must not shrink from level to level, got {before} on level {level - 1} "
+                f"and {time} on level {level}"
+            )
+        return self.tuning.steps(time) * 2 ** (level - self.first_chain)
+
+    def _evaluate(self, z: Tensor) -> Tree:
+        params = self.tuning.parameters(z)
+        if self.quantity is None:
+            return params
+        values = vectorised(self.quantity, "quantity", params)
+        if z.is_meta or z.sum().isfinite():
+            return values
+        # A comparison would turn a lost chain into an innocent False.
+        return as_tree({name: leaf * math.nan for name, leaf in leaves(values, "quantity").items()})
+
+    def _sample(self, z: Tensor, coarse: tuple[Tree, ...] | None, steps: int) -> LevelSample:
+        gradient = self.tuning.gradient
+        cost = STEP_OVERHEAD + steps * (STEP_OVERHEAD + gradient.cost)
+        passes = len(z) * steps * gradient.rows_read / self.density.rows
+        return LevelSample(self._evaluate(z), coarse, cost, {"passes": passes})
+
+    def _setup(self) -> Setup:
+        tuning, density, first = self.tuning, self.density, self.first_chain
+        horizon = self.describe(first)["horizon"]
+        increment = self.describe(first + 1)["horizon"] - horizon
+        settings = tuning.settings | {"horizon": horizon, "horizon_increment": increment}
+        notes, concerns = tuning.notes, tuple(concern.text for concern in tuning.concerns)
+        if not density.model.divisible and density.rows > 100:
+            notes += (
+                "log_likelihood only works on all rows at once, so minibatches were not tried",
+            )
+        passes = density.meter.rows / density.rows
+        return Setup(settings, notes, concerns, passes * density.sweep_cost, {"passes": passes})
+
+
+class PlainLevels(PosteriorLevels):
+    """The paper's levels: level 0 is already a chain, and every chain starts at the mode."""
+
+    first_chain = 0
+    may_skip_levels = sharpens_sd = False
+
+    def _head_start(
+        self, halvings: int, steps: int, n: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        start = self.tuning.start(n, generator)
+        return advance(self.tuning.chain(halvings), start, steps, generator), start
+
+
+def levels_of(
+    tuning: Tuning, quantity: Quantity | None, horizon: Horizon | None
+) -> PosteriorLevels:
+    """Return the levels that suit the sampler."""
+    kind = PlainLevels if isinstance(tuning.sampler, PlainSGLD) else PosteriorLevels
+    return kind(tuning, quantity, horizon)
+
+
+def _default_horizon(tuning: Tuning, first_chain: int) -> Horizon:
+    """Return horizons that grow linearly, and whose bias is negligible by the third chain level."""
+    contraction, step = tuning.contraction, tuning.step_size
+    if contraction is None or tuning.concerns:
+        first, increment = 8 * step, 4 * step
+    else:
+        first = max(contraction.time_to(_FIRST_FORGETTING * contraction.distances[0]), 2 * step)
+        third = min(math.log(3) / max(contraction.rate, 1e-12), first)
+        increment = max((contraction.time_to(MERGED) - first) / 2, third)
+    first, increment = step * tuning.steps(first), step * tuning.steps(increment)
+    return lambda level: first + increment * (level - first_chain)

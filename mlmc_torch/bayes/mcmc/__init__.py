@@ -1,0 +1,1 @@
+"""Langevin chains, their gradient estimates and their couplings."""

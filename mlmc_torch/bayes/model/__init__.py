@@ -1,0 +1,1 @@
+"""A user's model: its functions, data and parameters, checked once."""

@@ -1,0 +1,227 @@
+"""A model's data: arrays with one row for each observation, checked once."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
+
+Rows: TypeAlias = slice | Tensor
+
+_SCAN_VALUES = 2**22
+
+
+class RowData(nn.Module):
+    """Arrays with equal first axes. Memory-mapped ones stay on disk, and the rest are buffers."""
+
+    template: Tensor
+
+    def __init__(self, data: Any, names: Sequence[str] | None = None) -> None:
+        super().__init__()
+        arrays = _separate(data)
+        names = names or [f"data[{index}]" for index in range(len(arrays))]
+        columns = [_numeric(array, name) for array, name in zip(arrays, names, strict=True)]
+        _check_lengths(columns, names)
+        for column, array, name in zip(columns, arrays, names, strict=True):
+            _check_finite(column, array, name)
+        self.size, self.width = len(columns[0]), sum(_width(column) for column in columns)
+        self._mapped = {i: c for i, c in enumerate(columns) if not isinstance(c, Tensor)}
+        self._casts: list[torch.dtype | None] = [None] * len(columns)
+        for index, column in enumerate(columns):
+            if isinstance(column, Tensor):
+                self.register_buffer(f"array{index}", column)
+        # Follows .to(), and so tells memory-mapped rows where to go.
+        self.register_buffer("template", torch.empty(0), persistent=False)
+
+    @property
+    def arrays(self) -> int:
+        """The number of arrays."""
+        return len(self._casts)
+
+    def take(self, rows: Rows) -> tuple[Tensor, ...]:
+        """Return the given rows of every array. An index tensor may have any shape."""
+        return tuple(self.take_one(index, rows) for index in range(self.arrays))
+
+    def take_one(self, index: int, rows: Rows) -> Tensor:
+        """Return the given rows of one array."""
+        taken = self._read(index, rows)
+        dtype = self._casts[index] or taken.dtype
+        template = self.template
+        return taken.to(template.device, template.dtype if dtype.is_floating_point else dtype)
+
+    def stored(self, rows: Rows) -> tuple[Tensor, ...]:
+        """Like `take`, but in the types that the arrays are stored in."""
+        return tuple(self._read(index, rows) for index in range(self.arrays))
+
+    def cast(self, dtypes: Sequence[torch.dtype | None]) -> None:
+        """Serve each array in the given type from now on; ``None`` serves it as stored."""
+        self._casts = list(dtypes)
+
+    def require_precision(self, dtype: torch.dtype) -> None:
+        """Refuse a column whose variation would be lost in ``dtype``, such as a timestamp."""
+        rows = torch.arange(0, self.size, 1 + self.size // 1024)
+        for index in range(self.arrays if self.size > 1 else 0):
+            device = self._read(index, slice(1)).device
+            values = self._read(index, rows.to(device))
+            if values.dtype != torch.float64 or dtype == torch.float64:
+                continue
+            spread, loss = values.std(0), (values.to(dtype) - values).std(0)
+            if ((loss > 1e-3 * spread) & (spread > 1e-12 * values.abs().amax(0))).any():
+                raise ValueError(
+                    f"data[{index}] varies too little beside its size for {dtype}, the type of "
+                    "init. Centre it beforehand, or give init in float64"
+                )
+
+    def _read(self, index: int, rows: Rows) -> Tensor:
+        if index not in self._mapped:
+            return take_rows(getattr(self, f"array{index}"), rows)
+        where = rows if isinstance(rows, slice) else rows.cpu().numpy()
+        return _from_numpy(np.array(self._mapped[index][where]))
+
+
+def take_rows(array: Tensor, rows: Rows) -> Tensor:
+    """Return ``array[rows]``, by the quicker ``index_select``."""
+    if isinstance(rows, slice):
+        return array[rows]
+    return array.index_select(0, rows.flatten()).view(rows.shape + array.shape[1:])
+
+
+def fill_rows(rows: int, blocks: Iterable[Tensor]) -> Tensor:
+    """Return ``torch.cat(blocks)``, ``(rows,)``, without holding every block as well."""
+    start, whole = 0, torch.empty(0)
+    for block in blocks:
+        whole = whole if start else block.new_empty(rows)
+        whole[start : start + len(block)] = block
+        start += len(block)
+    return whole
+
+
+def _separate(data: Any) -> list[Any]:
+    """Return the arrays that ``data`` stands for."""
+    if isinstance(data, TensorDataset):
+        return list(data.tensors)
+    if isinstance(data, Dataset | DataLoader):
+        return _read_dataset(data)
+    if isinstance(data, dict):
+        raise TypeError("data must be a tuple of arrays in the likelihood's order, got a dict")
+    several = isinstance(data, list) and all(hasattr(x, "shape") and x.shape for x in data)
+    if not (several or isinstance(data, tuple)):
+        return [data]
+    if not data:
+        raise ValueError("data has no rows: expected at least one array, got none")
+    return list(data)
+
+
+def _read_dataset(source: Dataset | DataLoader) -> list[Any]:
+    """Read every row once. A loader's batch size, order and ``drop_last`` play no part."""
+    dataset: Any = source
+    collate = None
+    if isinstance(source, DataLoader):
+        dataset = source.dataset
+        if source.batch_sampler is None:
+            return _join(list(source))
+        collate = source.collate_fn
+        if (indices := getattr(source.sampler, "indices", None)) is not None:
+            dataset = Subset(dataset, indices)
+    # A loader draws a seed, and must not take it from the global generator.
+    loader = DataLoader(dataset, 1024, collate_fn=collate, generator=torch.Generator())
+    return _join(list(loader))
+
+
+def _join(batches: list[Any]) -> list[Tensor]:
+    if not batches:
+        raise ValueError("data has no rows: the dataset is empty")
+    batches = [[batch] if isinstance(batch, Tensor) else batch for batch in batches]
+    if not (isinstance(batches[0], list | tuple) and all(map(torch.is_tensor, batches[0]))):
+        raise TypeError("each item of the dataset must be a tensor or a tuple of numeric values")
+    return [torch.cat(parts) for parts in zip(*batches, strict=True)]
+
+
+def _numeric(array: Any, name: str) -> Tensor | np.memmap:
+    """Return one array as a tensor, or as it is when it is memory-mapped."""
+    if isinstance(array, Tensor):
+        dense = array.detach().to_dense()
+        return dense.clone() if dense.is_inference() else dense
+    if isinstance(array, pd.DataFrame | pd.Series):
+        array = _from_pandas(array, name)
+    elif "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(array):
+        array = array.toarray()
+    values = array if isinstance(array, np.memmap) else np.asarray(array)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must hold numbers, got {type(array).__name__} of {values.dtype}; "
+            "code text and categories as numbers first"
+        )
+    return values if isinstance(values, np.memmap) else _from_numpy(values)
+
+
+def _from_numpy(values: np.ndarray) -> Tensor:
+    """Share the array's memory where torch can."""
+    wide_unsigned = values.dtype.kind == "u" and values.itemsize > 1
+    dtype = np.dtype(np.int64) if wide_unsigned else values.dtype.newbyteorder("=")
+    return torch.from_numpy(np.require(values, dtype, ["C", "W"]))
+
+
+def _from_pandas(table: pd.DataFrame | pd.Series, name: str) -> np.ndarray:
+    frame = (table.to_frame() if isinstance(table, pd.Series) else table).infer_objects()
+    for label, dtype in frame.dtypes.items():
+        if len(frame) and not pd.api.types.is_numeric_dtype(dtype):
+            raise TypeError(
+                f"column {label!r} of {name} must hold numbers, got {dtype}; "
+                "code it first, for example with pandas.get_dummies"
+            )
+    values = frame.to_numpy()
+    if values.dtype == object:
+        values = frame.to_numpy(dtype=float, na_value=np.nan)
+    return values[:, 0] if isinstance(table, pd.Series) else values
+
+
+def _check_lengths(columns: list[Tensor | np.memmap], names: Sequence[str]) -> None:
+    for column, name in zip(columns, names, strict=True):
+        if not column.ndim:
+            raise ValueError(
+                f"{name} must have one row for each observation, got a single number; "
+                "let the likelihood read constants from outside"
+            )
+    if len({len(column) for column in columns}) > 1:
+        lengths = ", ".join(f"{n} has {len(c)}" for n, c in zip(names, columns, strict=True))
+        raise ValueError(
+            f"the data's lengths differ, and must be the same number of rows: {lengths}"
+        )
+    if not len(columns[0]):
+        raise ValueError(f"the data has no rows: {names[0]} has shape {tuple(columns[0].shape)}")
+
+
+def _check_finite(column: Tensor | np.memmap, original: Any, name: str) -> None:
+    """Name the first NaN or infinity."""
+    stride = max(1, _SCAN_VALUES // max(_width(column), 1))
+    for start in range(0, len(column), stride):
+        block = column[start : start + stride]
+        block = block if isinstance(block, Tensor) else _from_numpy(np.array(block))
+        # A finite sum clears the block several times faster than a test of each value.
+        if block.is_meta or not block.is_floating_point() or block.sum().isfinite():
+            continue
+        if len(bad := (~block.isfinite()).nonzero()):
+            row, *rest = bad[0].tolist()
+            kind = "NaN" if block[(row, *rest)].isnan() else "an infinite value"
+            raise ValueError(
+                f"{name} has {kind} in {_place(original, start + row, rest)}; "
+                "data must be finite, so drop or fill in such rows"
+            )
+
+
+def _place(original: Any, row: int, rest: list[int]) -> str:
+    column = f"column {', '.join(map(str, rest))}, " if rest else ""
+    if not isinstance(original, pd.DataFrame | pd.Series):
+        return f"{column}row {row}"
+    label = original.name if isinstance(original, pd.Series) else original.columns[rest[0]]
+    index = "" if original.index[row] == row else f" (index {original.index[row]})"
+    return f"{'' if label is None else f'column {label!r}, '}row {row}{index}"
+
+
+def _width(column: Tensor | np.memmap) -> int:
+    return int(np.prod(column.shape[1:]))

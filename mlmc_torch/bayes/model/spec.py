@@ -1,0 +1,28 @@
+"""The parts of a posterior, as the code beneath it sees them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.parameters import ParameterSpace
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The user's two functions, their data, and the unconstrained ``start``, ``(d,)``.
+
+    Attributes:
+        divisible: Whether the likelihood accepts any subset of the rows.
+        row_width: The most numbers that the likelihood keeps in one tensor for each row.
+    """
+
+    log_likelihood: Callable[..., Tensor]
+    log_prior: Callable[[Any], Tensor | float]
+    data: RowData
+    space: ParameterSpace
+    start: Tensor
+    divisible: bool = True
+    row_width: int = 1

@@ -1,0 +1,1 @@
+"""Drawing a problem's levels in chunks."""

@@ -1,0 +1,286 @@
+"""Draw a problem's levels in chunks, check what comes back, and enter it in the ledger."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
+from mlmc_torch.multilevel.stats.moments import Array
+from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.deadline import check_deadline, time_limit
+from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.parallel.memory import MemoryGauge
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.parallel.workers import available_threads, map_wide, switches_shared_state
+from mlmc_torch.runtime.streams import Streams
+
+_PILOT_STREAMS, _LEVEL_STREAMS = 0, 1
+# Beside the levels' own streams, so above any level.
+_RESTART_STREAMS = 2**16
+_MAX_CHUNK_VALUES = 2**20
+# However few its samples, a chunk takes the interpreter about as long as this many would.
+_OVERHEAD_SAMPLES = 2**12
+_PROBE_SAMPLES, _PROBE_CHUNK = 16, 2**32 - 1
+# A component counts as discrete when this share of neighbouring samples are equal.
+_TIE_SHARE = 0.05
+# The tally of chunks that did not fit the memory, and so did not use their own streams.
+HALVED = "halved_chunks"
+
+
+class Request(NamedTuple):
+    """``samples`` more of ``level``: coupled pairs, or fine values alone."""
+
+    level: int
+    samples: int
+    coupled: bool
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws chunks whose random stream depends only on (seed, level, chunk number).
+
+    Attributes:
+        problem: The problem after its pilot.
+        streams: The root of the chunks' streams.
+        thread_safe: What the user's own problem said of itself.
+        too_many: For each level, the fewest samples that have run out of memory.
+        memory: What the chunks of each level need of a GPU.
+    """
+
+    problem: Problem
+    streams: Streams
+    thread_safe: bool | None = None
+    too_many: dict[int, int] = field(default_factory=dict)
+    memory: MemoryGauge = field(default_factory=MemoryGauge)
+
+    @classmethod
+    def prepare(cls, problem: Problem, seed: int) -> "Sampler":
+        """Run the problem's pilot."""
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                "problem must be a Problem, such as PosteriorExpectation(posterior, quantity) "
+                f"or a subclass of your own, got {type(problem).__name__}"
+            )
+        streams = Streams(seed)
+        prepared = problem.prepare(streams.branch(_PILOT_STREAMS))
+        return cls(prepared, streams.branch(_LEVEL_STREAMS), problem.thread_safe)
+
+    def after_divergence(self, wasted: float) -> "Sampler | None":
+        """Return a sampler of the problem's safer form, on fresh streams, if it has one."""
+        problem = self.problem.after_divergence()
+        if problem is None:
+            return None
+        problem.setup = replace(problem.setup, cost=problem.setup.cost + wasted)
+        return Sampler(problem, self.streams.branch(_RESTART_STREAMS), self.thread_safe)
+
+    def open_ledger(self, samples: int) -> Ledger:
+        """Draw the first chunk of level 0, however late it is, and learn the quantity from it."""
+        chunk = Request(0, min(samples, self.problem.chunk_size(0)), coupled=False)
+        with time_limit(None):
+            while (sample := self._sample_if_room(chunk, 0)) is None:
+                chunk = chunk._replace(samples=chunk.samples // 2)
+        quantity = _inspect(_members(sample.fine, chunk.samples)[0], chunk.samples)
+        if sample.exact:
+            # The rows of an exact level repeat whatever the quantity is like.
+            quantity = replace(quantity, discrete=np.zeros_like(quantity.discrete))
+        return Ledger(quantity, [self._summarise(sample, chunk, quantity)])
+
+    def probe(self) -> tuple[Array, Layout]:
+        """Return a few values of the first levels, ``(levels, n, components)``."""
+        levels = range(min(self.problem.first_refinement, self.problem.max_level) + 1)
+        with time_limit(None):
+            samples = [
+                self._sample(Request(i, _PROBE_SAMPLES, i > 0), _PROBE_CHUNK) for i in levels
+            ]
+        members = [_members(sample.fine, _PROBE_SAMPLES)[0] for sample in samples]
+        layout = Layout.of(members[0], 1)
+        values = torch.stack([_doubles(member, _PROBE_SAMPLES, layout) for member in members])
+        return values.nan_to_num(0, 0, 0).cpu().numpy(), layout
+
+    def draw(
+        self, ledger: Ledger, requests: Sequence[Request], team: Team, done: int = 0
+    ) -> Generator[list[tuple[int, Record]], None, None]:
+        """Yield the (level, record) of each requested chunk after the first ``done``, in order.
+
+        This is the one place where chunks meet threads and ranks.
+        """
+        quantity, threads = ledger.quantity, available_threads(self.problem.device)
+        numbers = Counter({level: record.chunks for level, record in enumerate(ledger.records)})
+        known = tuple(ledger.records)
+        wide = self._wide_levels(requests, quantity.layout.size) if threads > 1 else set()
+
+        def jobs() -> Iterator[tuple[Request, int]]:
+            chunks = (c for request in requests for c in self._cut(request, quantity.layout.size))
+            for index, chunk in enumerate(chunks):
+                # Another release may have cut the round otherwise, and no level may be left out.
+                if index >= done or chunk.level >= len(known):
+                    yield chunk, numbers[chunk.level]
+                    numbers[chunk.level] += 1
+
+        def work(job: tuple[Request, int]) -> tuple[int, Record]:
+            check_deadline()
+            return job[0].level, self.record(job[0], quantity, job[1])
+
+        yield from team.map(
+            lambda share: map_wide(work, share, threads, lambda job: job[0].level in wide),
+            jobs(),
+            lambda job: self._effort(job[0], known),
+        )
+
+    def record(self, chunk: Request, quantity: QuantityInfo, *address: int) -> Record:
+        """Draw a chunk, in halves on streams of their own if it does not fit the device."""
+        if (sample := self._sample_if_room(chunk, *address)) is not None:
+            try:
+                return self._summarise(sample, chunk, quantity)
+            except torch.cuda.OutOfMemoryError:
+                if chunk.samples == 1:
+                    raise
+        del sample
+        halves = (chunk._replace(samples=(chunk.samples + half) // 2) for half in (0, 1))
+        first, second = (self.record(c, quantity, *address, 1 + i) for i, c in enumerate(halves))
+        whole = first + second
+        return replace(whole, chunks=1, counts=whole.counts | {HALVED: 1})
+
+    def _sample_if_room(self, chunk: Request, *address: int) -> LevelSample | None:
+        """Return None if memory is short. A handler's traceback would keep the tensors alive."""
+        if chunk.samples >= self.too_many.get(chunk.level, math.inf):
+            return None
+
+        def trial(samples: int) -> None:
+            with suppress(DivergenceError):
+                self._sample(chunk._replace(samples=samples), _PROBE_CHUNK)
+
+        device, kind = self.problem.device, (chunk.level, chunk.coupled)
+        try:
+            if self.memory.admits(device, kind, chunk.samples, trial):
+                with self.memory.measuring(device, kind, chunk.samples):
+                    return self._sample(chunk, *address)
+        except torch.cuda.OutOfMemoryError:
+            if chunk.samples == 1:
+                raise
+            self.too_many[chunk.level] = chunk.samples
+        return None
+
+    def _effort(self, chunk: Request, records: Sequence[Record]) -> float:
+        """Guess a chunk's time in units of cost. A new level costs twice the one below."""
+        nearest = min(chunk.level, len(records) - 1)
+        unit = records[nearest].cost / records[nearest].fine.count * 2 ** (chunk.level - nearest)
+        return unit * (chunk.samples + _OVERHEAD_SAMPLES)
+
+    def _wide_levels(self, requests: Sequence[Request], components: int) -> set[int]:
+        """Return the levels whose chunks go to threads, from the whole round and nothing else."""
+        counts = {request: self._chunk_count(request, components) for request in requests}
+        wide = {
+            request.level: count
+            for request, count in counts.items()
+            if count and self.problem.runs_on_threads(request.level, request.samples // count)
+        }
+        return set(wide) if sum(wide.values()) > 1 and self._may_use_threads else set()
+
+    @functools.cached_property
+    def _may_use_threads(self) -> bool:
+        if self.thread_safe is None:
+            return not switches_shared_state(self.problem)
+        return self.thread_safe
+
+    def _chunk_count(self, request: Request, components: int) -> int:
+        limit = max(1, min(self.problem.chunk_size(request.level), _MAX_CHUNK_VALUES // components))
+        return math.ceil(request.samples / limit)
+
+    def _cut(self, request: Request, components: int) -> Iterator[Request]:
+        """Cut a request into chunks of nearly equal size."""
+        chunks = self._chunk_count(request, components)
+        for index in range(chunks):
+            yield request._replace(samples=(request.samples + index) // chunks)
+
+    def _sample(self, chunk: Request, *address: int) -> LevelSample:
+        problem = self.problem
+        generator = self.streams.generator(problem.device, chunk.level, *address)
+        draw = problem.sample_level if chunk.coupled or not chunk.level else problem.sample_single
+        sample = draw(chunk.level, chunk.samples, generator)
+        if not isinstance(sample, LevelSample):
+            raise TypeError(
+                "sample_level must return LevelSample(fine, coarse, cost), "
+                f"got {type(sample).__name__}"
+            )
+        if chunk.coupled and sample.coarse is None:
+            raise ValueError(
+                f"level {chunk.level} came back without coarse values; only level 0 has none"
+            )
+        return sample
+
+    def _summarise(self, sample: LevelSample, chunk: Request, quantity: QuantityInfo) -> Record:
+        n = chunk.samples
+        fine = flat_members(sample.fine, n, quantity.layout)
+        coarse = flat_members(sample.coarse, n, quantity.layout) if chunk.coupled else []
+        cost = positive("the cost of a sample", sample.cost) * (1 if sample.exact else n)
+        record = Record.of(
+            fine, coarse, quantity.centre, cost=cost, counts=dict(sample.counts), exact=sample.exact
+        )
+        if not (record.fine.finite and record.coarse.finite):
+            raise self._divergence(chunk, fine + coarse)
+        return record
+
+    def _divergence(self, chunk: Request, members: list[Tensor]) -> DivergenceError:
+        lost = int((~torch.cat(members, dim=1).isfinite().all(1)).sum())
+        what = f"{lost} of {chunk.samples} samples are not finite" if lost else "samples overflow"
+        facts = self.problem.describe(chunk.level).items()
+        known = ((name.replace("_", " "), value) for name, value in facts if not math.isnan(value))
+        detail = ", ".join(f"{name} {value:g}" for name, value in known)
+        where = f"level {chunk.level}" + (f" ({detail})" if detail else "")
+        return DivergenceError(f"On {where}, {what}. {self.problem.divergence_remedy}")
+
+
+def _members(values: Any, n: int) -> list[dict[str | None, Tensor]]:
+    """Return the antithetic members of ``values``, having checked their first axis."""
+    trees = values if isinstance(values, tuple) else (values,)
+    members = [leaves(tree, "the quantity") for tree in trees]
+    for leaf in (leaf for member in members for leaf in member.values()):
+        if leaf.shape[:1] != (n,):
+            raise ValueError(
+                f"the quantity must have one row for each of the {n} samples, "
+                f"got shape {tuple(leaf.shape)}"
+            )
+    return members
+
+
+def flat_members(values: Any, n: int, layout: Layout) -> list[Tensor]:
+    members = _members(values, n)
+    for member in members:
+        if (found := Layout.of(member, 1)) != layout:
+            raise ValueError(
+                "the quantity must have the same shape on every level, "
+                f"got {found.shapes} after {layout.shapes}"
+            )
+    return [_doubles(member, n, layout) for member in members]
+
+
+def _doubles(member: dict[str | None, Tensor], n: int, layout: Layout) -> Tensor:
+    return layout.flatten({name: leaf.detach().double() for name, leaf in member.items()}, (n,))
+
+
+def _inspect(member: dict[str | None, Tensor], n: int) -> QuantityInfo:
+    layout = Layout.of(member, 1)
+    if not layout.size:
+        raise ValueError(f"the quantity must have at least one component, got {layout.shapes}")
+    floating = [leaf.dtype for leaf in member.values() if leaf.is_floating_point()]
+    dtype = functools.reduce(torch.promote_types, floating, torch.float32)
+    flat = _doubles(member, n, layout)
+    ties = (flat[1:] == flat[:-1]).double().mean(0)
+    return QuantityInfo(
+        layout,
+        dtype if floating else torch.get_default_dtype(),
+        flat.device,
+        centre=flat.mean(0).cpu().numpy(),
+        discrete=(ties > _TIE_SHARE).cpu().numpy(),
+    )

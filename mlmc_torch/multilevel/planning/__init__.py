@@ -1,0 +1,1 @@
+"""Deciding what to draw next, and when to stop."""

@@ -1,0 +1,1 @@
+"""Storing a run, and going on from what was stored."""

@@ -1,0 +1,94 @@
+"""Chunks that a resumed run draws again, to see that the problem still gives what it gave.
+
+A probe of a few samples misses an edit to a fine level, and one to an event that it never saw.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_torch.multilevel.drawing.chunks import HALVED, Request
+from mlmc_torch.multilevel.drawing.quasi import QuasiSampler
+from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
+from mlmc_torch.multilevel.stats.moments import Array
+from mlmc_torch.runtime.compilation import compilation, current_policy
+from mlmc_torch.runtime.deadline import time_limit
+
+# The share of a stored run's work that may go into checking it.
+_EFFORT = 0.05
+
+
+def rounding_slack(size: Array, sd: Array) -> Array:
+    """Return how far another machine's mean of the same samples may lie from ours."""
+    return 1e-3 * sd + 1e-6 * size
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A chunk with its number and cost, and the mean and sd of its values, ``(2, components)``.
+
+    ``start`` counts the samples that its level held before it.
+    """
+
+    chunk: Request
+    number: int
+    cost: float
+    values: Array
+    start: int = 0
+
+    @classmethod
+    def of(cls, level: int, number: int, record: Record, start: int = 0) -> "Witness":
+        """Describe the chunk that ``record`` sums up."""
+        chunk = Request(level, record.fine.count, coupled=bool(record.correction.count))
+        values = np.stack([record.fine.mean, np.sqrt(record.fine.variance)])
+        return cls(chunk, number, record.cost, values, start)
+
+    def saw_more(self, other: "Witness", quantity: QuantityInfo) -> bool:
+        """Whether more happened in this chunk to the indicators and payoffs."""
+
+        def events(witness: Witness) -> tuple[int, float]:
+            sd = witness.values[1, quantity.discrete]
+            return int(np.count_nonzero(sd)), witness.chunk.samples * float(sd @ sd)
+
+        return events(self) > events(other)
+
+    def matches(self, record: Record) -> bool:
+        """Whether ``record``, of the same chunk, has the same values up to rounding."""
+        again = Witness.of(self.chunk.level, self.number, record).values
+        slack = rounding_slack(np.abs(self.values[0]), self.values[1])
+        return HALVED in record.counts or bool((np.abs(again - self.values) <= slack).all())
+
+
+def cover(witnesses: list[Witness], ledger: Ledger) -> bool:
+    """Whether every level has a witness that any change to it would move. Indicators stay put."""
+    smooth = ~ledger.quantity.discrete
+    telling = {witness.chunk.level for witness in witnesses if witness.values[1, smooth].any()}
+    return all(level in telling or record.exact for level, record in enumerate(ledger.records))
+
+
+def still_hold(
+    witnesses: list[Witness], sampler: QuasiSampler, opened: Ledger, spent: float, ahead: float
+) -> bool:
+    """Draw the cheapest witnesses again. ``opened`` holds this run's own first chunk."""
+    first, quantity, budget = opened.records[0], opened.quantity, _EFFORT * spent
+    unchecked = quantity.discrete.copy()
+    for witness in sorted(witnesses, key=lambda witness: witness.cost):
+        record = first
+        if (witness.chunk, witness.number) != ((0, first.fine.count, False), 0):
+            # Nothing else sees a rare event, so one chunk that had it is drawn at any price.
+            vital = witness.values[1, unchecked].any()
+            if witness.cost > budget and not vital:
+                continue
+            budget -= witness.cost
+            unchecked &= witness.values[1] == 0
+            # Chaos magnifies rounding, so a chunk that may have been compiled is tried both ways.
+            for work in dict.fromkeys((0.0, ahead)):
+                sampler.place(witness.chunk, witness.number, witness.start)
+                with time_limit(None), compilation(current_policy().mode) as policy:
+                    policy.remaining_cost = work
+                    record = sampler.record(witness.chunk, quantity, witness.number)
+                if witness.matches(record):
+                    break
+        if not witness.matches(record):
+            return False
+    return True

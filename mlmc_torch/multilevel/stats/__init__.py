@@ -1,0 +1,1 @@
+"""What the samples so far say: moments, rates, bias and checks."""

@@ -1,0 +1,200 @@
+"""All that a run remembers of its samples: a fixed set of moments for each level."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mlmc_torch.multilevel.stats.moments import Array, Moments
+from mlmc_torch.multilevel.stats.scrambles import QuasiMember, QuasiTerm, ScrambleSums, average
+from mlmc_torch.runtime.layout import Layout, Tree
+
+
+@dataclass(frozen=True)
+class QuantityInfo:
+    """What the first samples show about the quantity.
+
+    Attributes:
+        layout: Its names and shapes.
+        dtype: The floating type of results.
+        device: Where results go.
+        centre: A rough mean, about which squares are taken, ``(components,)``.
+        discrete: Which components repeat values exactly, as indicators and payoffs do.
+    """
+
+    layout: Layout
+    dtype: torch.dtype
+    device: torch.device
+    centre: Array
+    discrete: NDArray[np.bool_]
+
+    @property
+    def epsilon(self) -> float:
+        """The relative spacing of the quantity's floating type."""
+        return torch.finfo(self.dtype).eps
+
+    def shaped(self, flat: Array) -> Tree:
+        """Give ``flat`` the quantity's own form."""
+        return self.layout.unflatten(torch.tensor(flat, dtype=self.dtype, device=self.device))
+
+
+@dataclass(frozen=True)
+class Record:
+    """The samples of one level, or of one chunk of it.
+
+    Attributes:
+        fine: The fine values, antithetic members averaged.
+        member: The first fine member alone, which has the quantity's own variance.
+        coarse: The coarse values. This and the next two leave out uncoupled samples.
+        correction: Fine minus coarse.
+        spread: The same difference of the squared distances from the centre.
+        coupled_cost: The work spent on coupled samples.
+        single_cost: The work spent on fine values drawn alone.
+        chunks: How many chunks were drawn, which numbers the next one's stream.
+        counts: The problem's own tallies.
+        exact: Whether the fine values are the level's expectation itself.
+        scrambles: If every sample took Sobol points, each scramble's sums of the ``"fine"`` values,
+            their ``"square"`` and the ``"correction"``.
+    """
+
+    fine: Moments
+    member: Moments
+    coarse: Moments
+    correction: Moments
+    spread: Moments
+    coupled_cost: float = 0.0
+    single_cost: float = 0.0
+    chunks: int = 0
+    counts: dict[str, float] = field(default_factory=dict)
+    exact: bool = False
+    scrambles: dict[str, ScrambleSums] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        fine: list[Tensor],
+        coarse: list[Tensor],
+        centre: Array,
+        *,
+        cost: float,
+        counts: dict[str, float],
+        exact: bool,
+    ) -> "Record":
+        """Summarise a chunk from its members, each ``(n, components)`` in float64."""
+        averaged = average(fine)
+        moments = Moments.of(averaged)
+        member = moments if len(fine) == 1 else Moments.of(fine[0])
+        if not coarse:
+            none = Moments.empty(len(centre))
+            return cls(moments, member, none, none, none, 0.0, cost, 1, counts, exact)
+        origin = torch.as_tensor(centre, device=averaged.device)
+        squares = [average([(x - origin).square() for x in side]) for side in (fine, coarse)]
+        below = average(coarse)
+        pairs = map(Moments.of, (below, averaged - below, squares[0] - squares[1]))
+        return cls(moments, member, next(pairs), next(pairs), next(pairs), cost, 0.0, 1, counts)
+
+    def __add__(self, other: "Record") -> "Record":
+        """Return the record of both sets of samples together."""
+        ours, theirs = self.scrambles, other.scrambles
+        shared = {name: ours[name] + theirs[name] for name in ours if name in theirs}
+        return Record(
+            self.fine + other.fine,
+            self.member + other.member,
+            self.coarse + other.coarse,
+            self.correction + other.correction,
+            self.spread + other.spread,
+            self.coupled_cost + other.coupled_cost,
+            self.single_cost + other.single_cost,
+            self.chunks + other.chunks,
+            add_counts(self.counts, other.counts),
+            self.exact and other.exact,
+            ours | theirs | shared if shared else {},
+        )
+
+    def with_scramble_noise(self, centre: Array) -> "Record":
+        """Return the record with the noise that its scrambles show, if it has any."""
+        if not (sums := self.scrambles):
+            return self
+        correction = self.correction
+        if "correction" in sums:
+            correction = QuasiTerm.measured(correction, sums["correction"])
+        return replace(
+            self,
+            fine=QuasiTerm.measured(self.fine, sums["fine"]),
+            member=QuasiMember.measured(self.member, sums, centre),
+            correction=correction,
+        )
+
+    @property
+    def cost(self) -> float:
+        """All the work spent on this level."""
+        return self.coupled_cost + self.single_cost
+
+    def term(self, is_base: bool) -> Moments:
+        """Return what the level adds to the telescoping sum."""
+        return self.fine if is_base else self.correction
+
+    def unit_cost(self, is_base: bool) -> float:
+        """Return the cost of one more sample of `term`."""
+        singles = self.fine.count - self.correction.count
+        if is_base and singles:
+            return self.single_cost / singles
+        return self.coupled_cost / self.correction.count
+
+
+@dataclass
+class Ledger:
+    """The records of levels 0 to `finest`. The telescoping sum starts at level ``base``."""
+
+    quantity: QuantityInfo
+    records: list[Record]
+    base: int = 0
+
+    @property
+    def finest(self) -> int:
+        """The finest level sampled."""
+        return len(self.records) - 1
+
+    @property
+    def levels(self) -> range:
+        """The levels in the telescoping sum."""
+        return range(self.base, len(self.records))
+
+    @property
+    def has_points(self) -> bool:
+        """Whether any level is made of Sobol points."""
+        return any(record.scrambles for record in self.records)
+
+    def term(self, level: int) -> Moments:
+        """Return what ``level`` adds to the telescoping sum."""
+        return self.records[level].term(level == self.base)
+
+    def unit_cost(self, level: int) -> float:
+        """Return the cost of one more sample of `term`."""
+        return self.records[level].unit_cost(level == self.base)
+
+    def with_scramble_noise(self) -> "Ledger":
+        """Return a view to judge errors by, in which Sobol points count as independent samples.
+
+        Their variances are scaled to give the noise that the scrambles show.
+        """
+        centre = self.quantity.centre
+        return replace(self, records=[r.with_scramble_noise(centre) for r in self.records])
+
+    def add(self, level: int, record: Record) -> None:
+        """Merge a chunk into ``level``, which is an existing level or the next one."""
+        if level == len(self.records):
+            self.records.append(record)
+        else:
+            self.records[level] += record
+
+
+def add_counts(*tallies: dict[str, float]) -> dict[str, float]:
+    """Sum tallies by name."""
+    total: Counter[str] = Counter()
+    for tally in tallies:
+        total.update(tally)
+    return dict(total)

@@ -1,0 +1,1 @@
+"""Estimates with a random number of levels, and so with no bias."""

@@ -1,0 +1,153 @@
+"""Measure whether corrections shrink faster than their costs grow, as random levels require."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_torch.multilevel.drawing.chunks import Request
+from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.stats.assessment import Assessment
+from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.moments import Array, ratio
+from mlmc_torch.multilevel.stats.rates import decay, pooled
+
+# β must exceed γ by this much, and by so many standard errors. That tells Euler's 1 from the 1.5
+# of a smoothed payoff.
+_MARGIN, _DEVIATIONS = 0.2, 2.75
+# A lead under this is confirmed on finer levels.
+_SAFE_MARGIN = 0.4
+# The samples of each level go through these stages while the answer is open.
+_STAGES = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18)
+# Beyond the first number, a level's samples times its depth stay within the second.
+_MANY_SAMPLES, _MOST_WORK = 2**12, 2**25
+# With fewer samples for each unit of kurtosis, a variance is too low more often than it seems.
+_SAMPLES_PER_KURTOSIS = 25
+_WINDOW = 3
+# In time steps, or else in costs of level 0. Coarser levels need not show the final rates, so the
+# check goes as far as the first, and to the second before it refuses.
+_USUAL_DEPTH, _LAST_DEPTH = 100, 1000
+# Corrections this far below the quantity's sd may be nothing but rounding, which has no rate.
+_NEGLIGIBLE = 1e-3
+
+_REFUSAL = (
+    "method='unbiased' needs the variance of the corrections to fall faster than their cost grows, "
+    "or its own variance or expected cost is infinite. Levels {first} to {last} show beta = "
+    "{beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. What raises beta: "
+    "integrator=Milstein() where the noise depends on the state, AntitheticMilstein() where it "
+    "does not commute, coupling='antithetic' for minibatches, and smoothing= for a quantity that "
+    "jumps. Or use method='multilevel', which has no such need"
+)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """The rates over the last levels of a ledger.
+
+    Attributes:
+        beta: That of the corrections' variance or mean square, whichever is slower; infinite if
+            there is nothing left to shrink.
+        error: The standard error of ``beta``.
+        gamma: That of their cost.
+        levels: The levels that were fitted.
+        trusted: Whether they have seen enough of their tails for ``error`` to hold.
+        kurtosis: The highest among them.
+    """
+
+    beta: float
+    error: float
+    gamma: float
+    levels: range
+    trusted: bool = True
+    kurtosis: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, ledger: Ledger, state: Assessment, bound: Array) -> "Decay":
+        """Fit the rates. ``bound`` is each component's tolerance."""
+        levels = range(problem.first_refinement, ledger.finest + 1)[-_WINDOW:]
+        records = [ledger.records[level] for level in levels]
+        if len(records) < 2:
+            return cls(math.inf, 0.0, 1.0, levels)
+        variances = np.array([record.correction.variance for record in records])
+        squares = variances + np.array([record.correction.mean for record in records]) ** 2
+        rounding = 4 * ledger.quantity.epsilon * problem.roundings(ledger.finest) ** 0.5
+        # Corrections that are not random still vary by their rounding.
+        variances = np.where(variances > (rounding * state.value) ** 2, variances, 0)
+        floor = np.maximum(np.minimum(_NEGLIGIBLE * state.sd, bound), rounding * abs(state.value))
+        matters = (squares > floor**2).any(0)
+        scale = np.where(matters, np.where(state.sd > 0, state.sd, bound), 0)
+        rates = [decay(pooled(values, scale)) for values in (variances, squares)]
+        # The noise of each level's log variance, by the kurtosis of the components that make it.
+        kurtosis = np.array([record.correction.kurtosis for record in records])
+        shares = ratio(variances, scale**2)
+        excess = ratio((shares * (kurtosis - 1)).sum(1), shares.sum(1))
+        counts = np.array([record.correction.count for record in records])
+        # An indicator whose members have not differed yet says nothing of its rate.
+        blind = (ledger.quantity.discrete & (state.sd > 0)).any() & ~squares.any(1)
+        # A level that looks lighter in the tail than its neighbours has probably missed it.
+        noise = np.where(blind, 1, max(excess.max(), 0) / counts)
+        return cls(
+            min((rate for rate in rates if not math.isnan(rate)), default=math.inf),
+            math.sqrt(noise[0] + noise[-1]) / math.log(2) / (len(levels) - 1),
+            -decay(np.array([record.unit_cost(is_base=False) for record in records])),
+            levels,
+            trusted=bool(_SAMPLES_PER_KURTOSIS * noise.max() <= 1),
+            kurtosis=1 + float(excess.max()),
+        )
+
+    @property
+    def suffices(self) -> bool:
+        """Whether β clearly exceeds γ. An error that is not trusted counts double."""
+        if self.beta == math.inf:
+            return self.trusted
+        doubt = _DEVIATIONS * self.error * (1 if self.trusted else 2)
+        return self.beta - self.gamma > max(_MARGIN, doubt)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether β is too low, and more samples of these levels would hardly change that."""
+        lead = self.beta - self.gamma
+        return lead <= _MARGIN and lead + 2 * self.error < 2 * _MARGIN
+
+    def cautious(self, weak_order: float) -> float:
+        """Return the rate at which squared means and variances are both taken to fall."""
+        rate = min(self.beta - self.error, 2 * weak_order, self.gamma + 2)
+        return float(max(rate, self.gamma + _MARGIN, _MARGIN))
+
+
+def samples_for_rates(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
+    """Return the samples that ``rates`` still need, or none once β clearly exceeds γ.
+
+    Raises:
+        ValueError: It does not.
+    """
+    records, finest = ledger.records, ledger.finest
+    depth = problem.sobol_path_steps(finest) or ledger.unit_cost(finest) / records[0].unit_cost(
+        True
+    )
+    has_more = finest < problem.max_level
+    deeper = [Request(finest + 1, problem.warmup_samples, coupled=True)]
+    # Cost that barely grows would never reach any depth.
+    levels = finest - problem.first_refinement + 1
+    depth = max(depth, 2**levels)
+    if has_more and (levels < _WINDOW or depth < _USUAL_DEPTH):
+        return deeper
+    counts = {level: records[level].correction.count for level in rates.levels}
+    for aim in _STAGES:
+        if aim > _MANY_SAMPLES and aim * depth > _MOST_WORK:
+            break
+        if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
+            return short
+        if rates.suffices:
+            # Euler's β sinks from 2 towards 1 while the drift's error gives way to the noise's.
+            is_slim = rates.beta - rates.gamma < _SAFE_MARGIN
+            return deeper if is_slim and has_more and depth < _LAST_DEPTH else []
+        if rates.falls_short:
+            break
+    if rates.beta == math.inf:
+        return []
+    # Finer levels have heavier tails still, so only light ones are worth a second look.
+    is_light = _SAMPLES_PER_KURTOSIS * rates.kurtosis <= _STAGES[1]
+    if rates.falls_short and is_light and has_more and depth < _LAST_DEPTH:
+        return deeper
+    raise ValueError(_REFUSAL.format(first=rates.levels[0], last=rates.levels[-1], **vars(rates)))

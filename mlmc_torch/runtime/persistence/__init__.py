@@ -1,0 +1,1 @@
+"""Files: their container, when they are written, and who wrote them."""

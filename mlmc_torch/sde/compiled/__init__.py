@@ -1,0 +1,1 @@
+"""Steps compiled with their noise, to C++ or through ``torch.compile``."""

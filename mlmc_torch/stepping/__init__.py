@@ -1,0 +1,1 @@
+"""The one coupled time loop, and how fast paths on shared noise meet."""
