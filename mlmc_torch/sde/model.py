@@ -11,9 +11,9 @@ from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import as_equation
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
 from mlmc_torch.sde.noise import INCREMENTS

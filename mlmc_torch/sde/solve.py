@@ -20,11 +20,11 @@ from mlmc_torch.runtime.parallel.workers import (
     switches_shared_state,
 )
 from mlmc_torch.runtime.streams import Streams, resolve_seed
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.compiled.dispatch import Fuser
 from mlmc_torch.sde.derivatives import Map, nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import Equation, as_equation
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
 

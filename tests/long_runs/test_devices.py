@@ -28,10 +28,10 @@ from mlmc_torch.bayes.mcmc.gradients import (
 )
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.layout import leaves
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.walk import Member, _Journey
 from mlmc_torch.sde.dynamics import Probe
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.stepping.coupled import advance_coupled
 

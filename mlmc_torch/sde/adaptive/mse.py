@@ -8,12 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.arguments import integer, positive
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.refinement import Refiner
 from mlmc_torch.sde.adaptive.rowwise import RowDynamics
 from mlmc_torch.sde.derivatives import Map
 from mlmc_torch.sde.dynamics import Dynamics, require_derivative
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 
 
 class MSEAdaptiveEuler(AdaptiveIntegrator):

@@ -9,11 +9,11 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.runtime.layout import as_tree, leaves
-from mlmc_torch.sde.adaptive.base import AdaptivePaths
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.poles import Pole, pole_along
 from mlmc_torch.sde.adaptive.refinement import SWEEPS, Refiner
+from mlmc_torch.sde.integrators.adaptive import AdaptivePaths
 from mlmc_torch.sde.levels import Levels
 from mlmc_torch.sde.model import PathModel, flatten
 

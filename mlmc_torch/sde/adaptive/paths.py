@@ -5,9 +5,9 @@ from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import resolve_seed
-from mlmc_torch.sde.adaptive.base import AdaptivePaths
 from mlmc_torch.sde.adaptive.mse_levels import RefinedLevels
 from mlmc_torch.sde.adaptive.rule_levels import RuleLevels
+from mlmc_torch.sde.integrators.adaptive import AdaptivePaths
 
 
 def adaptive_paths(

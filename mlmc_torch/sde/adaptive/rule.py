@@ -10,10 +10,10 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.arguments import function
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.adaptive.rowwise import RowDynamics, rowwise, trial_rows
 from mlmc_torch.sde.adaptive.walk import Clamp, Member, Walker
 from mlmc_torch.sde.dynamics import Dynamics
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 
 
 class StateAdaptiveEuler(AdaptiveIntegrator):

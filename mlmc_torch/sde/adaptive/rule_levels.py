@@ -7,9 +7,9 @@ import torch
 from torch import Generator
 
 from mlmc_torch.multilevel.problem import LevelSample
-from mlmc_torch.sde.adaptive.base import AdaptivePaths
 from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
 from mlmc_torch.sde.adaptive.walk import Member, Tally, Walker
+from mlmc_torch.sde.integrators.adaptive import AdaptivePaths
 from mlmc_torch.sde.levels import Levels
 
 _TRIAL_PATHS = 64

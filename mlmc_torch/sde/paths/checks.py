@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mlmc_torch.sde.adaptive.base import AdaptiveIntegrator
 from mlmc_torch.sde.dynamics import Probe, require_derivative
+from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.paths.functionals import Functional, Survival, TimeAverage
 from mlmc_torch.sde.paths.smoothing import Smoothing
