@@ -1,3 +1,4 @@
+from . import constraints as constraints
 from . import datasets as datasets
 from . import optim as optim
 from . import plots as plots

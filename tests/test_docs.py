@@ -41,6 +41,6 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_the_public_names_and_no_others():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     rows = "".join(line for line in text.splitlines() if line.startswith("|"))
-    modules = (mt, mt.datasets, mt.optim, mt.plots, mt.problems, mt.sklearn)
+    modules = (mt, mt.constraints, mt.datasets, mt.optim, mt.plots, mt.problems, mt.sklearn)
     public = {name for module in modules for name in module.__all__} - {"__version__"}
     assert set(re.findall(r"`(\w+)`", rows)) == public

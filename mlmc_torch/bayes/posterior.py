@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +18,7 @@ from mlmc_torch.bayes.model.parameters import (
     accelerator_of,
     starting_values,
 )
-from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.runtime.layout import Tree
 
@@ -35,8 +36,9 @@ class Posterior(nn.Module):
             a ``Dataset`` or ``DataLoader``. A ``numpy.memmap`` stays on disk. Floating data takes
             the type of ``init``.
         init: A tensor or a dict of tensors at which the log density is finite.
-        constraints: For each bounded parameter, one of ``torch.distributions.constraints``.
-            The Jacobian is added for you.
+        constraints: For each bounded parameter, one of `mlmc_torch.constraints` or of torch's, or
+            a function that makes one from the parameters before it in ``init``. The Jacobian is
+            added for you.
     """
 
     _start: Tensor
@@ -60,10 +62,25 @@ class Posterior(nn.Module):
             start = self._space.unconstrain(named)
             device = accelerator_of(start, *self._data.buffers())
             self.register_buffer("_start", start.to(device))
+            self._space = self._space.like(self._start)
             self._data.require_precision(start.dtype)
             self._data.to(device, start.dtype)
             self._traits: tuple[bool, int] = (True, 1)
             self._traits = self._check()
+
+    @staticmethod
+    def from_density(
+        log_density: Callable[[Any], Tensor | float], init: Tree, constraints: Constraints = None
+    ) -> "Posterior":
+        """Return the distribution with this unnormalised log density, which takes no data.
+
+        Args:
+            log_density: ``(params) -> ()``, for one value of the constrained parameters.
+            init: As for `Posterior`.
+            constraints: As for `Posterior`.
+        """
+        function("log_density", log_density, "(params) -> scalar")
+        return Posterior(no_likelihood, log_density, np.zeros(1), init, constraints)
 
     @staticmethod
     def from_module(
@@ -120,7 +137,9 @@ class Posterior(nn.Module):
     def _apply(self, *args: Any, **options: Any) -> Any:
         # Tensors made in inference mode could never be differentiated.
         with torch.inference_mode(False), torch.no_grad():
-            return super()._apply(*args, **options)
+            super()._apply(*args, **options)
+            self._space = self._space.like(self._start)
+        return self
 
     def _model(self) -> ModelSpec:
         functions = self.log_likelihood, self.log_prior

@@ -153,11 +153,12 @@ def _assemble(
 
 
 def _needed(calls: list[_Call], outputs: Sequence[Tensor]) -> list[_Call]:
-    """Drop the calls that no output depends on."""
+    """Drop the calls that no output depends on. One that returns nothing is a check, and stays."""
     tensors, storages = set(map(id, outputs)), set(map(storage_id, outputs))
     kept = []
     for call in reversed(calls):
-        if call.overwrites & storages or any(id(x) in tensors for x in call.makes):
+        checks = call.result is None and not call.overwrites
+        if checks or call.overwrites & storages or any(id(x) in tensors for x in call.makes):
             tensors.update(map(id, call.reads))
             storages.update(map(storage_id, call.reads))
             kept.append(call)

@@ -36,11 +36,7 @@ def tune(
     """
     quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
     options = PilotOptions.of(density.dimension, quick)
-    mode = find_mode(density, density.model.start, generator)
-    if quick:
-        landscape = Landscape.unsearched(mode, f"draws of more than {_LARGE_MODEL} parameters")
-    else:
-        landscape = search_modes(density, mode, generator)
+    landscape = _survey(density, generator, quick)
     modes = landscape.modes[: 1 if landscape.concerns else None]
     first, stages = _PLAIN if isinstance(sampler, PlainSGLD) else _WHITENED
     tuning = first(density, sampler, modes[0], options, generator)
@@ -59,6 +55,17 @@ def tune(
     except OutOfTimeError:
         late = Reason(Kind.OUT_OF_TIME, "max_seconds passed during the pilot")
         return ensemble.doubted(late).tuning
+
+
+def _survey(density: LogDensity, generator: Generator, quick: bool) -> Landscape:
+    """Return the Gaussians that the chains start from."""
+    if (own := density.own_reference(generator)) is not None:
+        centre = Mode(own, float(density.value(own.mean[None])))
+        return Landscape.unsearched(centre, "a model that supplies its own Gaussian")
+    mode = find_mode(density, density.model.start, generator)
+    if quick:
+        return Landscape.unsearched(mode, f"draws of more than {_LARGE_MODEL} parameters")
+    return search_modes(density, mode, generator)
 
 
 def _whitened_start(

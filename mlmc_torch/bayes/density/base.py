@@ -96,30 +96,39 @@ class LogDensity:
         part._tapes = {}
         return part
 
+    def own_reference(self, generator: Generator) -> Reference | None:
+        """Return a Gaussian near the mass, if the model knows one. No mode is then sought."""
+        return None
+
     def value(self, x: Tensor) -> Tensor:
         """Return the log density ``(n,)`` in float64, with −∞ wherever it is undefined."""
         try:
-            total = self._total(x)
+            return defined(self._total(x))
         except torch.linalg.LinAlgError:
-            if len(x) > 1:
-                return torch.cat([self.value(point) for point in x.split(1)])
-            total = x.new_full((1,), torch.nan, dtype=torch.float64)
-        return defined(total)
+            if len(x) == 1:
+                return x.new_full((1,), -torch.inf, dtype=torch.float64)
+            return torch.cat([self.value(half) for half in x.chunk(2)])
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Return the exact gradient."""
+        """Return the exact gradient. It holds NaN for a point at which a factorisation fails."""
         total = torch.zeros_like(x)
-        for batch, with_prior in self._blocks(len(x)):
-            total += self._taped(self._block_gradient, with_prior)(x, *batch)[0]
+        try:
+            for batch, with_prior in self._blocks(len(x)):
+                total += self._taped(self._block_gradient, with_prior)(x, *batch)[0]
+        except torch.linalg.LinAlgError:
+            return self._by_halves(x)[1]
         return total
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return `value` and `gradient` from one pass over the data."""
         value, total = x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x)
-        for batch, with_prior in self._blocks(len(x)):
-            part, slope = self._taped(self._block_value_and_gradient, with_prior)(x, *batch)
-            value += part
-            total += slope
+        try:
+            for batch, with_prior in self._blocks(len(x)):
+                part, slope = self._taped(self._block_value_and_gradient, with_prior)(x, *batch)
+                value += part
+                total += slope
+        except torch.linalg.LinAlgError:
+            return self._by_halves(x)
         return defined(value), total
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
@@ -181,6 +190,13 @@ class LogDensity:
         x = torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
         score = self._taped(self._block_influence)
         return fill_rows(self.rows, (score(x, *batch)[0] for batch, _ in self._blocks(len(x))))
+
+    def _by_halves(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Isolate the points that make a factorisation raise, when it has no forgiving form."""
+        if len(x) == 1:
+            return x.new_full((1,), -torch.inf, dtype=torch.float64), torch.full_like(x, torch.nan)
+        values, slopes = zip(*map(self.value_and_gradient, x.chunk(2)), strict=True)
+        return torch.cat(values), torch.cat(slopes)
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
         chosen = integers(self.rows, (rows,), self.model.start.device, generator)

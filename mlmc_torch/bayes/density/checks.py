@@ -41,6 +41,8 @@ def _outside_prior(density: LogDensity, x: Tensor) -> str:
     try:
         for index in torch.cat([x.argmin(0), x.argmax(0)]).unique()[:_SEGMENTS]:
             model.log_prior(model.space.constrain(x[index]))
+    except torch.linalg.LinAlgError:
+        pass
     except ValueError as error:
         # Other constraints, such as the simplex, can fail by rounding alone.
         if any(bound in str(error) for bound in ("GreaterThan", "LessThan", "Interval")):

@@ -22,7 +22,7 @@ from mlmc_torch.bayes.density.base import (
     weighted_gram,
 )
 from mlmc_torch.bayes.model.data import RowData, fill_rows
-from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
 from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.runtime.layout import as_tree, leaves
 
@@ -114,7 +114,7 @@ class PredictorDensity(LogDensity):
             whitened = batch[self.predictor.array] @ scale[coordinates]
             total += weighted_gram(whitened, bends)
         no_data = RowData(mean.new_zeros(1))
-        prior = LogDensity(replace(self.model, log_likelihood=lambda _, row: row, data=no_data))
+        prior = LogDensity(replace(self.model, log_likelihood=no_likelihood, data=no_data))
         return self.scale * total + prior.curvature(mean, scale.T)[2] @ scale.double()
 
     def _block_bends(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:

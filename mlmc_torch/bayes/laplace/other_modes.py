@@ -161,10 +161,7 @@ def _ascend(density: LogDensity, x: Tensor, steps: Tensor) -> Tensor:
     """Climb by Rprop, which follows signs alone and so needs no scale and ignores overflow."""
     previous = torch.zeros_like(x)
     for _ in range(_ASCENT_STEPS):
-        try:
-            signs = density.gradient(x).nan_to_num().sign()
-        except torch.linalg.LinAlgError:
-            break
+        signs = density.gradient(x).nan_to_num().sign()
         agreement = signs * previous
         steps = steps * torch.where(agreement < 0, 0.5, 1 + 0.3 * agreement)
         x, previous = x + steps * signs, signs

@@ -88,18 +88,19 @@ def _settle_casts(model: ModelSpec, rows: slice) -> Any:
 
 
 def _check_prior(model: ModelSpec) -> None:
-    value = call_explained(model.log_prior, "log_prior", model.space.constrain(model.start))
+    name = model.prior_name
+    value = call_explained(model.log_prior, name, model.space.constrain(model.start))
     if not isinstance(value, Tensor | float | int):
-        raise TypeError(f"log_prior must return a scalar tensor, got {type(value).__name__}")
+        raise TypeError(f"{name} must return a scalar tensor, got {type(value).__name__}")
     value = torch.as_tensor(value)
     if value.numel() != 1:
         raise ValueError(
-            f"log_prior must return a scalar, got shape {tuple(value.shape)}; sum its terms"
+            f"{name} must return a scalar, got shape {tuple(value.shape)}; sum its terms"
         )
     if not value.isfinite():
         raise ValueError(
-            f"the log density is not finite at the start: log_prior(init) is {float(value)}. "
-            "Start inside the prior's support, and declare bounds in `constraints`"
+            f"the log density is not finite at the start: {name}(init) is {float(value)}. "
+            "Start inside its support, and declare bounds in `constraints`"
         )
 
 

@@ -10,6 +10,11 @@ from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.parameters import ParameterSpace
 
 
+def no_likelihood(params: Any, row: Tensor) -> Tensor:
+    """The likelihood of a model that is all prior. Its data is one zero."""
+    return row
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     """The user's two functions, their data, and the unconstrained ``start``, ``(d,)``.
@@ -26,3 +31,8 @@ class ModelSpec:
     start: Tensor
     divisible: bool = True
     row_width: int = 1
+
+    @property
+    def prior_name(self) -> str:
+        """What the user called ``log_prior``."""
+        return "log_density" if self.log_likelihood is no_likelihood else "log_prior"

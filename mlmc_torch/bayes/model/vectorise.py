@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from mlmc_torch.bayes.model.factorisations import FORGIVING
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
 _PRODUCTS = torch.matmul, Tensor.matmul, Tensor.__matmul__
@@ -61,10 +62,13 @@ class _BetterDerivatives(TorchFunctionMode):
     Under vmap, torch spells out the logistic likelihoods in up to thirty kernels, with a derivative
     that is wrong at 0. The second derivative of logaddexp is NaN once its arguments are far apart.
     ``X @ w`` comes out with the batch on its last axis, which halves the speed of what follows.
+    A factorisation raises for the whole batch when one matrix fails.
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func in FORGIVING and args:
+            return FORGIVING[func](*args, **kwargs)
         if func in _PRODUCTS and not kwargs and _are_matrix_and_vector(*args):
             return torch.matmul(args[1], args[0].mT)
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
