@@ -1,6 +1,7 @@
 """The Gaussian near a posterior: x = mean + A z, with z standard normal."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,6 +19,10 @@ class Reference(ABC):
     @abstractmethod
     def pull(self, gradient: Tensor) -> Tensor:
         """Return ``Aᵀ gradient``: a gradient in x as a gradient in z."""
+
+    @abstractmethod
+    def unpull(self, gradient: Tensor) -> Tensor:
+        """Undo `pull`."""
 
     @abstractmethod
     def whiten(self, x: Tensor) -> Tensor:
@@ -45,6 +50,9 @@ class DenseReference(Reference):
     def pull(self, gradient: Tensor) -> Tensor:
         return gradient @ self.scale
 
+    def unpull(self, gradient: Tensor) -> Tensor:
+        return (gradient.double() @ self.inverse).to(gradient.dtype)
+
     def whiten(self, x: Tensor) -> Tensor:
         return ((x - self.mean).double() @ self.inverse.T).to(x.dtype)
 
@@ -52,7 +60,7 @@ class DenseReference(Reference):
     def sd(self) -> Tensor:
         return self.scale.norm(dim=1)
 
-    @property
+    @cached_property
     def inverse(self) -> Tensor:
         """``A⁻¹`` in float64."""
         return torch.linalg.inv_ex(self.scale.double()).inverse
@@ -86,6 +94,9 @@ class LowRankReference(Reference):
 
     def pull(self, gradient: Tensor) -> Tensor:
         return self._stretch(self.diagonal * gradient, self.factors)
+
+    def unpull(self, gradient: Tensor) -> Tensor:
+        return self._stretch(gradient, 1 / self.factors) / self.diagonal
 
     def whiten(self, x: Tensor) -> Tensor:
         return self._stretch((x - self.mean) / self.diagonal, 1 / self.factors)

@@ -41,12 +41,16 @@ class TransformedDensity(LogDensity):
 
     def gradient(self, x: Tensor) -> Tensor:
         inner, _ = self._taped(self._forward)(x)
-        return self._taped(self._pull)(x, self.base.gradient(inner))[0].clone()
+        return self.pull(x, self.base.gradient(inner))
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         inner, log_determinant = self._taped(self._forward)(x)
         value, slope = self.base.value_and_gradient(inner)
-        return defined(value + log_determinant), self._taped(self._pull)(x, slope)[0].clone()
+        return defined(value + log_determinant), self.pull(x, slope)
+
+    def pull(self, u: Tensor, slope: Tensor) -> Tensor:
+        """Return the gradient at ``u``, given that of ``base`` at x(u)."""
+        return self._taped(self._pull)(u, slope)[0].clone()
 
     def _forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
