@@ -144,8 +144,13 @@ class Draws:
 
     @classmethod
     def load(cls, path: FilePath, posterior: Posterior | None = None) -> "Draws":
-        """Read what `save` wrote, onto the CPU. Give the ``posterior`` for `predict`'s default."""
-        header, arrays = read_archive(path, "sample")
+        """Read what `save` wrote, onto the CPU. Give the ``posterior`` for `predict`'s default.
+
+        A checkpoint of `sample` opens too, as the draws that it holds.
+        """
+        header, arrays = read_archive(path, "sample", "checkpoint of draws")
+        if "identity" in header:
+            return cls(**_checkpointed(header, arrays["values"], posterior), posterior=posterior)
         fields: dict[str, Any] = {name: header[name] for name in _PLAIN if name in header}
         fields |= {name: unpack_tree(name, header["names"], arrays) for name in _TREES}
         fields |= {name: tuple(header.get(name, ())) for name in ("warnings", "notes")}
@@ -170,6 +175,26 @@ class Draws:
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(next(iter(self._named.values())).shape[:2])
+
+
+def _checkpointed(
+    header: dict[str, Any], values: np.ndarray, posterior: Posterior | None
+) -> dict[str, Any]:
+    """Return the fields of `Draws`. Formats 1 and 2 do not name the parameters."""
+    layout = (
+        Layout.of(leaves(posterior.init, "init")) if posterior else Layout({None: values.shape[2:]})
+    )
+    if "shapes" in header:
+        layout = Layout({name: tuple(shape) for name, shape in header["shapes"]})
+    flat = torch.from_numpy(values)
+    unknown = layout.unflatten(flat.new_full(flat.shape[2:], torch.nan))
+    return dict.fromkeys(_TREES, unknown) | {
+        "values": layout.unflatten(flat),
+        "warnings": ("these draws were read from a checkpoint, so their bias is not known",),
+        "settings": {},
+        "seconds": 0.0,
+        "seed": header["identity"]["seed"],
+    }
 
 
 def _arviz() -> Any:

@@ -1,6 +1,7 @@
 """Posterior expectations as a multilevel problem."""
 
 from mlmc_torch.bayes.adaptation.pilot import tune
+from mlmc_torch.bayes.adaptation.stored import pack_tuning, tuning_facts, unpack_tuning
 from mlmc_torch.bayes.levels import Horizon, Quantity, levels_of
 from mlmc_torch.bayes.mcmc.samplers import SGLD, resolve_sampler
 from mlmc_torch.bayes.posterior import Posterior, log_density
@@ -8,6 +9,7 @@ from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.runtime.layout import leaves
+from mlmc_torch.runtime.persistence.pilot_log import remembered
 from mlmc_torch.runtime.streams import Streams
 
 
@@ -49,5 +51,13 @@ class PosteriorExpectation(Piloted):
         density = log_density(self.posterior)
         if self.quantity is not None:
             leaves(self.quantity(self.posterior.init), "what quantity returns")
-        tuning = tune(density, self.sampler, streams.generator(density.model.start.device))
+        generator = streams.generator(density.model.start.device)
+        tuning = remembered(
+            "langevin",
+            generator,
+            lambda: tune(density, self.sampler, generator),
+            pack_tuning,
+            lambda plain: unpack_tuning(plain, density, self.sampler),
+            lambda tuning: tuning_facts(tuning, self.quantity),
+        )
         return levels_of(tuning, self.quantity, self.horizon)

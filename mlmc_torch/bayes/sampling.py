@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,18 +11,22 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.pilot import tune
+from mlmc_torch.bayes.adaptation.stored import pack_tuning, tuning_facts, unpack_tuning
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
 from mlmc_torch.bayes.mcmc.samplers import SGLD, resolve_sampler
 from mlmc_torch.bayes.posterior import Posterior, log_density
-from mlmc_torch.runtime.arguments import integer
+from mlmc_torch.multilevel.reasons import Kind
+from mlmc_torch.runtime.arguments import integer, positive
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
 from mlmc_torch.runtime.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence.archive import FilePath
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Contents
+from mlmc_torch.runtime.persistence.archive import Contents, FilePath
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
+from mlmc_torch.runtime.persistence.pilot_log import remembered
 from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.stepping.coupled import advance, advance_coupled
@@ -57,6 +61,7 @@ def sample(
     warmup: int | None = None,
     thin: int | None = None,
     seed: int | None = None,
+    max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     distributed: bool | None = None,
@@ -74,6 +79,7 @@ def sample(
         warmup: Steps before the first draw. The default lets chains forget their start.
         thin: Steps between draws. The default leaves successive draws weakly correlated.
         seed: As in `estimate`.
+        max_seconds: Return the draws that there are after about this long, with a warning.
         checkpoint: A file that the chains are saved to. The same call resumes from it, and one
             with more ``draws`` goes on from its end.
         progress: As in `estimate`.
@@ -88,6 +94,7 @@ def sample(
     draws, chains = integer("draws", draws), integer("chains", chains)
     warmup = None if warmup is None else integer("warmup", warmup, minimum=0)
     thin = None if thin is None else integer("thin", thin)
+    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
     sampler, file = resolve_sampler(sampler), Checkpoint("checkpoint of draws")
     team = Team.join(False if distributed is None and checkpoint is None else distributed)
     streams = Streams(file.open(checkpoint, seed, team))
@@ -95,20 +102,35 @@ def sample(
         sizes = [draws, chains, warmup, thin]
         team.agree(lambda: {"data": data_checksum(posterior), "sizes": sizes})
 
+    def tuned() -> tuple[Tuning, _Schedule]:
+        tuning = file.prepared(lambda: _tune(posterior, sampler, streams), posterior, Team())
+        schedule = _schedule(tuning, chains, draws, warmup, thin)
+        if any(concern.kind is Kind.OUT_OF_TIME for concern in tuning.concerns):
+            # A pilot that was cut short is not the one to resume.
+            file.path = file.stored = None
+        if file.path:
+            identity = _identity(posterior, tuning, schedule, streams)
+            file.claim(identity, posterior, tuning.reference.mean.device)
+        return tuned() if file.path and file.outdated_pilot else (tuning, schedule)
+
     def draw() -> tuple[Tensor, Tensor, list[str], tuple[str, ...], dict[str, object]]:
-        with closing(Progress(progress)) as bar, numerical_mode(), file.guard():
-            tuning = _tune(posterior, sampler, streams)
-            schedule, device = (
-                _schedule(tuning, chains, draws, warmup, thin),
-                tuning.reference.mean.device,
-            )
-            if file.path:
-                file.claim(_identity(posterior, tuning, schedule, streams), posterior)
-            generator = streams.generator(device, _DRAW_STREAM)
-            values, state = _run(tuning, schedule, generator, file, bar)
-            biases = _step_bias(tuning, schedule, state, streams.generator(device, _BIAS_STREAM))
+        with (
+            closing(Progress(progress)) as bar,
+            numerical_mode(),
+            time_limit(seconds),
+            file.guard(),
+        ):
+            tuning, schedule = tuned()
+            device, concerns = tuning.reference.mean.device, [c.text for c in tuning.concerns]
+            values, state, kept = _run(tuning, schedule, streams, file, bar)
+            biases = values.new_full((4, values.shape[2]), math.nan)
+            try:
+                check_deadline()
+                generator = streams.generator(device, _BIAS_STREAM)
+                biases = _step_bias(tuning, schedule, state, generator)
+            except OutOfTimeError:
+                concerns.append(_cut_short(seconds, kept, draws))
         settings = tuning.settings | {"warmup": schedule.warmup, "thin": schedule.thin}
-        concerns = [concern.text for concern in tuning.concerns]
         # Sent from its GPU, a tensor would arrive on that GPU, and not on the receiver's.
         place = "cpu" if team.size > 1 else device
         return values.to(place), biases.to(place), concerns, tuning.notes, settings
@@ -135,10 +157,29 @@ def sample(
     )
 
 
+def _cut_short(seconds: float | None, kept: int, draws: int) -> str:
+    if not kept:
+        return (
+            f"max_seconds={seconds:g} passed before the warm-up was over, so each chain's one "
+            "draw is only a rough guess"
+        )
+    return (
+        f"max_seconds={seconds:g} passed after {kept} of {draws} draws in each chain, and before "
+        "the bias of the step size was measured"
+    )
+
+
 def _tune(posterior: Posterior, sampler: SGLD, streams: Streams) -> Tuning:
     density = log_density(posterior)
     generator = streams.generator(density.model.start.device, _PILOT_STREAM)
-    tuning = tune(density, sampler, generator, for_draws=True)
+    tuning = remembered(
+        "langevin",
+        generator,
+        lambda: tune(density, sampler, generator, for_draws=True),
+        pack_tuning,
+        lambda plain: unpack_tuning(plain, density, sampler),
+        tuning_facts,
+    )
     # The pilot's step suits the coarsest of several levels, and here there is one.
     return tuning if sampler.step_size else replace(tuning, step_size=tuning.step_size / 2)
 
@@ -147,7 +188,8 @@ def _schedule(
     tuning: Tuning, chains: int, draws: int, warmup: int | None, thin: int | None
 ) -> _Schedule:
     contraction = tuning.contraction
-    assert contraction is not None
+    if contraction is None:
+        return _Schedule(chains, draws, warmup or 0, thin or 1)
     longest = min(max(_THIN_ROOM // len(tuning.reference.mean), 2), _MAX_THIN)
     memory = tuning.steps(contraction.time_to(contraction.distances[0] / 3))
     if warmup is None:
@@ -164,21 +206,23 @@ def _flat_parameters(tuning: Tuning, z: Tensor) -> Tensor:
 
 def _start(tuning: Tuning, chains: int, generator: Generator) -> Tensor:
     """Start afresh if chains soon forget their start, and else where the pilot's have got to."""
-    assert tuning.contraction is not None
-    assert tuning.last_state is not None
-    if tuning.contraction.contracts:
+    if tuning.last_state is None or (tuning.contraction and tuning.contraction.contracts):
         return tuning.start(chains, generator)
     ensemble = tuning.last_state
     return ensemble[:, torch.arange(chains, device=ensemble.device) % ensemble.shape[1]]
 
 
 def _run(
-    tuning: Tuning, schedule: _Schedule, generator: Generator, file: Checkpoint, bar: Progress
-) -> tuple[Tensor, Tensor]:
-    """Return the draws ``(chains, draws, parameters)``, and the last state."""
+    tuning: Tuning, schedule: _Schedule, streams: Streams, file: Checkpoint, bar: Progress
+) -> tuple[Tensor, Tensor, int]:
+    """Return the draws ``(chains, draws, parameters)``, the last state, and the number of draws.
+
+    If time runs out before the first draw, the chains' positions stand in for it.
+    """
+    generator = streams.generator(tuning.reference.mean.device, _DRAW_STREAM)
     chain, state = tuning.chain(), _start(tuning, schedule.chains, generator)
-    first = _flat_parameters(tuning, state[0])
-    values = state.new_empty(schedule.chains, schedule.draws, first.shape[1])
+    layout = Layout.of(leaves(tuning.parameters(state[0]), "params"), 1)
+    values = state.new_empty(schedule.chains, schedule.draws, layout.size)
     file.require_room(values.nbytes + state.nbytes)
     kept = warmed = 0
     if file.stored:
@@ -186,29 +230,39 @@ def _run(
         kept = min(stored["values"].shape[1], schedule.draws)
         warmed = file.stored[0].get("warmed", schedule.warmup)
         values[:, :kept], state = stored["values"][:, :kept], stored["state"].to(state)
-        generator.set_state(stored["generator"])
-    bar.plan(schedule.warmup - warmed + (schedule.draws - kept) * schedule.thin, "sampling")
-    while kept < schedule.draws:
-        steps = min(schedule.warmup - warmed, _MAX_THIN) or schedule.thin
-        state = advance(chain, state, steps, generator)
-        if warmed < schedule.warmup:
-            warmed += steps
+        if file.moved:
+            generator = streams.generator(state.device, _DRAW_STREAM, warmed, kept)
         else:
-            values[:, kept], kept = _flat_parameters(tuning, state[0]), kept + 1
-        if file.path:
-            file.update(partial(_pack, warmed, values[:, :kept], state, generator.get_state()))
-        bar.advance(steps)
+            generator.set_state(stored["generator"])
+    bar.plan(schedule.warmup - warmed + (schedule.draws - kept) * schedule.thin, "sampling")
+    with suppress(OutOfTimeError):
+        while kept < schedule.draws:
+            steps = min(schedule.warmup - warmed, _MAX_THIN) or schedule.thin
+            state = advance(chain, state, steps, generator)
+            if warmed < schedule.warmup:
+                warmed += steps
+            else:
+                values[:, kept], kept = _flat_parameters(tuning, state[0]), kept + 1
+            if file.path:
+                tensors = values[:, :kept], state, generator.get_state()
+                file.update(partial(_pack, layout, warmed, *tensors))
+            bar.advance(steps)
+    if kept < schedule.draws:
+        values = values[:, :kept].clone() if kept else _flat_parameters(tuning, state[0])[:, None]
     if lost := int(torch.stack([~draws.isfinite().all() for draws in values]).sum()):
         raise DivergenceError(
             f"At step size {tuning.step_size:g}, {lost} of {schedule.chains} chains became NaN or "
             f"infinite. {DIVERGENCE_REMEDY}"
         )
-    return values, state
+    return values, state, kept
 
 
-def _pack(warmed: int, values: Tensor, state: Tensor, generator_state: Tensor) -> Contents:
+def _pack(
+    layout: Layout, warmed: int, values: Tensor, state: Tensor, generator_state: Tensor
+) -> Contents:
     tensors = {"values": values, "state": state, "generator": generator_state}
-    return {"warmed": warmed}, {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    header = {"warmed": warmed, "shapes": list(layout.shapes.items())}
+    return header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
 
 
 def _identity(
@@ -218,8 +272,9 @@ def _identity(
     mean, sd = (x[:_PROBED].cpu() for x in (tuning.reference.mean, tuning.reference.sd))
     device = tuning.reference.mean.device
     generator = streams.generator(device, _PROBE_STREAM)
-    moved = advance(tuning.chain(), tuning.start(2, generator), _PROBE_STEPS, generator)
-    sizes = [schedule.chains, schedule.warmup, schedule.thin, device.type]
+    with time_limit(None):
+        moved = advance(tuning.chain(), tuning.start(2, generator), _PROBE_STEPS, generator)
+    sizes = [schedule.chains, schedule.warmup, schedule.thin]
     return {
         "seed": streams.seed,
         "data": data_checksum(posterior),

@@ -14,10 +14,12 @@ from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.streams import Streams
 
 _PROBLEM_STREAMS, _PILOT_STREAMS = 0, 1
 _SHOWN = 6
+_LAYOUTS = ("targets", "controls")
 
 
 class ControlVariates(Piloted):
@@ -53,8 +55,16 @@ class ControlVariates(Piloted):
     def prepare(self, streams: Streams) -> Problem:
         """Run the problem's own pilot, then fit the coefficients on samples of their own."""
         problem = self.problem.prepare(streams.branch(_PROBLEM_STREAMS))
-        pilot = run_pilot(problem, streams.branch(_PILOT_STREAMS))
-        return _Controlled(problem, _Adjustment.fit(pilot, self.means, problem))
+        adjustment = remembered(
+            "controls",
+            streams.generator(problem.device),
+            lambda: _Adjustment.fit(
+                run_pilot(problem, streams.branch(_PILOT_STREAMS)), self.means, problem
+            ),
+            _Adjustment.pack,
+            lambda plain: _Adjustment.unpack(plain, self.means),
+        )
+        return _Controlled(problem, adjustment)
 
 
 @dataclass(frozen=True)
@@ -109,6 +119,20 @@ class _Adjustment:
             pilot.counts,
             concerns,
         )
+
+    def pack(self) -> dict[str, Any]:
+        """Return the fields as plain data."""
+        return vars(self) | {name: list(vars(self)[name].shapes.items()) for name in _LAYOUTS}
+
+    @classmethod
+    def unpack(cls, plain: dict[str, Any], means: dict[str, Tensor]) -> "_Adjustment":
+        """Undo `pack`, unless the user now states other ``means``."""
+        layouts = {name: Layout(dict(plain[name])) for name in _LAYOUTS}
+        found = cls(**plain | layouts | {name: plain[name].cpu() for name in ("is_control", "sd")})
+        stated = found.controls.split(found.means.cpu())
+        if stated.keys() != means.keys() or any((stated[k] != means[k]).any() for k in means):
+            raise MismatchError("problem")
+        return found
 
     def apply(self, values: Any) -> Any:
         """Return the controlled form of one side of a `LevelSample`."""

@@ -7,6 +7,7 @@ from torch import Generator
 
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.persistence.pilot_log import logging_to
 from mlmc_torch.runtime.streams import Streams
 
 
@@ -24,4 +25,5 @@ class Piloted(Problem):
 
     @cached_property
     def _levels(self) -> Problem:
-        return self.prepare(Streams(0))
+        with logging_to(None):
+            return self.prepare(Streams(0))

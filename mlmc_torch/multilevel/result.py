@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from mlmc_torch.multilevel.display.plot import plot_levels
+from mlmc_torch.multilevel.resume.reading import stored_estimate
 from mlmc_torch.multilevel.tolerance import normal_width
 from mlmc_torch.runtime.arguments import probability
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
@@ -117,8 +118,13 @@ class Result:
 
     @classmethod
     def load(cls, path: FilePath) -> "Result":
-        """Read what `save` wrote. Tensors come back on the CPU."""
-        header, arrays = read_archive(path, "result")
+        """Read what `save` wrote. Tensors come back on the CPU.
+
+        A checkpoint opens too, as the unconverged estimate that its samples give.
+        """
+        header, arrays = read_archive(path, "result", "checkpoint")
+        if "identity" in header:
+            return cls(**stored_estimate((header, arrays)))
         fields: dict[str, Any] = {name: header[name] for name in _PLAIN if name in header}
         fields |= {name: tuple(fields[name]) for name in ("reasons", "notes")}
         fields |= {name: unpack_tree(name, header["names"], arrays) for name in _TREES}

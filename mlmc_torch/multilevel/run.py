@@ -15,6 +15,7 @@ from mlmc_torch.multilevel.planning.planner import Plan, choose_base
 from mlmc_torch.multilevel.planning.qmc_planner import DoublingPlanner
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Reason
+from mlmc_torch.multilevel.resume.reading import with_traits
 from mlmc_torch.multilevel.resume.replay_check import cover, rounding_slack, still_hold
 from mlmc_torch.multilevel.resume.state import State, took_points
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -25,7 +26,8 @@ from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import DivergenceError, restarting
 from mlmc_torch.runtime.identity import Identity, choices, data_checksum, roughly
 from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Contents
+from mlmc_torch.runtime.persistence.archive import Contents
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
@@ -52,8 +54,10 @@ class Run:
 
         After a divergence, every sample is discarded and the problem's safer form is run.
         """
-        self.team.gather(lambda: self._prepare(problem, seed))
+        self._prepare(problem, seed)
         stored = self._recognise(problem, seed)
+        if self._has_outdated_pilot():
+            return self.complete(problem, seed)
         if stored and self.method != "qmc" and not took_points(stored):
             # A run goes on with the kind of samples that it began with.
             self.sampler = replace(self.sampler, quasi_levels=0)
@@ -68,8 +72,8 @@ class Run:
             self._share_opening()
             if stored:
                 resumed, stored = self._resume(stored), None
-                if resumed is None and self.wasted:
-                    # The file's divergences are not this run's.
+                if resumed is None and (self.wasted or self._has_outdated_pilot()):
+                    # The file's pilot and divergences are not this run's.
                     self.wasted = ()
                     return self.complete(problem, seed)
                 self.state = resumed or self.state
@@ -88,9 +92,13 @@ class Run:
         return safer is not None
 
     def _prepare(self, problem: Problem, seed: int) -> None:
-        sampler = Sampler.prepare(problem, seed)
+        prepare = functools.partial(Sampler.prepare, problem, seed)
+        sampler = self.checkpoint.prepared(prepare, problem, self.team)
         by_method = {"qmc": math.inf, "multilevel": sampler.problem.quasi_levels}
         self.sampler = QuasiSampler.of(sampler, by_method.get(self.method, 0))
+
+    def _has_outdated_pilot(self) -> bool:
+        return self.team.from_leader(lambda: self.checkpoint.outdated_pilot)
 
     def _open(self) -> None:
         samples = _BASE_WARMUP_FACTOR * self.sampler.problem.warmup_samples
@@ -113,13 +121,17 @@ class Run:
             witnesses, file = list(state.witnesses.values()), self.checkpoint
             # Another release may have changed any one level, so all are drawn again.
             allowed = math.inf if file.inherited else spent
+            opened, same = self.state.ledger, not file.moved
             return file.verify(
-                lambda: still_hold(witnesses, self.sampler, self.state.ledger, allowed, ahead),
+                lambda: still_hold(witnesses, self.sampler, opened, allowed, ahead, same),
                 conclusive=cover(witnesses, state.ledger),
             )
 
         if not self.team.from_leader(check):
             return None
+        if self.team.from_leader(lambda: self.checkpoint.moved):
+            # These streams will never give the stored witnesses.
+            state = replace(state, witnesses=self.state.witnesses)
         # A run that had compiled goes on compiled, and so rounds as it would have.
         current_policy().remaining_cost = ahead
         return state
@@ -130,17 +142,23 @@ class Run:
             return None
         self.team.agree(lambda: {"tolerance": asdict(self.tolerance)})
         data = self.team.agree(lambda: {"method": self.method, "data": data_checksum(problem)})
+        claim = functools.partial(
+            self.checkpoint.claim,
+            source=problem,
+            device=self.sampler.problem.device,
+            witnessed=True,
+        )
         found = self.team.gather(lambda: self.sampler.problem.setup.concerns)
         if concerns := next(filter(None, found), ()):
             # Such a run ends at once, and a pilot that ran out of time is not the one to resume.
-            self.team.from_leader(lambda: self.checkpoint.claim(data, problem, witnessed=True))
+            self.team.from_leader(lambda: claim(data))
             doubted = copy.copy(self.sampler.problem)
             doubted.setup = replace(doubted.setup, concerns=concerns)
             self.sampler = replace(self.sampler, problem=doubted)
             self.team, self.checkpoint = Team(), Checkpoint(self.checkpoint.kind)
             return None
         identity = {"seed": seed, **data, **self.team.agree(self._behaviour)}
-        self.team.from_leader(lambda: self.checkpoint.claim(identity, problem, witnessed=True))
+        self.team.from_leader(lambda: claim(identity))
         return self.team.from_leader(lambda: self.checkpoint.stored)
 
     def _behaviour(self) -> Identity:
@@ -198,5 +216,9 @@ class Run:
                 self.bar.advance(sum(record.cost for _, record in chunks))
 
     def _note(self) -> None:
-        contents = functools.partial(self.state.pack, self.tolerance)
+        state, problem = self.state, self.sampler.problem
+
+        def contents() -> Contents:
+            return with_traits(state.pack(self.tolerance), problem, state.ledger)
+
         self.team.from_leader(lambda: self.checkpoint.update(contents))

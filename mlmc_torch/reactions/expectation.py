@@ -18,6 +18,7 @@ from mlmc_torch.reactions.stability import TRIAL_PATHS, stable_steps
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.solve import count_steps
 from mlmc_torch.stepping.coupled import advance
@@ -80,7 +81,13 @@ class ReactionExpectation(Piloted):
         generator = streams.generator(network.change.device)
         start = self._start(TRIAL_PATHS, generator)
         fewest = max(asked, min(len(network.reactions), _CASCADE_STEPS))
-        steps, cost = stable_steps(network, start, horizon, fewest, generator)
+        steps, cost, *given = remembered(
+            "stable leap",
+            generator,
+            lambda: (*stable_steps(network, start, horizon, fewest, generator), horizon, fewest),
+        )
+        if given != [horizon, fewest]:
+            raise MismatchError("problem")
         notes: tuple[str, ...] = ()
         if self.step_size and steps > asked:
             notes = (

@@ -14,11 +14,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mlmc_torch.runtime.layout import Tree, leaves
 from mlmc_torch.runtime.reach import reachable
 
 Identity: TypeAlias = dict[str, Any]
 
 _BLOCK_VALUES = 2**22
+_POINTS, _SHOWN_COMPONENTS = 6, 256
 
 
 def data_checksum(root: Any) -> int:
@@ -75,6 +77,25 @@ def _bytes(block: Tensor | np.ndarray) -> memoryview:
 def roughly(values: Any, slack: Any) -> dict[str, Any]:
     """Return a fact whose ``values`` may differ by ``slack``, as rounding makes them."""
     return {"values": np.asarray(values).tolist(), "slack": np.asarray(slack).tolist()}
+
+
+def spread_points(like: Tensor) -> Tensor:
+    """Return a few points ``(n, len(like))`` of unit variance, the same on every device."""
+    rows, columns = np.ogrid[1 : _POINTS + 1, 1 : len(like) + 1]
+    return torch.from_numpy(2**0.5 * np.sin(rows * (rows + 2.0) * columns**1.5)).to(like)
+
+
+def fingerprint(values: Tree) -> list[Any]:
+    """Return a batch of values as a fact: their shapes, and columns from all over each entry."""
+    facts: list[Any] = []
+    for name, leaf in leaves(values, "the quantity").items():
+        flat = leaf.detach().reshape(len(leaf), -1)
+        flat = flat[:, :: flat.shape[1] // _SHOWN_COMPONENTS + 1].cpu().double().nan_to_num(0, 0, 0)
+        slack = (
+            1e-3 * flat.std(0, correction=0) + 1e-5 * flat.abs().amax(0) + 1e-6 * flat.abs().mean()
+        )
+        facts.append([name, list(leaf.shape[1:]), roughly(flat, slack)])
+    return facts
 
 
 def choices(settings: dict[str, Any]) -> list[Any]:

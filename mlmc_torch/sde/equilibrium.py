@@ -60,6 +60,15 @@ class Equilibrium:
     gaps: Tensor
     jitters: bool = False
 
+    @classmethod
+    def of(cls, plain: dict[str, Any]) -> "Equilibrium":
+        """Undo ``asdict``."""
+        stiffness, contraction = (
+            Stiffness(**plain["stiffness"]),
+            Contraction(**plain["contraction"]),
+        )
+        return cls(**plain | {"stiffness": stiffness, "contraction": contraction})
+
     def mean_gap(self, unit: Tensor) -> float:
         """Return the mean of `gaps` in the worst coordinate, in units ``(d,)``."""
         return float((self.gaps.mean(0) / unit).max())

@@ -146,12 +146,17 @@ class FiniteHorizon(PathProblem):
         """Return uniform levels from the longest step at which trial paths are stable."""
         horizon, is_free, asked = self.horizon, self.step_size is None, self._first_steps(model)
         trials = Trials(replace(model, integrator=stand_in or model.integrator), generator)
-        steps, stiffness = trials.settle(horizon, asked, cautious=is_free)
-        notes = []
-        if steps > (_MANY_STEPS if is_free else asked):
-            notes.append(instability_note(model, horizon / asked, horizon / steps, stiffness))
-        setup = Setup(notes=tuple(notes), cost=trials.cost)
-        return self._uniform_levels(model, steps, stiffness.bound, setup)
+
+        def find() -> dict[str, Any]:
+            steps, stiffness = trials.settle(horizon, asked, cautious=is_free)
+            notes = []
+            if steps > (_MANY_STEPS if is_free else asked):
+                notes.append(instability_note(model, horizon / asked, horizon / steps, stiffness))
+            return {"steps": steps, "radius": stiffness.bound, "notes": notes, "cost": trials.cost}
+
+        found = self._remembered("stable step", model, generator, find, horizon, asked)
+        setup = Setup(notes=tuple(found["notes"]), cost=found["cost"])
+        return self._uniform_levels(model, found["steps"], found["radius"], setup)
 
     def _uniform_levels(self, model: PathModel, steps: int, radius: float, setup: Setup) -> Levels:
         horizon = self.horizon

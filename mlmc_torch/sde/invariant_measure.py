@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import Problem, Setup
 from mlmc_torch.runtime.arguments import positive
@@ -21,7 +21,7 @@ from mlmc_torch.sde.dynamics import Dynamics
 from mlmc_torch.sde.equilibrium import Equilibrium, EquilibriumPilot
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.levels import Levels
-from mlmc_torch.sde.model import PathProblem, Quantity
+from mlmc_torch.sde.model import PathModel, PathProblem, Quantity
 from mlmc_torch.sde.resolution import guard_resolution
 from mlmc_torch.sde.solve import count_steps
 from mlmc_torch.sde.stability import instability_note
@@ -95,18 +95,14 @@ class InvariantMeasure(PathProblem):
         model = self._bind(None)
         generator, integrator = streams.generator(self.device), model.integrator
         rule = integrator if isinstance(integrator, StateAdaptiveEuler) else None
-        pilot = RulePilot(model, rule, generator) if rule else EquilibriumPilot(model, generator)
-        found = pilot.run()
-        step_size, notes = self._first_step(pilot, found)
-        concerns = []
-        if not found.contraction.contracts:
-            concerns.append(_NO_CONTRACTION.format(time=found.contraction.times[-1]))
-        elif pilot.has_other_basin(found):
-            # Noise that depends on the state can fence off the other region for good.
-            (concerns if model.dynamics.noise == "additive" else notes).append(_OTHER_BASIN)
+        plain = self._remembered(
+            "equilibrium", model, generator, lambda: self._pilot(model, generator)
+        )
+        found = Equilibrium.of(plain["equilibrium"])
+        step_size, notes, concerns = plain["step_size"], [*plain["notes"]], plain["concerns"]
         order = integrator.extrapolated_order if self.extrapolate else None
         horizon = _whole_steps(self._horizons(found, order or integrator.weak_order), step_size)
-        if horizon(0) > _MANY_STEPS * step_size and not (pilot.stabilised or concerns):
+        if horizon(0) > _MANY_STEPS * step_size and not (plain["stabilised"] or concerns):
             notes.append("the equation is stiff: ImplicitEuler() or SROCK() can take longer steps")
         settings = {
             "integrator": repr(integrator),
@@ -122,7 +118,7 @@ class InvariantMeasure(PathProblem):
             self.extrapolate,
             bounds=(_HorizonBias.of(found),),
             retreats=_RETREATS if self.step_size is None else 0,
-            setup=Setup(settings, tuple(notes), tuple(concerns), pilot.trials.cost),
+            setup=Setup(settings, tuple(notes), tuple(concerns), plain["cost"]),
             may_skip_levels=self.may_skip_levels,
         )
         if rule:
@@ -130,6 +126,30 @@ class InvariantMeasure(PathProblem):
         if concerns or step_size * found.stiffness.typical <= 2:
             return levels
         return guard_resolution(levels, generator, _SURVEY_STEPS)
+
+    def _pilot(self, model: PathModel, generator: Generator) -> dict[str, Any]:
+        """Race paths to equilibrium, and return the findings as plain data."""
+        pilot = (
+            RulePilot(model, model.integrator, generator)
+            if isinstance(model.integrator, StateAdaptiveEuler)
+            else EquilibriumPilot(model, generator)
+        )
+        found = pilot.run()
+        step_size, notes = self._first_step(pilot, found)
+        concerns = []
+        if not found.contraction.contracts:
+            concerns.append(_NO_CONTRACTION.format(time=found.contraction.times[-1]))
+        elif pilot.has_other_basin(found):
+            # Noise that depends on the state can fence off the other region for good.
+            (concerns if model.dynamics.noise == "additive" else notes).append(_OTHER_BASIN)
+        return {
+            "equilibrium": asdict(found),
+            "step_size": step_size,
+            "notes": notes,
+            "concerns": concerns,
+            "stabilised": pilot.stabilised,
+            "cost": pilot.trials.cost,
+        }
 
     def _first_step(self, pilot: EquilibriumPilot, found: Equilibrium) -> tuple[float, list[str]]:
         if self.step_size is None:

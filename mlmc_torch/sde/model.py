@@ -9,7 +9,9 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.runtime.arguments import function, positive
+from mlmc_torch.runtime.identity import Identity, fingerprint
 from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import as_equation
@@ -118,6 +120,26 @@ class PathProblem(Piloted):
             model = PathModel(dynamics, integrator, start, quantity)
             self._try_out(model)
         return model
+
+    def _remembered(
+        self,
+        name: str,
+        model: PathModel,
+        generator: Generator,
+        find: Callable[[], dict[str, Any]],
+        *arguments: float | None,
+    ) -> dict[str, Any]:
+        """Run a stage of the pilot, or recall it for this equation and these ``arguments``."""
+        dynamics, x = model.dynamics, model.dynamics.probe.nearby
+
+        def facts(found: dict[str, Any]) -> Identity:
+            if (points := found["points"]).shape[1:] != x.shape[1:] or points.dtype != x.dtype:
+                raise MismatchError("problem")
+            fields = (f(0.0, points) for f in (dynamics.drift, dynamics.diffusion))
+            values = [fingerprint(torch.atleast_1d(torch.as_tensor(field))) for field in fields]
+            return {"problem": [repr(model.integrator), self.step_size, *arguments, values]}
+
+        return remembered(name, generator, lambda: find() | {"points": x}, facts=facts)
 
     def _try_out(self, model: PathModel) -> None:
         """Call the quantity once, and refuse an integrator that the problem cannot serve."""

@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample
+from mlmc_torch.runtime.persistence.pilot_log import remembered
 from mlmc_torch.sde.levels import Levels
 from mlmc_torch.sde.model import flatten
 
@@ -71,7 +72,7 @@ class _Survey:
     def growing(self) -> Tensor:
         """Which components' gaps have risen, and show no clear fall on the last level."""
         if len(self.gaps) < 2:
-            return torch.tensor(False)
+            return torch.tensor(False, device="cpu")
         risen = self.lows[-1] > torch.stack(self.highs[:-1]).amin(0)
         return risen & (self.gaps[-1] > 0.8 * self.gaps[-2])
 
@@ -83,7 +84,9 @@ class _Survey:
         blind = torch.cat([overtaken[:1], overtaken])
         if self.growing.any():
             unseen = max(1, levels_to_resolve - len(gaps))
-            ahead = 2.0 ** torch.arange(1, unseen + 1)[:, None] * gaps[-1] * self.growing
+            ahead = (
+                2.0 ** torch.arange(1, unseen + 1, device="cpu")[:, None] * gaps[-1] * self.growing
+            )
             gaps, blind = torch.cat([gaps, ahead]), torch.cat([blind, ahead > 0])
         # Row l holds the gap of level l + 1, and so what is to come when level l is the finest.
         return (gaps.flip(0).cumsum(0).flip(0) + gaps[-1]) * _later_max(blind)
@@ -99,12 +102,18 @@ def guard_resolution(levels: Levels, generator: Generator, reach: int = _USUAL_S
         reach = max(reach, levels.steps(min(_FEWEST_LEVELS, math.ceil(math.log2(stride)))))
     elif levels.steps(_FEWEST_LEVELS - 1) > reach:
         return levels
-    survey, cost = _run_survey(levels, generator, reach)
+
+    def find() -> tuple[Tensor | None, float]:
+        survey, cost = _run_survey(levels, generator, reach)
+        if len(survey.gaps) < 2:
+            return None, cost
+        return survey.bounds(math.ceil(math.log2(max(stride, 1)))), cost
+
+    bounds, cost = remembered("resolution", generator, find)
     levels = replace(levels, setup=replace(levels.setup, cost=levels.setup.cost + cost))
-    if len(survey.gaps) < 2:
+    if bounds is None:
         return levels
-    bounds = survey.bounds(math.ceil(math.log2(max(stride, 1))))
-    return replace(levels, bounds=(*levels.bounds, Unresolved(levels.step_size, bounds)))
+    return replace(levels, bounds=(*levels.bounds, Unresolved(levels.step_size, bounds.cpu())))
 
 
 def _run_survey(levels: Levels, generator: Generator, reach: int) -> tuple[_Survey, float]:

@@ -207,7 +207,7 @@ def test_results_and_draws_come_back_whole(tmp_path):
     assert repr(mt.Draws.load(tmp_path / "draws")) == repr(draws)
 
 
-@pytest.mark.parametrize("ending", ["1.npz", "2.safetensors"])
+@pytest.mark.parametrize("ending", ["1.npz", "2.safetensors", "3.safetensors"])
 def test_files_of_every_format_version_open(ending, tmp_path):
     result = mt.Result.load(FORMATS / f"result-{ending}")
     assert result.converged
@@ -216,15 +216,25 @@ def test_files_of_every_format_version_open(ending, tmp_path):
     assert draws.shape == (4, 6, 2)
     for name in ("checkpoint", "draws-checkpoint"):
         (tmp_path / name).write_bytes((FORMATS / f"{name}-{ending}").read_bytes())
-    resumed = run(problem := Counted(), tmp_path / "checkpoint")
-    assert abs(resumed.value - result.value) < result.error
-    # A later planner may want more samples, but the stored ones are not drawn again.
-    assert problem.drawn < resumed.levels["samples"].sum() - result.levels["samples"].sum() / 2
+    # The tolerance is the one that the stored samples meet by today's bound on the bias.
+    met = max(0.015, float(mt.Result.load(tmp_path / "checkpoint").error))
+    resumed = run(problem := Counted(), tmp_path / "checkpoint", atol=1.05 * met)
+    torch.testing.assert_close(resumed.value, result.value)
+    assert problem.drawn < result.levels["samples"].sum() / 2
     more = mt.sample(regression().posterior, 8, 4, checkpoint=tmp_path / "draws-checkpoint")
-    # A later pilot may choose other chains, and then the file is kept.
-    original = (FORMATS / f"draws-checkpoint-{ending}").read_bytes()
-    kept = [file.read_bytes() for file in tmp_path.glob("*.before-*")]
-    assert kept == ([] if torch.equal(more.values[:, :6], draws) else [original])
+    assert torch.equal(more.values[:, :6], draws)
+    assert not list(tmp_path.glob("*.before-*"))
+
+
+@pytest.mark.parametrize("ending", ["1.npz", "2.safetensors", "3.safetensors"])
+def test_a_checkpoint_opens_as_what_its_samples_give(ending):
+    result, read = (mt.Result.load(FORMATS / f"{n}-{ending}") for n in ("result", "checkpoint"))
+    torch.testing.assert_close((read.value, read.std_error), (result.value, result.std_error))
+    assert result.bias <= read.bias < 2 * result.bias
+    assert not read.converged
+    assert "read from a checkpoint" in repr(read)
+    draws, held = (mt.Draws.load(FORMATS / f"{n}-{ending}") for n in ("draws", "draws-checkpoint"))
+    assert torch.equal(held.values, draws.values)
 
 
 def test_a_file_is_plain_safetensors(tmp_path):

@@ -12,7 +12,7 @@ from mlmc_torch.multilevel.drawing import chunks
 from mlmc_torch.runtime.persistence import provenance
 
 X = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
-AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors"
+AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors, which Result\.load opens"
 
 
 class Tuned(Geometric):
@@ -150,13 +150,12 @@ def test_a_warning_made_an_error_leaves_the_file_alone(path, upgrade):
 
 
 @pytest.mark.filterwarnings("ignore::mlmc_torch.ConvergenceWarning")
-def test_draws_start_afresh_on_other_streams(path, upgrade, monkeypatch):
+def test_draws_go_on_from_other_streams(path, upgrade, monkeypatch):
     posterior = mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin())
-    mt.sample(posterior, 4, 2, seed=0, checkpoint=path)
-    before = path.read_bytes()
+    first = mt.sample(posterior, 4, 2, seed=0, checkpoint=path)
     upgrade()
     monkeypatch.setattr(torch, "randn", lambda *args, randn=torch.randn, **k: -randn(*args, **k))
-    with pytest.warns(UserWarning, match=AFRESH):
-        draws = mt.sample(posterior, 6, 2, checkpoint=path)
-    assert torch.equal(draws.values, mt.sample(posterior, 6, 2, seed=0).values)
-    assert kept(path) == [before]
+    draws = mt.sample(posterior, 6, 2, checkpoint=path)
+    assert draws.values.shape[1] == 6
+    assert torch.equal(draws.values[:, :4], first.values)
+    assert not kept(path)

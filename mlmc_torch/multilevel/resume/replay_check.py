@@ -16,6 +16,8 @@ from mlmc_torch.runtime.deadline import time_limit
 
 # The share of a stored run's work that may go into checking it.
 _EFFORT = 0.05
+# How many standard errors may lie between two chunks of one law.
+_DEVIATIONS = 6.0
 
 
 def rounding_slack(size: Array, sd: Array) -> Array:
@@ -52,10 +54,13 @@ class Witness:
 
         return events(self) > events(other)
 
-    def matches(self, record: Record) -> bool:
-        """Whether ``record``, of the same chunk, has the same values up to rounding."""
+    def matches(self, record: Record, same_streams: bool) -> bool:
+        """Whether ``record``, of the same chunk, has the same values up to rounding or noise."""
         again = Witness.of(self.chunk.level, self.number, record).values
         slack = rounding_slack(np.abs(self.values[0]), self.values[1])
+        if not same_streams:
+            noise = np.hypot(again[1], self.values[1]) / self.chunk.samples**0.5
+            return bool((np.abs(again[0] - self.values[0]) <= slack + _DEVIATIONS * noise).all())
         return HALVED in record.counts or bool((np.abs(again - self.values) <= slack).all())
 
 
@@ -67,7 +72,12 @@ def cover(witnesses: list[Witness], ledger: Ledger) -> bool:
 
 
 def still_hold(
-    witnesses: list[Witness], sampler: QuasiSampler, opened: Ledger, spent: float, ahead: float
+    witnesses: list[Witness],
+    sampler: QuasiSampler,
+    opened: Ledger,
+    spent: float,
+    ahead: float,
+    same_streams: bool,
 ) -> bool:
     """Draw the cheapest witnesses again. ``opened`` holds this run's own first chunk."""
     first, quantity, budget = opened.records[0], opened.quantity, _EFFORT * spent
@@ -87,8 +97,8 @@ def still_hold(
                 with time_limit(None), compilation(current_policy().mode) as policy:
                     policy.remaining_cost = work
                     record = sampler.record(witness.chunk, quantity, witness.number)
-                if witness.matches(record):
+                if witness.matches(record, same_streams):
                     break
-        if not witness.matches(record):
+        if not witness.matches(record, same_streams):
             return False
     return True

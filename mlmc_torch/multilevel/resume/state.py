@@ -13,7 +13,7 @@ from mlmc_torch.multilevel.stats.scrambles import ScrambleSums
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 from mlmc_torch.runtime.compilation import current_policy
-from mlmc_torch.runtime.persistence.checkpoint import Contents
+from mlmc_torch.runtime.persistence.archive import Contents
 
 _MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")

@@ -126,7 +126,7 @@ def spread_variances(ledger: Ledger) -> Array:
 
 def declared_bias(problem: Problem, level: int, sd: Array) -> Array:
     """Return `Problem.extra_bias` as an array. An infinite multiple of a zero sd is zero."""
-    bound = problem.extra_bias(level, torch.tensor(sd)).numpy()
+    bound = problem.extra_bias(level, torch.tensor(sd, device="cpu")).cpu().numpy()
     return np.where(np.isnan(bound) & (sd == 0), 0.0, bound)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.stats.moments import Array
-from mlmc_torch.runtime.persistence.checkpoint import Contents
+from mlmc_torch.runtime.persistence.archive import Contents
 
 _PLAIN = ("attempt", "certain", "odds", "samples", "counts_before", "beta", "gamma")
 _ARRAYS = ("means_before", "tail_variance", "remainder")

@@ -22,8 +22,9 @@ import torch
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
 
 FilePath: TypeAlias = str | os.PathLike[str]
+Contents: TypeAlias = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-VERSION = 2
+VERSION = 3
 # The first bytes of an npz.
 _ZIP = b"PK\x03\x04"
 _DAMAGE = (safetensors.SafetensorError, zipfile.BadZipFile, EOFError, OSError)
@@ -91,7 +92,7 @@ def remove_drafts(path: Path) -> None:
             draft.unlink()
 
 
-def read_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: FilePath, kind: str, *other_kinds: str) -> Contents:
     """Return the header and the arrays, or say by name why the file will not do."""
     source = as_path(path, kind)
     with source.open("rb") as file:
@@ -103,7 +104,7 @@ def read_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, n
         raise ValueError(
             f"{path} is truncated, damaged or not a {kind} of mlmc_torch; it was left untouched"
         ) from error
-    if found != f"mlmc_torch {kind}":
+    if found not in (f"mlmc_torch {name}" for name in (kind, *other_kinds)):
         raise ValueError(f"{path} is an {found}, and not a {kind}; it was left untouched")
     if version > VERSION:
         raise ValueError(

@@ -9,15 +9,23 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+import torch
 
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.identity import Identity, array_checksum, differences, roughly
+from mlmc_torch.runtime.identity import (
+    Identity,
+    array_checksum,
+    data_checksum,
+    differences,
+    roughly,
+)
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.persistence import provenance
 from mlmc_torch.runtime.persistence.archive import (
+    Contents,
     FilePath,
     as_path,
     keep_copy,
@@ -25,13 +33,17 @@ from mlmc_torch.runtime.persistence.archive import (
     remove_drafts,
     write_archive,
 )
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, PilotLog, logging_to
 from mlmc_torch.runtime.streams import resolve_seed
 
-Contents: TypeAlias = tuple[dict[str, Any], dict[str, np.ndarray]]
+Prepared = TypeVar("Prepared")
 
 # Saves are at least this far apart, and take at most one part in so many of the time.
 MIN_INTERVAL_SECONDS = 1.0
 _WORK_PER_SAVE = 50
+# The facts that come from random samples.
+_DRAWN = ("streams", "probe", "model or sampler")
+_AS_ESTIMATE = "Result.load opens as the estimate that its samples give"
 
 
 class Checkpoint:
@@ -40,13 +52,16 @@ class Checkpoint:
     Attributes:
         stored: What the file held when the run began, if it existed and is of use.
         inherited: Whether another release of mlmc_torch, torch or NumPy wrote that.
+        moved: Whether it was drawn from other random streams, such as another device's.
+        log: What this run's pilots found, which every save includes.
     """
 
     def __init__(self, kind: str) -> None:
         self.kind = kind
         self.path: Path | None = None
         self.stored: Contents | None = None
-        self.inherited = False
+        self.inherited = self.moved = False
+        self.log = PilotLog()
         self._identity: Identity = {}
         self._theirs: Identity = {}
         self._doubted = self._superseded = False
@@ -70,6 +85,9 @@ class Checkpoint:
             self._theirs = theirs = dict(self.stored[0]["identity"])
             if self.stored[0]["version"] == 1:
                 theirs["probe"] = roughly(theirs["probe"], theirs["slack"])
+            if self.stored[0]["version"] < 3 and "sampler" in theirs:
+                # The last entry was the type of device.
+                theirs["sampler"] = theirs["sampler"][:-1]
             stored, self.inherited = theirs["seed"], theirs.get("release") != provenance.release()
             if seed not in (None, stored):
                 self.refuse(f"seed ({stored}, not {seed})")
@@ -78,7 +96,58 @@ class Checkpoint:
         write_archive(path, self.kind, {}, {}, rehearse=True)
         return seed
 
-    def claim(self, identity: Identity, source: Any = None, witnessed: bool = False) -> None:
+    def prepared(self, prepare: Callable[[], Prepared], source: Any, team: Team) -> Prepared:
+        """Run ``prepare`` with the file's pilot if it has one, and on other ranks with rank 0's.
+
+        ``source`` is the user's problem.
+        """
+        if team.size == 1 and not self.path:
+            with logging_to(None):
+                return prepare()
+        outcome: list[Prepared] = []
+
+        def run(contents: Contents | None) -> Contents:
+            self.log = PilotLog.of(contents)
+            with logging_to(self.log):
+                outcome.append(prepare())
+            return self.log.contents
+
+        def lead() -> Contents:
+            try:
+                return run(self.stored)
+            except MismatchError as error:
+                self._identity = provenance.users_facts(source) | {"data": data_checksum(source)}
+                self._disown(error.names)
+            return run(None)
+
+        def follow() -> Identity:
+            try:
+                outcome or run(shared)
+            except MismatchError as error:
+                return {"data": data_checksum(source), "problem": error.names}
+            return {"data": data_checksum(source), "problem": None} if team.size > 1 else {}
+
+        shared = team.from_leader(lead)
+        team.agree(follow)
+        return outcome[0]
+
+    def _disown(self, names: tuple[str, ...]) -> None:
+        """Refuse or give up a file whose pilot does not fit."""
+        changed = provenance.users_changes if self.inherited else differences
+        if "data" in changed(self._identity, self._theirs):
+            self.refuse("data")
+        if names:
+            self.refuse(" and ".join(names))
+        self._give_up()
+
+    @property
+    def outdated_pilot(self) -> bool:
+        """Whether the pilot came from a file that has since been given up."""
+        return self.log.recalled and not self.stored
+
+    def claim(
+        self, identity: Identity, source: Any, device: torch.device, witnessed: bool = False
+    ) -> None:
         """Refuse a file that another problem wrote.
 
         Where another release may be the cause, `stored` is given up instead, and the file kept.
@@ -86,13 +155,27 @@ class Checkpoint:
         Args:
             identity: The facts of this run.
             source: The user's problem, from which come the facts that hold across releases.
+            device: Where the run draws its random numbers.
             witnessed: Whether `verify` follows, which can clear a doubt.
         """
         if not self.path:
             return
-        lasting = {} if source is None else provenance.users_facts(source)
-        self._identity = identity | lasting | {"release": provenance.release()}
-        if not (self.stored and (names := differences(identity, self._theirs))):
+        identity = identity | provenance.streams_on(device)
+        ours = identity | provenance.users_facts(source) | {"release": provenance.release()}
+        self._identity, theirs = ours, self._theirs
+        names = differences(identity, theirs) if self.stored else []
+        self.moved = "streams" in names
+        if self.moved:
+            names = [name for name in names if name not in _DRAWN]
+            # No sample can be drawn again, so the numbers in the problem must speak for it.
+            same_source = provenance.same_source(ours, theirs)
+            edits = {"constants", "numbers"} if same_source else {"constants"}
+            if not names and edits.intersection(differences(ours, theirs)):
+                self.refuse("problem")
+            if "pilot" in names or not (same_source or self.log.vouches):
+                # Other streams may have led a pilot that is not stored to other levels.
+                self.inherited, names, witnessed = True, names or ["pilot"], False
+        if not names:
             return
         if not self.inherited:
             # Other facts explain a change in the probe, or in the pilot.
@@ -101,7 +184,7 @@ class Checkpoint:
         if causes := provenance.users_changes(self._identity, self._theirs):
             self.refuse(" and ".join(causes))
         self._doubted = True
-        if not witnessed or provenance.levels_moved(self._identity, self._theirs):
+        if self.moved or not witnessed or provenance.levels_moved(self._identity, self._theirs):
             self._give_up()
 
     def verify(self, reproduces: Callable[[], bool], conclusive: bool) -> bool:
@@ -151,20 +234,22 @@ class Checkpoint:
             if self._superseded:
                 self._keep_old(self.path)
             started = time.monotonic()
-            header, arrays = self._latest()
-            write_archive(self.path, self.kind, {"identity": self._identity, **header}, arrays)
+            (header, arrays), (pilot, findings) = self._latest(), self.log.contents
+            header = {"identity": self._identity, **pilot, **header}
+            write_archive(self.path, self.kind, header, findings | arrays)
             self._latest, now = None, time.monotonic()
             self._due = now + max(MIN_INTERVAL_SECONDS, _WORK_PER_SAVE * (now - started))
 
     def _keep_old(self, path: Path) -> None:
         checksum = array_checksum(np.fromfile(path, np.uint8))
         copy = path.with_name(f"{path.stem}.before-{checksum:08x}{path.suffix}")
+        reader = "Draws.load opens as its draws" if "draws" in self.kind else _AS_ESTIMATE
         # The warning comes first, so that a filter that makes it an error leaves the file alone.
         warnings.warn(
             f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}"
-            ", and this release does not draw the samples that it holds: the pilot or the random "
-            "streams differ, or else the problem does. The run starts afresh. The old file is "
-            f"kept as {copy.name}, which the release that wrote it can resume",
+            ", and its samples cannot be continued here: the pilot or the random streams differ, "
+            f"or else the problem does. The run starts afresh. The old file is kept as {copy.name}"
+            f", which {reader}, and which can be resumed where it was written",
             stacklevel=2,
         )
         keep_copy(path, copy)

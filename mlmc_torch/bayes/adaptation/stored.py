@@ -1,0 +1,154 @@
+"""A `Tuning` as plain data, and the facts by which its posterior is known again."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mlmc_torch.bayes.adaptation.tuning import Tuning
+from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
+from mlmc_torch.bayes.density.base import Expansion, LogDensity
+from mlmc_torch.bayes.mcmc import gradients
+from mlmc_torch.bayes.mcmc.couplings import coupling_name
+from mlmc_torch.bayes.mcmc.samplers import SGLD
+from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.runtime.identity import Identity, agree, fingerprint, roughly, spread_points
+from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError
+from mlmc_torch.stepping.contraction import Contraction
+
+_MINIBATCHES: dict[str, Any] = {
+    "minibatch": gradients.MinibatchGradient,
+    "anchored": gradients.AnchoredGradient,
+    "controlled": gradients.ControlledGradient,
+}
+
+
+def pack_tuning(tuning: Tuning) -> dict[str, Any]:
+    """Return all that defines the chains, but for the model and the user's sampler."""
+    density = tuning.gradient.density
+    return {
+        "reference": pack_reference(density, tuning.reference),
+        "gradient": _pack_gradient(tuning.gradient),
+        "step_size": tuning.step_size,
+        "origin": tuning.origin,
+        "contraction": tuning.contraction and asdict(tuning.contraction),
+        "last_state": tuning.last_state,
+        "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
+        "notes": tuning.notes,
+        "rows_read": density.meter.rows,
+    }
+
+
+def unpack_tuning(plain: dict[str, Any], density: LogDensity, sampler: SGLD) -> Tuning:
+    """Undo `pack_tuning`."""
+    reference = unpack_reference(plain["reference"], density)
+    tuning = Tuning(
+        sampler,
+        _unpack_gradient(plain["gradient"], density, reference),
+        plain["step_size"],
+        plain["origin"],
+        contraction=plain["contraction"] and Contraction(**plain["contraction"]),
+        last_state=plain["last_state"],
+        concerns=tuple(Reason(Kind[kind], text) for kind, text in plain["concerns"]),
+        notes=plain["notes"],
+    )
+    density.meter.rows = plain["rows_read"]
+    return tuning
+
+
+def tuning_facts(tuning: Tuning, quantity: Callable[[Any], Tree] | None = None) -> Identity:
+    """Return `model_facts`, and what the user asked of the sampler."""
+    sampler = tuning.sampler
+    asked = [sampler.step_size, sampler.batch_size, getattr(sampler, "friction", None)]
+    return model_facts(tuning.gradient.density, tuning.reference, quantity) | {
+        "sampler": [type(sampler).__name__, coupling_name(sampler.coupling), *asked]
+    }
+
+
+def model_facts(
+    density: LogDensity, reference: Reference, quantity: Callable[[Any], Tree] | None = None
+) -> Identity:
+    """Return the log density and the quantity at fixed points of the reference."""
+    x, rows = _points(reference), density.meter.rows
+    epsilon = torch.finfo(x.dtype).eps
+    # Points a few roundings away show how much of the value is rounding.
+    values, nudged = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu().chunk(2)
+    density.meter.rows = rows
+    rounding = 8 * (values - nudged).abs().nan_to_num(0, 0).max() + 2 * epsilon * values.abs()
+    rises = values - values.max()
+    params = density.model.space.constrain(x)
+    return {
+        "problem": roughly(rises, 1e-3 + 1e-4 * rises.abs() + rounding),
+        "quantity": fingerprint(vectorised(quantity, "quantity", params) if quantity else params),
+    }
+
+
+def pack_reference(density: LogDensity, reference: Reference) -> dict[str, Any]:
+    """Return the map, with the parameters that it leads to from a few points."""
+    names = ("scale",) if isinstance(reference, DenseReference) else _LOW_RANK
+    return {name: getattr(reference, name) for name in ("mean", *names)} | {
+        "parameters": fingerprint(density.model.space.constrain(_points(reference)))
+    }
+
+
+_LOW_RANK = ("diagonal", "directions", "factors")
+
+
+def unpack_reference(plain: dict[str, Any], density: LogDensity) -> Reference:
+    """Undo `pack_reference`, unless the density now has other coordinates."""
+    mean, start = plain["mean"], density.model.start
+    if (mean.shape, mean.dtype) != (start.shape, start.dtype):
+        raise MismatchError("problem")
+    reference = (
+        DenseReference(mean, plain["scale"])
+        if "scale" in plain
+        else LowRankReference(mean, *(plain[name] for name in _LOW_RANK))
+    )
+    found = fingerprint(density.model.space.constrain(_points(reference)))
+    if not agree(found, plain["parameters"]):
+        raise MismatchError
+    return reference
+
+
+def _points(reference: Reference) -> Tensor:
+    return reference(spread_points(reference.mean))
+
+
+def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
+    if not isinstance(gradient, gradients.MinibatchGradient):
+        return {"kind": "exact"}
+    rows, tickets = gradient.sampler, None
+    if rows._tickets is not None:
+        counts = (len(rows._tickets) / rows._weights).round_()
+        tickets = counts.to(torch.uint8 if counts.max() < 256 else torch.int32)
+    plain = {
+        "kind": {kind: name for name, kind in _MINIBATCHES.items()}[type(gradient)],
+        "batch_size": gradient.batch_size,
+        "rows": rows.rows,
+        "tickets": tickets,
+    }
+    if isinstance(gradient, gradients.ControlledGradient):
+        plain["expansion"] = gradient._slope, gradient._hessian
+    return plain
+
+
+def _unpack_gradient(
+    plain: dict[str, Any], density: LogDensity, reference: Reference
+) -> gradients.Gradient:
+    if plain["kind"] == "exact":
+        return gradients.ExactGradient(density, reference)
+    if plain["rows"] != density.rows or not density.model.divisible:
+        raise MismatchError
+    rows = gradients.RowSampler(density.rows, reference.mean)
+    if plain["tickets"] is not None:
+        counts = plain["tickets"].to(reference.mean.dtype)
+        rows._tickets = gradients._deal_tickets(counts)
+        rows._weights = counts.reciprocal_().mul_(len(rows._tickets))
+    expansion = [Expansion(math.nan, *plain["expansion"])] if "expansion" in plain else []
+    kind = _MINIBATCHES[plain["kind"]]
+    return kind(density, reference, rows, plain["batch_size"], *expansion)

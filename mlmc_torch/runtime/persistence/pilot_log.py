@@ -1,0 +1,163 @@
+"""What pilots found, as plain data, so that a resumed run or another rank need not repeat them.
+
+A problem's `prepare` always runs. Each expensive or random stage of it goes through `remembered`,
+which returns the logged findings where there are some. Problems that wrap others need do nothing.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.runtime.deadline import time_limit
+from mlmc_torch.runtime.identity import Identity, differences
+from mlmc_torch.runtime.persistence.archive import Contents
+
+Found = TypeVar("Found")
+
+_PREFIX = "pilot/"
+
+
+class MismatchError(ValueError):
+    """Logged findings do not fit this problem. ``names`` are the user's changes, if known."""
+
+    def __init__(self, *names: str) -> None:
+        super().__init__(*names)
+        self.names = names
+
+
+@dataclass
+class PilotLog:
+    """The findings of each stage.
+
+    Attributes:
+        entries: By the stage's name and how many of that name came before, in plain JSON.
+        arrays: The arrays that the entries refer to.
+        legacy: Whether the run goes on from a file whose format holds no pilot.
+        recalled: Whether any stage was taken from the log.
+        vouches: Whether a recalled stage has recognised the problem without random numbers.
+    """
+
+    entries: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    legacy: bool = False
+    recalled: bool = False
+    vouches: bool = False
+    _calls: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, contents: Contents | None) -> "PilotLog":
+        """Return the log in a checkpoint's contents, or an empty one."""
+        header, arrays = contents or ({"pilot": {}}, {})
+        own = {name: array for name, array in arrays.items() if name.startswith(_PREFIX)}
+        return cls(dict(header.get("pilot", {})), own, legacy="pilot" not in header)
+
+    @property
+    def contents(self) -> Contents:
+        """The log's share of a checkpoint."""
+        return {"pilot": self.entries}, self.arrays
+
+    def next_key(self, name: str) -> str:
+        """Return the key of the next stage of this name."""
+        self._calls[name] += 1
+        return f"{name}/{self._calls[name] - 1}"
+
+    def encode(self, value: Any) -> Any:
+        """Return dicts, sequences and numbers as JSON, with their arrays set aside."""
+        if isinstance(value, dict):
+            return {name: self.encode(part) for name, part in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.encode(part) for part in value]
+        if not isinstance(value, Tensor | np.ndarray):
+            return value
+        name = f"{_PREFIX}{len(self.arrays)}"
+        if isinstance(value, np.ndarray):
+            self.arrays[name] = value.copy()
+            return {"@": name}
+        # A product rounds by the order in which its matrix lies in memory.
+        transposed = value.ndim == 2 and value.stride(0) < value.stride(1)
+        self.arrays[name] = (value.T if transposed else value).detach().cpu().numpy().copy()
+        return {"@": name, "transposed": transposed}
+
+    def decode(self, value: Any, device: torch.device) -> Any:
+        """Undo `encode`. Sequences come back as tuples, and tensors on ``device``."""
+        if isinstance(value, list):
+            return tuple(self.decode(part, device) for part in value)
+        if not isinstance(value, dict):
+            return value
+        if "@" not in value:
+            return {name: self.decode(part, device) for name, part in value.items()}
+        if "transposed" not in value:
+            return self.arrays[value["@"]].copy()
+        tensor = torch.from_numpy(self.arrays[value["@"]]).clone().to(device)
+        return tensor.T if value["transposed"] else tensor
+
+
+_LOG: ContextVar[PilotLog | None] = ContextVar("pilot log", default=None)
+
+
+@contextmanager
+def logging_to(log: PilotLog | None) -> Iterator[None]:
+    """Have the enclosed pilots read and write ``log``, or none."""
+    token = _LOG.set(log)
+    try:
+        yield
+    finally:
+        _LOG.reset(token)
+
+
+def resumes_legacy_file() -> bool:
+    """Whether the pilot under way must choose as the release that wrote format 1 or 2 did."""
+    return bool((log := _LOG.get()) and log.legacy)
+
+
+def remembered(
+    name: str,
+    generator: Generator,
+    find: Callable[[], Found],
+    pack: Callable[[Found], Any] = lambda found: found,
+    unpack: Callable[[Any], Found] = lambda plain: plain,
+    facts: Callable[[Found], Identity] = lambda found: {},
+) -> Found:
+    """Return ``find()``, or what it returned in the run that wrote the current log.
+
+    Args:
+        name: The stage. It is part of the file format.
+        generator: The one that ``find`` draws from. It ends in the same state either way, and
+            stored tensors come back on its device.
+        find: Runs the stage.
+        pack: Turns the findings into dicts, sequences, numbers, strings, tensors and arrays.
+        unpack: Undoes that. It may raise `MismatchError`.
+        facts: Describes all that the user gave the stage, without random numbers, so that every
+            device and release arrives at the same. A fact that differs is refused by its name.
+    """
+    if (log := _LOG.get()) is None:
+        return find()
+    key, device = log.next_key(name), generator.device
+    if (entry := log.entries.get(key)) is None:
+        with logging_to(PilotLog(legacy=log.legacy)):
+            found = find()
+        with time_limit(None):
+            log.entries[key] = {
+                "found": log.encode(pack(found)),
+                "facts": facts(found),
+                "generators": {device.type: log.encode(generator.get_state().numpy())},
+            }
+        return found
+    with time_limit(None):
+        try:
+            found = unpack(log.decode(entry["found"], device))
+        except KeyError as error:
+            raise MismatchError from error
+        if names := differences(facts(found), entry["facts"]):
+            raise MismatchError(*names)
+    if state := entry["generators"].get(device.type):
+        generator.set_state(torch.from_numpy(log.decode(state, device)))
+    log.recalled, log.vouches = True, log.vouches or bool(entry["facts"])
+    return found
