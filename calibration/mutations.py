@@ -28,6 +28,7 @@ COMPILED = (
     "tests/sde/test_fast_paths.py"
     "::test_one_compilation_serves_every_level_and_gives_the_eager_result"
 )
+ERROR_BAR = "tests/multilevel/test_error_bar.py"
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,22 @@ def scaled(name: str, file: str, factor: str, test: str) -> Mutation:
 
 CHAINS, SCHEME = "bayes/mcmc/chains.py", "sde/integrators/base.py"
 SPLITTING = "sde/integrators/splitting.py"
+ASSESSMENT, BIAS, PLANNER = "stats/assessment.py", "stats/bias.py", "planning/planner.py"
+ERROR_BAR_FAULTS = [
+    ("variance, scale", "stats/moments.py", "return self.m2 / max(", "return 0.8 * self.m2 / max("),
+    (
+        "variance, corrections",
+        ASSESSMENT,
+        "trusted[ledger.base :]])",
+        "0 * trusted[ledger.base :]])",
+    ),
+    ("variance, extrapolation", ASSESSMENT, "variances * weights[:, None] ** 2", "variances"),
+    ("bias, left out", "summary.py", "np.hypot(found.std_error, bias)", "found.std_error"),
+    ("bias, tail", BIAS, "/ (growth - 1)", "/ growth"),
+    ("bias, declared", ASSESSMENT, "self.tail.size + self.extra_bias", "self.tail.size"),
+    ("allocation, shares", "planning/allocation.py", "np.sqrt(worst / costs)", "np.sqrt(worst)"),
+    ("allocation, budget", PLANNER, "(tolerance.noise_share * self.bound) ** 2", "self.bound**2"),
+]
 MUTATIONS = [
     scaled("noise scale, plain chain", CHAINS, "math.sqrt(2 * self.step_size)", CHAIN_LEVELS),
     scaled("noise scale, exponential chain", CHAINS, "math.sqrt(1 - a * a)", CHAIN_LEVELS),
@@ -137,6 +154,10 @@ MUTATIONS = [
         CHAIN_LEVELS,
     ),
     Mutation("no head start, SDE", "sde/levels.py", "steps - 2 * shared", "0", HEAD_START),
+    *(
+        Mutation(f"error bar, {name}", f"multilevel/{file}", old, new, ERROR_BAR)
+        for name, file, old, new in ERROR_BAR_FAULTS
+    ),
 ]
 
 

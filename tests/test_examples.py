@@ -41,6 +41,10 @@ def meets_true_values(found):
     return meets_tolerances(found) and all(within_bars)
 
 
+def is_far_tail(truth):
+    return bool(torch.as_tensor(truth).abs().max() < 1e-40)
+
+
 def shows_convergence(found):
     return "Result: converged" in found["printed"]
 
@@ -56,9 +60,12 @@ OUTCOMES = {
     "adaptive_meshes": lambda found: shows_convergence(found) and meets_true_values(found),
     "drift_blowup": lambda found: shows_convergence(found) and meets_true_values(found),
     "fene_polymer": shows_convergence,
-    # At λ = −100 the second moment, 4e-44, rests on paths too rare to be drawn, and Euler's error
-    # bar misses it. See "Far tails" in docs/limits.md.
-    "stiff_equations": meets_tolerances,
+    "stiff_equations": lambda found: (
+        meets_tolerances(found)
+        and all(
+            meets(result, truth) for truth, _, result in known_runs(found) if not is_far_tail(truth)
+        )
+    ),
     "quasi_monte_carlo": lambda found: (
         meets(found["result"], 5.7630881) and abs(found["result"].value - 5.7630881) < 4 * 0.02
     ),
@@ -96,3 +103,21 @@ def test_a_quick_run(script, tmp_path, monkeypatch, capsys):
     found |= {"runs": runs, "printed": capsys.readouterr().out}
     assert OUTCOMES.get(script.stem, meets_true_values)(found)
     assert pyplot.imread(picture).std() > 0
+
+
+FAR_TAIL = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="the second moment, 4e-44, rests on paths too rare to be drawn: see docs/limits.md",
+)
+
+
+@pytest.mark.parametrize(
+    "integrator",
+    [pytest.param(mt.EulerMaruyama(), marks=FAR_TAIL), mt.SROCK(variant="s-rock"), mt.SROCK()],
+    ids=repr,
+)
+def test_the_stiff_examples_far_tail_is_within_its_error_bar(integrator):
+    problem = mt.problems.linear(-100.0, integrator=integrator)
+    assert is_far_tail(problem.true_value)
+    assert meets(mt.estimate(problem, atol=2e-3, seed=0), problem.true_value)

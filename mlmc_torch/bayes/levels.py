@@ -11,7 +11,7 @@ from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
 from mlmc_torch.bayes.model.vectorise import vectorised
-from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
 from mlmc_torch.runtime.sobol import quasi_normal
@@ -95,6 +95,17 @@ class PosteriorLevels(Problem):
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         contraction = self.tuning.contraction
         return sd * (contraction.distance(self.describe(level)["horizon"]) if contraction else 0.0)
+
+    def _rough_guess(self, generator: Generator) -> LevelSample:
+        """Take the pilot's chains where they ended, or else where they started."""
+        state = self.tuning.last_state
+        state = self.tuning.start(self.warmup_samples, generator) if state is None else state
+        return self._sample(state[0], None, steps=0)
+
+    def _surveyed(self, generator: Generator) -> tuple[Tree, Tree, Tree]:
+        points = survey_points(self.tuning.reference.mean, generator)
+        typical, nudged, far = map(self._evaluate, points)
+        return typical, nudged, far
 
     def _head_start(
         self, halvings: int, steps: int, n: int, generator: Generator

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from mlmc_torch.distributions.grid import Question
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.persistence.archive import FilePath
 
 
 def estimate_cdf(
@@ -20,7 +21,9 @@ def estimate_cdf(
     confidence: float | None = None,
     seed: int | None = None,
     max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    distributed: bool | None = None,
 ) -> Result:
     """Estimate ``P(output ≤ point)`` for each component of a problem's quantity.
 
@@ -33,7 +36,8 @@ def estimate_cdf(
         atol: The tolerance, as a probability.
         rtol: The tolerance relative to the probability F.
         sd_tol: The tolerance in units of ``sqrt(F (1 − F))``. The default is 0.01.
-        confidence: As for `estimate`, and so are ``seed``, ``max_seconds`` and ``progress``.
+        confidence: As for `estimate`, and so are ``seed``, ``max_seconds``, ``checkpoint``,
+            ``progress`` and ``distributed``.
 
     Returns:
         A result whose tensors are ``(k, *shape)``, or ``shape`` for one number.
@@ -47,10 +51,12 @@ def estimate_cdf(
             grid.components,
             lambda x: (x <= thresholds).double(),
             grid.layout.label,
+            [grid.at],
             atol=atol,
             rtol=rtol,
             sd_tol=sd_tol,
         )
         return replace(found, value=grid.rising(found.value.clip(0, 1)))
 
-    return solve(method, problem, question, tolerance, seed, max_seconds, progress=progress)
+    options = Options("cdf", seed, max_seconds, checkpoint, progress, distributed)
+    return solve(method, problem, question, tolerance, options)

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.inversion import ATOM
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.persistence.archive import FilePath
 
 _PEAK = 1.5 / math.sqrt(2 * math.pi)
 # Kernels are exactly zero beyond this many widths, so that the driver knows a rare event for one.
@@ -43,7 +44,9 @@ def estimate_density(
     confidence: float | None = None,
     seed: int | None = None,
     max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    distributed: bool | None = None,
 ) -> Result:
     """Estimate the marginal density of each component of a problem's quantity.
 
@@ -56,7 +59,8 @@ def estimate_density(
         rtol: The tolerance relative to the density.
         sd_tol: The tolerance for the density of ``output / sd``, whose peak is 0.4 if it is
             normal. The default is 0.01.
-        confidence: As for `estimate`, and so are ``seed``, ``max_seconds`` and ``progress``.
+        confidence: As for `estimate`, and so are ``seed``, ``max_seconds``, ``checkpoint``,
+            ``progress`` and ``distributed``.
 
     Returns:
         A result whose tensors are ``(k, *shape)``, or ``shape`` for one number. Its ``sd`` is the
@@ -67,7 +71,8 @@ def estimate_density(
     """
     question = Question.parse("points", points)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    return solve(_smooth, problem, question, tolerance, seed, max_seconds, progress=progress)
+    options = Options("density", seed, max_seconds, checkpoint, progress, distributed)
+    return solve(_smooth, problem, question, tolerance, options)
 
 
 def _smooth(rounds: Rounds) -> Estimates:
@@ -127,7 +132,7 @@ class _Smoother:
         self._drop(self.active, "the search for {} did not settle")
         if not self.rounds.results:
             # A result reports the levels of a run.
-            self.rounds.run(self.grid.components[:1], torch.zeros_like, str, atol=1.0)
+            self.rounds.run(self.grid.components[:1], torch.zeros_like, str, [], atol=1.0)
         return self.found
 
     def _measure(self, points: Indices) -> Array:
@@ -141,6 +146,7 @@ class _Smoother:
             np.tile(self.grid.components[points], 3),
             lambda x: kernels((x[:, : len(points)] - at) / widths),
             lambda column: f"the kernel at {self.grid.layout.label(points[column % len(points)])}",
+            [self.grid.at[points], self.widths[points]],
             atol=float(aim.min()),
             sd_tol=float((aim / sd).min()) or None,
         )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from mlmc_torch.sde.finite_horizon import FiniteHorizon
 from mlmc_torch.sde.paths.functionals import Survival
 
 _SAMPLES = 256
+_SEEN = ("level", "samples", "distances", "cost", "concerns", "cut_short")
 # Two levels overlap once their quantiles differ by less than this share of their spread.
 _OVERLAP = 0.3
 # An atom with this many samples on one level is all but sure to have one on the next.
@@ -49,6 +51,7 @@ class Output:
         distances: The root mean square of that level's correction, ``(components,)``.
         cost: The work of this pilot.
         concerns: Why no distribution can be trusted.
+        cut_short: Whether time ran out during this pilot.
     """
 
     problem: Problem
@@ -61,6 +64,24 @@ class Output:
     distances: Array = field(default_factory=lambda: np.empty(0))
     cost: float = 0.0
     concerns: tuple[str, ...] = ()
+    cut_short: bool = False
+
+    def pack(self) -> dict[str, Any]:
+        """Return what the pilot saw as plain data."""
+        return {name: getattr(self, name) for name in _SEEN} | {
+            "shapes": list(self.layout.shapes.items()),
+            "dtypes": [str(dtype).removeprefix("torch.") for dtype in self.dtypes],
+            "elsewhere": self.device.type != torch.device(self.problem.device).type
+            and self.device.type,
+        }
+
+    @classmethod
+    def unpack(cls, plain: dict[str, Any], problem: Problem, question: Question) -> "Output":
+        """Undo `pack`."""
+        layout, dtypes = Layout(dict(plain["shapes"])), [getattr(torch, x) for x in plain["dtypes"]]
+        device = torch.device(plain["elsewhere"] or problem.device)
+        seen = {name: plain[name] for name in _SEEN}
+        return cls(problem, layout, Grid.of(question, layout), tuple(dtypes), device, **seen)
 
     @property
     def base(self) -> int:
@@ -118,7 +139,10 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
     """
     tap = _Tap(problem)
     sampler = Sampler(tap, streams)
-    ledger = sampler.open_ledger(_SAMPLES)
+    try:
+        ledger = sampler.open_ledger(_SAMPLES)
+    except OutOfTimeError as late:
+        ledger = sampler.guess_ledger(late)
     first = tap.drawn[0]
     if first.exact or not problem.keeps_law:
         raise ValueError(
@@ -137,7 +161,7 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
         try:
             batches = list(sampler.draw(ledger, [Request(level, _SAMPLES, coupled=True)], Team()))
         except OutOfTimeError:
-            return output
+            return replace(output, cut_short=True)
         fine, coarse = tap.sorted(output, "fine"), tap.sorted(output, "coarse")
         moves = reduce(add, (record.correction for batch in batches for _, record in batch))
         distances = np.sqrt(moves.mean**2 + moves.variance)
@@ -193,6 +217,11 @@ class _Tap(Problem):
             self.drawn.append(sample)
             self.cost += n * sample.cost
         return sample
+
+    def _rough_guess(self, generator: Generator) -> LevelSample | None:
+        if guess := self.problem._rough_guess(generator):
+            self.drawn.append(guess)
+        return guess
 
     def chunk_size(self, level: int) -> int:
         return self.problem.chunk_size(level)

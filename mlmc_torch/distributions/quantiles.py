@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.inversion import ATOM, Doubt, Inversion, invert
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
 from mlmc_torch.distributions.softening import (
     SOFTENING_BIAS,
     Softening,
@@ -21,6 +21,7 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.persistence.archive import FilePath
 
 # Tolerances of the distribution function at the probability p, in units of sqrt(p (1 − p)): that
 # of the first round, and the last at which a jump is still tried.
@@ -45,7 +46,9 @@ def estimate_quantiles(
     confidence: float | None = None,
     seed: int | None = None,
     max_seconds: float | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    distributed: bool | None = None,
 ) -> Result:
     """Estimate quantiles of each component of a problem's quantity.
 
@@ -59,7 +62,8 @@ def estimate_quantiles(
         atol: The tolerance, in the units of the output.
         rtol: The tolerance relative to the quantile.
         sd_tol: The tolerance in standard deviations of the output. The default is 0.01.
-        confidence: As for `estimate`, and so are ``seed``, ``max_seconds`` and ``progress``.
+        confidence: As for `estimate`, and so are ``seed``, ``max_seconds``, ``checkpoint``,
+            ``progress`` and ``distributed``.
 
     Returns:
         A result whose tensors are ``(k, *shape)``, or ``shape`` for one number. Its ``sd`` is the
@@ -67,7 +71,8 @@ def estimate_quantiles(
     """
     question = Question.parse("probabilities", probabilities, 0, 1)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    return solve(_search, problem, question, tolerance, seed, max_seconds, progress=progress)
+    options = Options("quantiles", seed, max_seconds, checkpoint, progress, distributed)
+    return solve(_search, problem, question, tolerance, options)
 
 
 @dataclass
@@ -234,14 +239,14 @@ def _round(rounds: Rounds, quantiles: list[_Quantile]) -> None:
         components[owners],
         lambda x: (x <= thresholds).double(),
         lambda column: f"the distribution function at {quantiles[owners[column]].label}",
+        [thresholds.cpu().numpy(), low, high],
         windows,
         softening,
         atol=atol,
         sd_tol=sd_tol,
     )
-    levels = rounds.results[-1].levels.index
     edges = np.searchsorted(owners, np.arange(len(quantiles) + 1))
-    curves = windows.curves(levels[0], levels[-1])
+    curves = windows.curves(rounds.kept)
     for quantile, curve, a, b in zip(quantiles, curves, edges[:-1], edges[1:], strict=True):
         before = quantile.value, quantile.std_error, quantile.bias
         quantile.aim = max(atol, sd_tol * quantile.unit)

@@ -14,22 +14,29 @@ from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.output import Output, inspect_output, with_own_law
 from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, View
-from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
+from mlmc_torch.multilevel.run import Run
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.stats.moments import Array, ratio
+from mlmc_torch.multilevel.summary import ROUGH_GUESS
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import restarting
+from mlmc_torch.runtime.identity import data_checksum
+from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.persistence.archive import FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
-from mlmc_torch.runtime.streams import Streams, resolve_seed
+from mlmc_torch.runtime.persistence.parts import Part, Parts
+from mlmc_torch.runtime.persistence.pilot_log import logging_to, remembered
+from mlmc_torch.runtime.progress import Progress
+from mlmc_torch.runtime.streams import Streams
 
 # Beside the streams that `estimate` takes from the same seed.
 _OUTPUT_STREAMS, _ROUND_STREAMS = 2, 3
@@ -46,6 +53,18 @@ class Estimates:
     sd_error: Array
 
 
+@dataclass(frozen=True)
+class Options:
+    """The ``name`` of what is estimated, and the user's arguments of those names."""
+
+    name: str
+    seed: int | None
+    max_seconds: float | None
+    checkpoint: FilePath | None
+    progress: bool | None
+    distributed: bool | None
+
+
 @dataclass
 class Rounds:
     """The runs so far.
@@ -57,6 +76,9 @@ class Rounds:
         seconds: The time limit of all runs together.
         thread_safe: What the user's own problem said of itself.
         progress: As in `estimate`.
+        team: The ranks that share each run.
+        parts: Where the runs are saved.
+        kept: The last run's `Record.kept`, for each level in its sum.
         results: What each run returned.
         reasons: Why the answer will not count as converged.
     """
@@ -67,6 +89,9 @@ class Rounds:
     seconds: float | None
     thread_safe: bool | None
     progress: bool | None
+    team: Team
+    parts: Parts
+    kept: list[Array] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
     reasons: list[Reason] = field(default_factory=list)
 
@@ -75,28 +100,31 @@ class Rounds:
         components: Indices,
         function: Callable[[Tensor], Tensor],
         label: Callable[[int], str],
-        listener: Callable[[int, int, Tensor], None] | None = None,
+        settings: list[Array],
+        keeper: Callable[[int, Tensor], Array] | None = None,
         softening: Softening | None = None,
         **tolerance: float | None,
     ) -> Estimates:
-        """Estimate the columns of a `View`. ``label`` names a column in `reasons`."""
-        view = View(self.output, components, function, listener, softening, self.thread_safe)
+        """Estimate the columns of a `View`. ``label`` names a column in `reasons`.
+
+        ``settings`` are the numbers that define ``function`` and ``keeper``. Stored samples are
+        reused where those are the same.
+        """
+        view = View(self.output, components, function, keeper, softening, self.thread_safe)
         generator = self.streams.generator("cpu", len(self.results))
         unset: dict[str, Any] = dict.fromkeys(("atol", "rtol", "sd_tol"))
         wanted = Tolerance.parse(**unset | {"confidence": self.tolerance.confidence} | tolerance)
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
-        # A listener has to hear every sample, so there are no ranks.
-        alone = Team(), Checkpoint("checkpoint")
+        if softening is not None:
+            settings = [*settings, np.array([softening.level]), softening.widths.cpu().numpy()]
+        key = f"{seed:x}-{data_checksum([components, *settings]):08x}"
+        part = Part(self.parts, key)
         with compilation("auto"):
-            result, reasons = drive(
-                view,
-                wanted,
-                seed,
-                self.seconds,
-                self.progress,
-                "multilevel",
-                *alone,
+            result, reasons, ledger = drive(
+                view, wanted, seed, self.seconds, self.progress, "multilevel", self.team, part
             )
+        records = (ledger.records[level] for level in ledger.levels)
+        self.kept = [np.concatenate(record.kept) for record in records if record.kept]
         levels = result.levels.rename(index=lambda level: level + self.output.base)
         self.results.append(replace(result, levels=levels))
         for reason in reasons:
@@ -129,6 +157,7 @@ class Rounds:
             wanted,
             lambda x: x,
             lambda column: output.layout.label(wanted[column], "the output"),
+            [],
             sd_tol=float(np.clip(4 * self.tolerance.sd_tol, 0.03, 0.1)),
             confidence=None,
         )
@@ -147,23 +176,26 @@ def solve(
     problem: Problem,
     question: Question,
     tolerance: Tolerance,
-    seed: int | None,
-    max_seconds: float | None,
-    progress: bool | None,
+    options: Options,
 ) -> Result:
     """Run the pilots and then ``method``, afresh on a safer problem if a path diverges."""
-    started = time.monotonic()
-    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
-    seed, problem = resolve_seed(seed), with_own_law(problem)
-    streams = Streams(seed)
+    started, seconds = time.monotonic(), options.max_seconds
+    seconds = None if seconds is None else positive("max_seconds", seconds)
+    team, file = Team.join(options.distributed), Checkpoint("checkpoint of a distribution")
+    seed, problem = file.open(options.checkpoint, options.seed, team), with_own_law(problem)
+    # This run draws nothing. It has the pilot run once, and ranks and file agree on the problem.
+    first, streams = Run(tolerance, options.name, team, file, Progress(False)), Streams(seed)
 
     prepared: Problem
 
     def attempt() -> Result:
         nonlocal streams
-        output = inspect_output(prepared, question, streams.branch(_OUTPUT_STREAMS))
+        output = _inspected(prepared, question, streams.branch(_OUTPUT_STREAMS), first)
         streams = streams.branch(_ROUND_STREAMS)
-        rounds = Rounds(output, tolerance, streams, seconds, problem.thread_safe, progress)
+        # A pilot that was cut short is not the one to resume.
+        saved = Parts(Checkpoint(file.kind)) if output.cut_short else parts
+        shared = problem.thread_safe, options.progress, first.team, saved
+        rounds = Rounds(output, tolerance, streams, seconds, *shared)
         return _result(rounds, method(rounds))
 
     def retreat() -> bool:
@@ -172,11 +204,28 @@ def solve(
         prepared = safer or prepared
         return safer is not None
 
-    with time_limit(seconds), numerical_mode():
-        prepared = Sampler.prepare(problem, seed).problem
+    with time_limit(seconds), numerical_mode(), file.guard():
+        asked = [[name, x.tolist()] for name, x in leaves(question.values, question.name).items()]
+        first.begin(problem, seed, **{f"choice of {question.name}": asked})
+        prepared, parts = first.sampler.problem, Parts(first.checkpoint)
         result = restarting(attempt, retreat)
-    warn_unconverged(result.reasons, stacklevel=3)
+    if team.leads:
+        warn_unconverged(result.reasons, stacklevel=3)
     return replace(result, seed=seed, seconds=time.monotonic() - started)
+
+
+def _inspected(problem: Problem, question: Question, streams: Streams, first: Run) -> Output:
+    """Return what rank 0 sees of the output, or saw when it began the checkpoint."""
+
+    def inspect() -> dict[str, Any]:
+        with logging_to(first.checkpoint.log):
+            return remembered(
+                "output",
+                streams.generator("cpu"),
+                lambda: inspect_output(problem, question, streams).pack(),
+            )
+
+    return Output.unpack(first.team.from_leader(inspect), problem, question)
 
 
 def _result(rounds: Rounds, estimates: Estimates) -> Result:
@@ -189,6 +238,8 @@ def _result(rounds: Rounds, estimates: Estimates) -> Result:
     notes, reasons = setup.notes, tuple(reason.text for reason in rounds.reasons)
     if output.base:
         notes += (f"started from level {output.base}: coarser levels miss the output's range",)
+    if reasons and np.isinf(estimates.bias).all():
+        notes += (ROUGH_GUESS,)
     return replace(
         max(rounds.results, key=lambda result: result.cost),
         **trees,

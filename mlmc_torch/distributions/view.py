@@ -10,9 +10,10 @@ from torch import Generator, Tensor
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output, members
 from mlmc_torch.distributions.softening import Softening
+from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.stats.assessment import declared_bias
-from mlmc_torch.multilevel.stats.moments import ratio
+from mlmc_torch.multilevel.stats.moments import Array, ratio
 
 # The name of the columns in the driver's results.
 COLUMN = "~column"
@@ -28,16 +29,16 @@ class View(Problem):
         output: The problem and what its pilot saw.
         components: ``(columns,)``.
         function: Maps ``(n, columns)`` to ``(n, columns)``, in float64.
-        listener: Is told of each batch of outputs: its level, +1 for fine or −1 for coarse, and
-            its values ``(n, components)``.
-        softening: Stands in for ``function`` in the corrections of fine levels, which the listener
-            is not told of.
+        keeper: Turns a batch of outputs ``(n, components)``, given +1 for fine or −1 for coarse,
+            into rows for the ledger to keep.
+        softening: Stands in for ``function`` in the corrections of fine levels, of which nothing
+            is kept.
     """
 
     output: Output
     components: Indices
     function: Callable[[Tensor], Tensor]
-    listener: Callable[[int, int, Tensor], None] | None = None
+    keeper: Callable[[int, Tensor], Array] | None = None
     softening: Softening | None = None
     thread_safe: bool | None = None
 
@@ -103,15 +104,21 @@ class View(Problem):
             )
             # Both sides keep the mean of the indicator, as the telescoping check expects.
             return replace(sample, fine={COLUMN: below + (x - y)}, coarse={COLUMN: below})
-        if self.listener is not None:
-            for sign, side in ((1, fine), (-1, coarse)):
-                for flat in side:
-                    self.listener(level, sign, flat)
         upper, lower = (
             tuple({COLUMN: self._apply(self.function, flat)} for flat in side)
             for side in (fine, coarse)
         )
-        return replace(sample, fine=upper, coarse=lower or None)
+        sample = replace(sample, fine=upper, coarse=lower or None)
+        if self.keeper is None:
+            return sample
+        rows = [
+            self.keeper(sign, flat) for sign, side in ((1, fine), (-1, coarse)) for flat in side
+        ]
+        return KeptSample(**vars(sample), rows=np.concatenate(rows))
+
+    def _rough_guess(self, generator: Generator) -> LevelSample:
+        outputs = torch.as_tensor(self.output.samples, device=self.output.device)
+        return self._map(0, LevelSample(self.output.layout.unflatten(outputs), None, 1.0))
 
     def _apply(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         # A comparison would turn a lost path into an innocent False.

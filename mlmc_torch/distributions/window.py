@@ -1,6 +1,5 @@
 """The multilevel distribution function near a quantile, from the samples that fall there."""
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -56,13 +55,13 @@ class _Batch(NamedTuple):
     """Samples of one side of a level. A key, ``column + 1j * value``, sorts by column first."""
 
     rows: int
-    below: Indices
+    below: np.ndarray
     keys: np.ndarray
-    counts: Indices
+    counts: np.ndarray
 
 
 class Windows:
-    """Listens to a run, and keeps each column's samples from ``low`` to ``high``, ``(columns,)``.
+    """Keeps each column's samples from ``low`` to ``high``, ``(columns,)``.
 
     The windows narrow as the errors do, so N samples leave about √N here.
     """
@@ -71,25 +70,35 @@ class Windows:
         self._components, self._low, self._high = (
             torch.as_tensor(values, device=device) for values in (components, low, high)
         )
-        self._batches: list[tuple[tuple[int, int], _Batch]] = []
 
-    def __call__(self, level: int, sign: int, outputs: Tensor) -> None:
-        """Take in ``outputs`` ``(n, components)``. Several threads may call at once."""
+    def __call__(self, sign: int, outputs: Tensor) -> Array:
+        """Return rows of (sign, column, value, count) for ``outputs`` ``(n, components)``.
+
+        The value −inf counts the samples below a window, and the column −1 counts them all.
+        """
         x = outputs[:, self._components]
         below = x < self._low
         rows, columns = (~below & (x <= self._high)).nonzero(as_tuple=True)
         keys = torch.complex(columns.double(), x[rows, columns]).cpu().numpy()
-        batch = _Batch(len(x), below.sum(0).cpu().numpy(), *np.unique(keys, return_counts=True))
-        self._batches.append(((level, sign), batch))
+        keys, counts = np.unique(keys, return_counts=True)
+        tallies = np.append(len(x), below.sum(0).cpu().numpy())
+        table = [
+            np.full(len(tallies) + len(keys), sign),
+            np.append(np.arange(len(tallies)) - 1, keys.real),
+            np.append(np.full(len(tallies), -np.inf), keys.imag),
+            np.append(tallies, counts),
+        ]
+        return np.column_stack(table)
 
-    def curves(self, base: int, finest: int) -> list[Curve]:
-        """Return each column's telescoping sum over the levels from ``base`` to ``finest``."""
-        sides = defaultdict(list)
-        for (level, sign), batch in self._batches:
-            if base + (sign < 0) <= level <= finest:
-                sides[level, sign].append(batch)
-        # Whole numbers add up alike in any order, so threads leave no trace in the sum.
-        terms = [(sign, _merged(sides[level, sign])) for level, sign in sorted(sides)]
+    def curves(self, levels: list[Array]) -> list[Curve]:
+        """Return each column's telescoping sum, from the rows of each level from the base up."""
+        # Whole numbers add up alike in any order, so threads and ranks leave no trace in the sum.
+        terms = [
+            (sign, _merged(side))
+            for index, rows in enumerate(levels)
+            for sign in ((-1, 1) if index else (1,))
+            if len(side := rows[rows[:, 0] == sign, 1:])
+        ]
         floors = np.sum([sign * term.below / term.rows for sign, term in terms], axis=0)
         keys, where = np.unique(np.concatenate([t.keys for _, t in terms]), return_inverse=True)
         jumps = np.bincount(where, np.concatenate([s * t.counts / t.rows for s, t in terms]))
@@ -102,8 +111,9 @@ class Windows:
         ]
 
 
-def _merged(batches: list[_Batch]) -> _Batch:
-    keys, where = np.unique(np.concatenate([b.keys for b in batches]), return_inverse=True)
-    counts = np.bincount(where, np.concatenate([batch.counts for batch in batches]))
-    rows, below = sum(b.rows for b in batches), np.sum([b.below for b in batches], axis=0)
-    return _Batch(rows, below, keys, counts)
+def _merged(rows: Array) -> _Batch:
+    is_tally = rows[:, 1] == -np.inf
+    (columns, _, tallies), inside = rows[is_tally].T, rows[~is_tally]
+    total, *below = np.bincount(columns.astype(int) + 1, tallies)
+    keys, where = np.unique(inside[:, 0] + 1j * inside[:, 1], return_inverse=True)
+    return _Batch(total, np.array(below), keys, np.bincount(where, inside[:, 2]))

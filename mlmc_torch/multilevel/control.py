@@ -201,6 +201,10 @@ class _Controlled(Problem):
         restarted.setup = replace(restarted.setup, cost=max(restarted.setup.cost, self.setup.cost))
         return restarted
 
+    def _rough_guess(self, generator: Generator) -> LevelSample | None:
+        guess = self.problem._rough_guess(generator)
+        return guess and self._adjusted(guess)
+
     def chunk_size(self, level: int) -> int:
         return self.problem.chunk_size(level)
 
@@ -228,7 +232,7 @@ def _shifted(values: Tensor, shift: Tensor) -> Tensor:
 
 def _as_mean(name: str, mean: Any) -> Tensor:
     try:
-        value = torch.as_tensor(mean, dtype=torch.float64).detach().cpu()
+        value = torch.as_tensor(mean, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"the mean of {name!r} must be a number or an array, got {mean!r}"

@@ -8,6 +8,7 @@ from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Reason, from_concerns, out_of_time
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.run import Run
+from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.summary import summarise
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.arguments import one_of, positive
@@ -79,7 +80,7 @@ def estimate(
     team, file = Team.join(distributed), Checkpoint("checkpoint")
     seed = file.open(checkpoint, seed, team)
     with compilation(compile), time_limit(seconds):
-        result, _ = drive(problem, tolerance, seed, seconds, progress, method, team, file)
+        result = drive(problem, tolerance, seed, seconds, progress, method, team, file)[0]
     if team.leads:
         warn_unconverged(result.reasons, stacklevel=2)
     return result
@@ -94,7 +95,7 @@ def drive(
     method: str,
     team: Team,
     file: Checkpoint,
-) -> tuple[Result, list[Reason]]:
+) -> tuple[Result, list[Reason], Ledger]:
     """Run the loop under the caller's time limit, which was ``seconds``. Warn of nothing."""
     started = time.perf_counter()
     with (
@@ -108,7 +109,7 @@ def drive(
         reasons = [*from_concerns(run.sampler.problem.setup.concerns), out_of_time(seconds)]
     state = run.state
     fields = summarise(run.sampler.problem, state.ledger, state.lottery, tolerance, method, reasons)
-    return Result(**fields, seed=seed, seconds=time.perf_counter() - started), reasons
+    return Result(**fields, seed=seed, seconds=time.perf_counter() - started), reasons, state.ledger
 
 
 def warn_unconverged(reasons: tuple[str, ...], stacklevel: int) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.layout import Tree
-from mlmc_torch.runtime.streams import Streams
+from mlmc_torch.runtime.streams import Streams, normal
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,14 @@ class Setup:
     concerns: tuple[str, ...] = ()
     cost: float = 0.0
     counts: Mapping[str, float] = field(default_factory=dict)
+
+
+def survey_points(like: Tensor, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the inputs of `Problem._surveyed`, each ``(n, len(like))``, in standard deviations."""
+    n = min(max(2**20 // len(like), 64), 1024)
+    z, nudges = normal((2, n, len(like)), like, generator)
+    stretches = torch.logspace(0, 6, n, base=2, dtype=like.dtype, device=like.device)
+    return z, z + nudges / 100, stretches[:, None] * nudges
 
 
 class Problem(ABC):
@@ -157,3 +165,18 @@ class Problem(ABC):
         the CPU. The bound has the same form.
         """
         return torch.zeros_like(sd)
+
+    def _rough_guess(self, generator: Generator) -> LevelSample | None:
+        """Return values that cost next to nothing, for a run that had no time for level 0."""
+        return None
+
+    def _surveyed(self, generator: Generator) -> tuple[Tree, Tree, Tree] | None:
+        """Return the quantity at typical inputs, at those nudged, and at inputs of all sizes.
+
+        This tells a constant from an event that is merely rare. `survey_points` makes the inputs.
+        """
+        return None
+
+    def _relaxations_per_step(self, level: int) -> float:
+        """Return the step of ``level`` over the shortest time in which anything relaxes."""
+        return 0.0

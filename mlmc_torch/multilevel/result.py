@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mlmc_torch.multilevel.display.plot import plot_levels
 from mlmc_torch.multilevel.resume.reading import stored_estimate
+from mlmc_torch.multilevel.summary import ROUGH_GUESS
 from mlmc_torch.multilevel.tolerance import normal_width
 from mlmc_torch.runtime.arguments import probability
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
@@ -132,6 +133,7 @@ class Result:
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"
+        status += ", a rough guess" * (ROUGH_GUESS in self.notes)
         table = self.summary()
         lines = [
             f"Result: {status}, {len(self.levels)} levels, {self.seconds:.2f} s, seed {self.seed}",

@@ -6,11 +6,13 @@ import json
 import math
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.drawing.quasi import NO_POINTS, QuasiSampler
+from mlmc_torch.multilevel.planning.constants import without_constants
 from mlmc_torch.multilevel.planning.planner import Plan, choose_base
 from mlmc_torch.multilevel.planning.qmc_planner import DoublingPlanner
 from mlmc_torch.multilevel.problem import Problem
@@ -28,6 +30,7 @@ from mlmc_torch.runtime.identity import Identity, choices, data_checksum, roughl
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.persistence.archive import Contents
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
+from mlmc_torch.runtime.persistence.parts import Part
 from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
@@ -54,10 +57,22 @@ class Run:
 
         After a divergence, every sample is discarded and the problem's safer form is run.
         """
+        try:
+            return self._complete(problem, seed)
+        except OutOfTimeError as late:
+            if not hasattr(self, "sampler"):
+                raise
+            self.state = State(self.sampler.guess_ledger(late))
+            return None
+
+    def begin(self, problem: Problem, seed: int, **facts: Any) -> Contents | None:
+        """Run or recall the pilot, and return what the checkpoint holds of this very problem."""
         self._prepare(problem, seed)
-        stored = self._recognise(problem, seed)
-        if self._has_outdated_pilot():
-            return self.complete(problem, seed)
+        stored = self._recognise(problem, seed, facts)
+        return self.begin(problem, seed, **facts) if self._has_outdated_pilot() else stored
+
+    def _complete(self, problem: Problem, seed: int) -> list[Reason] | None:
+        stored = self.begin(problem, seed)
         if stored and self.method != "qmc" and not took_points(stored):
             # A run goes on with the kind of samples that it began with.
             self.sampler = replace(self.sampler, quasi_levels=0)
@@ -70,14 +85,14 @@ class Run:
             self.spent = 0.0
             self.team.gather(self._open)
             self._share_opening()
-            if stored:
-                resumed, stored = self._resume(stored), None
-                if resumed is None and (self.wasted or self._has_outdated_pilot()):
-                    # The file's pilot and divergences are not this run's.
-                    self.wasted = ()
-                    return self.complete(problem, seed)
-                self.state = resumed or self.state
             try:
+                if stored:
+                    resumed, stored = self._resume(stored), None
+                    if resumed is None and (self.wasted or self._has_outdated_pilot()):
+                        # The file's pilot and divergences are not this run's.
+                        self.wasted = ()
+                        return self._complete(problem, seed)
+                    self.state = resumed or self.state
                 return self._loop()
             except OutOfTimeError:
                 return None
@@ -127,8 +142,13 @@ class Run:
                 conclusive=cover(witnesses, state.ledger),
             )
 
-        if not self.team.from_leader(check):
-            return None
+        try:
+            if not self.team.from_leader(check):
+                return None
+        except OutOfTimeError:
+            # The file stays as it is, and its samples are the best there is.
+            self.state = state
+            raise
         if self.team.from_leader(lambda: self.checkpoint.moved):
             # These streams will never give the stored witnesses.
             state = replace(state, witnesses=self.state.witnesses)
@@ -136,12 +156,16 @@ class Run:
         current_policy().remaining_cost = ahead
         return state
 
-    def _recognise(self, problem: Problem, seed: int) -> Contents | None:
+    def _recognise(self, problem: Problem, seed: int, facts: Identity) -> Contents | None:
         """Check that all ranks and the checkpoint have one problem. Return what was stored."""
+        if isinstance(self.checkpoint, Part):
+            return self.team.from_leader(lambda: self.checkpoint.stored)
         if self.team.size == 1 and not self.checkpoint.path:
             return None
         self.team.agree(lambda: {"tolerance": asdict(self.tolerance)})
-        data = self.team.agree(lambda: {"method": self.method, "data": data_checksum(problem)})
+        data = self.team.agree(
+            lambda: {"method": self.method, "data": data_checksum(problem), **facts}
+        )
         claim = functools.partial(
             self.checkpoint.claim,
             source=problem,
@@ -155,11 +179,19 @@ class Run:
             doubted = copy.copy(self.sampler.problem)
             doubted.setup = replace(doubted.setup, concerns=concerns)
             self.sampler = replace(self.sampler, problem=doubted)
-            self.team, self.checkpoint = Team(), Checkpoint(self.checkpoint.kind)
+            self._go_alone()
             return None
-        identity = {"seed": seed, **data, **self.team.agree(self._behaviour)}
+        try:
+            identity = {"seed": seed, **data, **self.team.agree(self._behaviour)}
+        except OutOfTimeError:
+            self._go_alone()
+            return None
         self.team.from_leader(lambda: claim(identity))
         return self.team.from_leader(lambda: self.checkpoint.stored)
+
+    def _go_alone(self) -> None:
+        """Part from the ranks and the file, in a run that is about to end."""
+        self.team, self.checkpoint = Team(), Checkpoint(self.checkpoint.kind)
 
     def _behaviour(self) -> Identity:
         """Return what the pilot chose, and what a few samples come to."""
@@ -200,6 +232,7 @@ class Run:
         if self.method == "unbiased":
             streams, last = self.sampler.streams, self.state.lottery
             return plan_unbiased(problem, ledger, self.tolerance, streams, last)
+        ledger = without_constants(problem, ledger, self.tolerance)
         ledger = replace(ledger, base=choose_base(problem, ledger, self.tolerance, single))
         return ledger.base, DoublingPlanner(problem, ledger, self.tolerance, single).plan(), None
 

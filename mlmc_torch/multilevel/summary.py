@@ -10,9 +10,25 @@ from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Reason
 from mlmc_torch.multilevel.stats.assessment import assess
 from mlmc_torch.multilevel.stats.ledger import Ledger, add_counts
+from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.multilevel.unbiased.planner import Estimate, unbiased_estimate
 from mlmc_torch.multilevel.unbiased.random_levels import Lottery
+
+ROUGH_GUESS = (
+    "the values and sds are a rough guess, since the run ended before it could bound their bias"
+)
+_BIASED_SD = (
+    "the finest step is long against the equation's fastest time scale, so the sd of a fast "
+    "component may be far off, and sd_error does not cover that; to hold it to the tolerance, "
+    "estimate the component's squared deviation too"
+)
+
+
+def _distorts_sd(problem: Problem, ledger: Ledger, sd: Array) -> bool:
+    """Whether steps skip the fastest time scale, or are near it and still move a variance."""
+    stride, last = problem._relaxations_per_step(ledger.finest), ledger.records[-1].spread
+    return stride > 1 or (stride > 1 / 8 and bool((np.abs(last.mean) > sd**2 / 5).any()))
 
 
 def summarise(
@@ -46,6 +62,10 @@ def summarise(
     bias = np.full_like(found.bias, np.inf) if setup.concerns else found.bias
     if ledger.base and method != "single":
         notes.append(f"started from level {ledger.base}: coarser levels are too noisy to pay")
+    if reasons and np.isinf(bias).all():
+        notes.append(ROUGH_GUESS)
+    elif _distorts_sd(problem, ledger, state.sd):
+        notes.append(_BIASED_SD)
     if state.unseen.any():
         label = ledger.quantity.layout.label(int(state.unseen.argmax()))
         notes.append(f"{label} never varied; its error allows for an event too rare to be seen")

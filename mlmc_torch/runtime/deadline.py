@@ -10,9 +10,14 @@ from dataclasses import dataclass
 
 @dataclass
 class _Limit:
+    """``overtime`` is the later limit of work without which there is nothing to return."""
+
     end: float = math.inf
+    grace: float = 0.0
+    overtime: "_Limit | None" = None
 
 
+_GRACE_SECONDS = 1.0
 _NO_LIMIT = _Limit()
 _LIMIT: ContextVar[_Limit] = ContextVar("deadline", default=_NO_LIMIT)
 
@@ -31,6 +36,19 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         _LIMIT.reset(token)
 
 
+@contextmanager
+def overtime() -> Iterator[None]:
+    """Give the enclosed code a little longer, since without it there is nothing to return."""
+    limit = _LIMIT.get()
+    if limit is not _NO_LIMIT:
+        limit.overtime = limit.overtime or _Limit(limit.end, _GRACE_SECONDS)
+    token = _LIMIT.set(limit.overtime or limit)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
 def cancellable(context: Context) -> tuple[Context, Callable[[], None]]:
     """Give ``context`` its own copy of the limit, and return a function that makes that pass."""
     limit = _Limit(_LIMIT.get().end)
@@ -40,5 +58,9 @@ def cancellable(context: Context) -> tuple[Context, Callable[[], None]]:
 
 def check_deadline() -> None:
     """Raise `OutOfTimeError` once the limit has passed."""
-    if time.monotonic() > _LIMIT.get().end:
+    now, limit = time.monotonic(), _LIMIT.get()
+    if now > limit.end and limit.grace:
+        # It counts from now, since work that could not be stopped may have made the run late.
+        limit.end, limit.grace = now + limit.grace, 0.0
+    if now > limit.end:
         raise OutOfTimeError("max_seconds passed before the first sample was drawn; raise it")

@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
+from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.sde.compiled.dispatch import Fuser
 from mlmc_torch.sde.integrators.base import Scheme
 from mlmc_torch.sde.model import PathModel
@@ -136,6 +137,15 @@ class Levels(Problem):
             return total(level)
         weight = 1 / (2**self.model.integrator.weak_order - 1)
         return (1 + weight) * total(level) + weight * total(level - 1)
+
+    def _relaxations_per_step(self, level: int) -> float:
+        return self.radius * self.step_size / 2.0**level
+
+    def _surveyed(self, generator: Generator) -> tuple[Tree, Tree, Tree] | None:
+        x = self.model.dynamics.probe.x[0]
+        points = (x + (1 + x.abs()) * z for z in survey_points(x, generator))
+        typical, nudged, far = map(self.model.observe, points)
+        return typical, nudged, far
 
     def after_divergence(self) -> "Levels | None":
         """Start again from a smaller step, if the pilot chose this one."""

@@ -6,6 +6,8 @@ import os
 import sys
 import time
 import warnings
+from datetime import timedelta
+from functools import partial
 
 import pytest
 import torch
@@ -13,6 +15,7 @@ import torch.distributed as dist
 from toys import Geometric
 
 import mlmc_torch as mt
+from mlmc_torch.bayes import expectation
 from mlmc_torch.runtime.parallel import rendezvous
 
 pytestmark = [
@@ -156,3 +159,37 @@ def test_ranks_that_share_a_checkpoint_of_draws_get_the_same_draws(on_ranks, tmp
     torch.testing.assert_close(
         torch.tensor(first[1]), mt.sample(posterior, 3, 2, seed=first[0]).values
     )
+
+
+@pytest.mark.parametrize("estimator", [mt.estimate_quantiles, mt.estimate_cdf, mt.estimate_density])
+def test_ranks_share_a_distribution_and_its_checkpoint(estimator, on_ranks, tmp_path):
+    def script(rank, path=tmp_path / "run"):
+        drawn = []
+        problem = Small(quantity=lambda x: drawn.append(len(x)) or x)
+        result = estimator(problem, [0.3, 0.8], sd_tol=0.04, seed=0, checkpoint=path)
+        return result.summary().to_numpy().tolist(), sum(drawn)
+
+    expected, alone = script(0, None)
+    for found, drawn in on_ranks(script):
+        assert found == expected
+        assert drawn < alone
+    assert script(0)[0] == expected
+
+
+def test_rank_zero_alone_runs_the_pilot_however_long_the_users_group_would_wait(
+    on_ranks, monkeypatch
+):
+    monkeypatch.setattr(
+        dist, "init_process_group", partial(dist.init_process_group, timeout=timedelta(seconds=1))
+    )
+    problem, pilots = mt.PosteriorExpectation(mt.LogisticRegression(X, X[:, 0] > 0)), []
+    problem.sampler = mt.KineticSGLD()
+    expected = run(problem, atol=0.1)
+
+    def slow(*arguments, tune=expectation.tune):
+        pilots.append(time.sleep(1.5))
+        return tune(*arguments)
+
+    monkeypatch.setattr(expectation, "tune", slow)
+    found = on_ranks(lambda rank: (run(problem, atol=0.1), len(pilots)))
+    assert found == [(expected, 1), (expected, 0)]

@@ -15,8 +15,10 @@ from torch import Tensor
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
+from mlmc_torch.multilevel.stats.survey import may_be_constant, rounding_noise
 from mlmc_torch.runtime.arguments import positive
-from mlmc_torch.runtime.deadline import check_deadline, time_limit
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
+from mlmc_torch.runtime.devices import require_float64
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.parallel.memory import MemoryGauge
@@ -26,7 +28,7 @@ from mlmc_torch.runtime.streams import Streams
 
 _PILOT_STREAMS, _LEVEL_STREAMS = 0, 1
 # Beside the levels' own streams, so above any level.
-_RESTART_STREAMS = 2**16
+_RESTART_STREAMS, _SURVEY = 2**16, 2**16 + 2
 _MAX_CHUNK_VALUES = 2**20
 # However few its samples, a chunk takes the interpreter about as long as this many would.
 _OVERHEAD_SAMPLES = 2**12
@@ -43,6 +45,13 @@ class Request(NamedTuple):
     level: int
     samples: int
     coupled: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeptSample(LevelSample):
+    """A sample with ``rows`` of numbers that go with its level's record, to ranks and to disk."""
+
+    rows: Array
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,7 @@ class Sampler:
                 "problem must be a Problem, such as PosteriorExpectation(posterior, quantity) "
                 f"or a subclass of your own, got {type(problem).__name__}"
             )
+        require_float64(problem.device)
         streams = Streams(seed)
         prepared = problem.prepare(streams.branch(_PILOT_STREAMS))
         return cls(prepared, streams.branch(_LEVEL_STREAMS), problem.thread_safe)
@@ -84,21 +94,53 @@ class Sampler:
         return Sampler(problem, self.streams.branch(_RESTART_STREAMS), self.thread_safe)
 
     def open_ledger(self, samples: int) -> Ledger:
-        """Draw the first chunk of level 0, however late it is, and learn the quantity from it."""
+        """Draw the first chunk of level 0, even a little late, and learn the quantity from it."""
         chunk = Request(0, min(samples, self.problem.chunk_size(0)), coupled=False)
-        with time_limit(None):
+        with overtime():
             while (sample := self._sample_if_room(chunk, 0)) is None:
                 chunk = chunk._replace(samples=chunk.samples // 2)
-        quantity = _inspect(_members(sample.fine, chunk.samples)[0], chunk.samples)
+        return self._opened(sample, chunk)
+
+    def guess_ledger(self, late: OutOfTimeError) -> Ledger:
+        """Return a ledger of the problem's rough guess. If it has none, raise ``late``."""
+        guess = self.problem._rough_guess(self.streams.generator(self.problem.device, 0, 0))
+        if guess is None:
+            raise late
+        first = guess.fine[0] if isinstance(guess.fine, tuple) else guess.fine
+        samples = len(next(iter(leaves(first, "the quantity").values())))
+        return self._opened(guess, Request(0, samples, coupled=False))
+
+    def _opened(self, sample: LevelSample, chunk: Request) -> Ledger:
+        member = _members(sample.fine, chunk.samples)[0]
+        quantity = _inspect(member, chunk.samples)
         if sample.exact:
             # The rows of an exact level repeat whatever the quantity is like.
             quantity = replace(quantity, discrete=np.zeros_like(quantity.discrete))
-        return Ledger(quantity, [self._summarise(sample, chunk, quantity)])
+        record = self._summarise(sample, chunk, quantity)
+        if may_be_constant(record.member, quantity.epsilon):
+            quantity = replace(quantity, rounding=self._survey(member, quantity))
+        return Ledger(quantity, [record])
+
+    def _survey(self, member: dict[str | None, Tensor], quantity: QuantityInfo) -> Array | float:
+        """Return `QuantityInfo.rounding`. Whole numbers and truth values are never constants."""
+        layout, generator = quantity.layout, self.streams.generator(self.problem.device, _SURVEY)
+        floating = np.repeat([leaf.is_floating_point() for leaf in member.values()], layout.sizes)
+        try:
+            surveyed = self.problem._surveyed(generator) if floating.any() else None
+        except Exception:
+            # The quantity may refuse inputs that no level reaches, in any way it likes.
+            surveyed = None
+        if surveyed is None:
+            return np.nan
+        named = [leaves(values, "the quantity") for values in surveyed]
+        n = len(next(iter(named[0].values())))
+        values, nudged, far = (_doubles(batch, n, layout).cpu().numpy() for batch in named)
+        return np.where(floating, rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
 
     def probe(self) -> tuple[Array, Layout]:
         """Return a few values of the first levels, ``(levels, n, components)``."""
         levels = range(min(self.problem.first_refinement, self.problem.max_level) + 1)
-        with time_limit(None):
+        with overtime():
             samples = [
                 self._sample(Request(i, _PROBE_SAMPLES, i > 0), _PROBE_CHUNK) for i in levels
             ]
@@ -229,7 +271,7 @@ class Sampler:
         )
         if not (record.fine.finite and record.coarse.finite):
             raise self._divergence(chunk, fine + coarse)
-        return record
+        return replace(record, kept=(sample.rows,)) if isinstance(sample, KeptSample) else record
 
     def _divergence(self, chunk: Request, members: list[Tensor]) -> DivergenceError:
         lost = int((~torch.cat(members, dim=1).isfinite().all(1)).sum())

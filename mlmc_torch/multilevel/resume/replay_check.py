@@ -12,7 +12,7 @@ from mlmc_torch.multilevel.drawing.quasi import QuasiSampler
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.compilation import compilation, current_policy
-from mlmc_torch.runtime.deadline import time_limit
+from mlmc_torch.runtime.deadline import overtime
 
 # The share of a stored run's work that may go into checking it.
 _EFFORT = 0.05
@@ -94,7 +94,7 @@ def still_hold(
             # Chaos magnifies rounding, so a chunk that may have been compiled is tried both ways.
             for work in dict.fromkeys((0.0, ahead)):
                 sampler.place(witness.chunk, witness.number, witness.start)
-                with time_limit(None), compilation(current_policy().mode) as policy:
+                with overtime(), compilation(current_policy().mode) as policy:
                     policy.remaining_cost = work
                     record = sampler.record(witness.chunk, quantity, witness.number)
                 if witness.matches(record, same_streams):

@@ -17,6 +17,7 @@ from mlmc_torch.runtime.persistence.archive import Contents
 
 _MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")
+_QUANTITY = ("centre", "discrete", "rounding")
 _SCRAMBLES = "scrambles/"
 
 
@@ -77,9 +78,10 @@ class State:
         layout, arrays = self.lottery.pack() if self.lottery else ({}, {})
         for level, record in enumerate(records):
             arrays |= {f"{_SCRAMBLES}{level}/{k}": v.table for k, v in record.scrambles.items()}
+            if record.kept:
+                arrays[f"kept/{level}"] = np.concatenate(record.kept)
         return header | layout, arrays | {
-            "centre": self.ledger.quantity.centre,
-            "discrete": self.ledger.quantity.discrete,
+            **{name: np.asarray(getattr(self.ledger.quantity, name)) for name in _QUANTITY},
             "witnesses": np.array([witness.values for witness in self.witnesses.values()]),
             "samples": np.array([[m.count for m in row] for row in moments]),
             "moments": np.array([[[m.mean, m.m2, m.m3, m.m4] for m in row] for row in moments]),
@@ -97,8 +99,10 @@ class State:
             ]
             rest = {name: tallies[name] for name in _TALLIES}
             rest["scrambles"] = _scrambles(arrays, len(records))
+            if (kept := arrays.get(f"kept/{len(records)}")) is not None:
+                rest["kept"] = (kept,)
             records.append(Record(*moments, **rest))
-        known: dict[str, Any] = {n: arrays[n] for n in ("centre", "discrete") if n in arrays}
+        known: dict[str, Any] = {n: arrays[n] for n in _QUANTITY if n in arrays}
         witnesses = {
             level: Witness(Request(level, samples, coupled), number, cost, arrays["witnesses"][i])
             for i, (level, samples, coupled, number, cost) in enumerate(header.get("witnesses", ()))

@@ -40,6 +40,7 @@ class Assessment:
         unseen: Components that were always 0 or always 1, and so may indicate a rare event.
         rates: The fitted rates.
         unmet_mass: What smoothed jumps that a level has not met may add to its mean.
+        watched: The samples that would have shown such an event.
     """
 
     value: Array
@@ -54,13 +55,13 @@ class Assessment:
     unseen: NDArray[np.bool_]
     rates: Rates
     unmet_mass: Array
+    watched: Array
 
     @property
     def std_error(self) -> Array:
         """The sampling noise of `value`."""
         noise = np.sqrt((self.variances / self.counts[:, None]).sum(0))
-        # Coarse levels may have thinner tails, so only the finest can rule an event out.
-        return np.where(self.unseen, UNSEEN_EVENTS / self.counts[-1], noise)
+        return np.where(self.unseen, UNSEEN_EVENTS / self.watched, noise)
 
     @property
     def bias(self) -> Array:
@@ -114,6 +115,8 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         unseen=never_moved & np.isin(value, (0, 1)) & (not ledger.records[ledger.base].exact),
         rates=rates,
         unmet_mass=ratio(hidden, unmet).max(0),
+        # Coarse levels may have thinner tails, so they count only where tails were ruled out.
+        watched=np.where(ledger.quantity.surveyed_constant, ledger.samples, terms[-1].count),
     )
 
 

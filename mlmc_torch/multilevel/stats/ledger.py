@@ -23,6 +23,7 @@ class QuantityInfo:
         device: Where results go.
         centre: A rough mean, about which squares are taken, ``(components,)``.
         discrete: Which components repeat values exactly, as indicators and payoffs do.
+        rounding: The noise of each component that a survey found constant; NaN for the others.
     """
 
     layout: Layout
@@ -30,6 +31,12 @@ class QuantityInfo:
     device: torch.device
     centre: Array
     discrete: NDArray[np.bool_]
+    rounding: Array | float = np.nan
+
+    @property
+    def surveyed_constant(self) -> NDArray[np.bool_]:
+        """Which components are the same for inputs far beyond any that a level will meet."""
+        return np.isfinite(self.rounding + 0 * self.centre)
 
     @property
     def epsilon(self) -> float:
@@ -58,6 +65,7 @@ class Record:
         exact: Whether the fine values are the level's expectation itself.
         scrambles: If every sample took Sobol points, each scramble's sums of the ``"fine"`` values,
             their ``"square"`` and the ``"correction"``.
+        kept: The `KeptSample.rows` of its chunks.
     """
 
     fine: Moments
@@ -71,6 +79,7 @@ class Record:
     counts: dict[str, float] = field(default_factory=dict)
     exact: bool = False
     scrambles: dict[str, ScrambleSums] = field(default_factory=dict)
+    kept: tuple[Array, ...] = ()
 
     @classmethod
     def of(
@@ -112,6 +121,7 @@ class Record:
             add_counts(self.counts, other.counts),
             self.exact and other.exact,
             ours | theirs | shared if shared else {},
+            self.kept + other.kept,
         )
 
     def with_scramble_noise(self, centre: Array) -> "Record":
@@ -162,6 +172,11 @@ class Ledger:
     def levels(self) -> range:
         """The levels in the telescoping sum."""
         return range(self.base, len(self.records))
+
+    @property
+    def samples(self) -> int:
+        """The samples of all levels."""
+        return sum(record.fine.count for record in self.records)
 
     @property
     def has_points(self) -> bool:

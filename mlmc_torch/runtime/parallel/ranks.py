@@ -57,6 +57,7 @@ class Team:
     rank: int = 0
     size: int = 1
     store: Any = None
+    group: Any = None
     _pace: _Pace = field(default_factory=_Pace)
 
     @classmethod
@@ -178,7 +179,7 @@ class Team:
             failure, portable = error, kind(f"on rank {self.rank}: {name}{error}")
         reports: list[Any] = [None] * self.size
         report = _Report(taken, finished, time.monotonic() - started, portable)
-        dist.all_gather_object(reports, report)
+        dist.all_gather_object(reports, report, self.group)
         self._pace.exchanges += 1
         if failure:
             reports[self.rank].error.__cause__ = failure

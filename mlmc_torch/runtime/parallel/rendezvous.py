@@ -4,6 +4,7 @@ import atexit
 import functools
 import os
 import time
+import weakref
 from datetime import timedelta
 from typing import Any
 
@@ -15,10 +16,12 @@ PATIENCE_SECONDS, LONG_PATIENCE_SECONDS = 60.0, 3600.0
 # A rank may wait this long for another's pilot or chunk. A dead rank is noticed without it.
 _EXCHANGE_TIMEOUT = timedelta(days=7)
 _ARRIVALS = "arrivals"
+# torch holds each group until it is destroyed, and nothing here may hold one longer.
+_GROUPS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def meet(asked_for: bool) -> tuple[int, int, Any] | None:
-    """Return (rank, size, this call's store) once all have come; None outside a distributed job."""
+def meet(asked_for: bool) -> tuple[int, int, Any, Any] | None:
+    """Return (rank, size, this call's store, group) once all have come; None outside a job."""
     if not dist.is_available():
         return None
     patience = LONG_PATIENCE_SECONDS if asked_for else PATIENCE_SECONDS
@@ -31,7 +34,15 @@ def meet(asked_for: bool) -> tuple[int, int, Any] | None:
         _start_process_group(store, rank, size)
     else:
         return None
-    return dist.get_rank(), dist.get_world_size(), dist.PrefixStore(f"call/{call}", store)
+    own = dist.PrefixStore(f"call/{call}", store)
+    return dist.get_rank(), dist.get_world_size(), own, _patient_group(dist.group.WORLD)
+
+
+def _patient_group(world: Any) -> Any:
+    """Return the same ranks in a group of our own. A user's may abort after ten minutes."""
+    if world not in _GROUPS:
+        _GROUPS[world] = weakref.ref(dist.new_group(timeout=_EXCHANGE_TIMEOUT))
+    return _GROUPS[world]()
 
 
 def _own_part(store: Any) -> Any:

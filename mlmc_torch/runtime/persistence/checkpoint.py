@@ -43,7 +43,10 @@ MIN_INTERVAL_SECONDS = 1.0
 _WORK_PER_SAVE = 50
 # The facts that come from random samples.
 _DRAWN = ("streams", "probe", "model or sampler")
-_AS_ESTIMATE = "Result.load opens as the estimate that its samples give"
+_READERS = {
+    "checkpoint": "which Result.load opens as the estimate that its samples give, and ",
+    "checkpoint of draws": "which Draws.load opens as its draws, and ",
+}
 
 
 class Checkpoint:
@@ -243,13 +246,12 @@ class Checkpoint:
     def _keep_old(self, path: Path) -> None:
         checksum = array_checksum(np.fromfile(path, np.uint8))
         copy = path.with_name(f"{path.stem}.before-{checksum:08x}{path.suffix}")
-        reader = "Draws.load opens as its draws" if "draws" in self.kind else _AS_ESTIMATE
         # The warning comes first, so that a filter that makes it an error leaves the file alone.
         warnings.warn(
             f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}"
             ", and its samples cannot be continued here: the pilot or the random streams differ, "
             f"or else the problem does. The run starts afresh. The old file is kept as {copy.name}"
-            f", which {reader}, and which can be resumed where it was written",
+            f", {_READERS.get(self.kind, '')}which can be resumed where it was written",
             stacklevel=2,
         )
         keep_copy(path, copy)

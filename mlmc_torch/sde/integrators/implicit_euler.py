@@ -22,7 +22,8 @@ class ImplicitEuler(Integrator):
     """``x' = x + h f(t + h, x') + g(t, x) ΔW``, for stiff or superlinear drifts.
 
     Weak order 1, strong order ½. Newton's method solves for ``x'`` with Jacobians from autograd. A
-    path on which it fails ends the run with a `DivergenceError`.
+    path on which it fails ends the run with a `DivergenceError`. If the drift is singular at the
+    end time, the last step takes it half a step earlier.
 
     Args:
         max_iterations: Of Newton's method. The CPU stops once all paths have converged. Other
@@ -49,11 +50,21 @@ class ImplicitEuler(Integrator):
         return _ImplicitScheme(dynamics, step_size, self.max_iterations)
 
 
+def _ends_in_pole(dynamics: Dynamics) -> bool:
+    """Whether the drift is finite on the way but not at the last time, as a bridge's is."""
+    with torch.no_grad():
+        before, last = (dynamics.drift(t, dynamics.probe.nearby) for t in dynamics.probe.times[1:])
+    return not last.is_meta and bool((before.isfinite() & ~last.isfinite()).any())
+
+
 class _ImplicitScheme(Scheme):
     def __init__(self, dynamics: Dynamics, step_size: float, max_iterations: int) -> None:
         super().__init__(dynamics, step_size)
         like, d = dynamics.probe.x, dynamics.dimension
         self.max_iterations = max_iterations
+        self.last_time = (
+            dynamics.probe.times[-1] - step_size / 2 if _ends_in_pole(dynamics) else None
+        )
         # Convergence is quadratic, so what an update this small leaves behind is rounding.
         self.tolerance = math.sqrt(torch.finfo(like.dtype).eps)
         self.elementwise = dynamics.probe.holds(acts_elementwise, dynamics.drift)
@@ -65,7 +76,9 @@ class _ImplicitScheme(Scheme):
     def step(self, time: float, state: Tensor, noise: Tensor) -> Tensor:
         sde, h = self.dynamics, self.step_size
         target = sde.add_noise(state, sde.diffusion(time, state), noise, self.root_step)
-        drift = partial(sde.drift, time + h)
+        drift = partial(
+            sde.drift, time + h if self.last_time is None else min(time + h, self.last_time)
+        )
         with torch.no_grad():
             root = self._solve(drift, target)
         if not torch.is_grad_enabled():

@@ -38,6 +38,9 @@ class PathLevels(Levels):
         """Return the integrator's scheme for ``level``, with the running values around it."""
         return PathScheme(super().scheme(level), self.model, self.running, self.horizon(level))
 
+    def _surveyed(self, generator: Generator) -> None:
+        """Return nothing, since the quantity may depend on the whole path."""
+
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw the fine values alone."""
         scheme, steps = self.scheme(level), self.steps(level)

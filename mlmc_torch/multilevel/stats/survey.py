@@ -1,0 +1,33 @@
+"""Tell constants from rare events, by the quantity's values at inputs of all sizes."""
+
+import numpy as np
+
+from mlmc_torch.multilevel.stats.moments import Array, Moments
+
+# In units of the last place of the terms that may have cancelled in a value.
+_CANCELLED_ROUNDINGS = 64
+
+
+def may_be_constant(moments: Moments, epsilon: float) -> bool:
+    """Whether any component varies as little as rounding does."""
+    sd = np.sqrt(moments.variance)
+    return bool((sd <= _cancelled(np.hypot(moments.mean, sd), epsilon)).any())
+
+
+def rounding_noise(values: Array, nudged: Array, far: Array, epsilon: float) -> Array:
+    """Return the spread of each component that is constant for any input, and NaN for the others.
+
+    The arguments are the three batches of `Problem._surveyed`, each ``(n, components)``.
+    """
+    if not np.isfinite([values, nudged]).all():
+        return np.full(values.shape[1], np.nan)
+    spread, limit = values.std(0), _cancelled(np.abs(values).mean(0), epsilon)
+    # A small nudge moves a real quantity a little, and gives rounding a new value altogether.
+    is_noise = (spread <= limit) & ((values - nudged).std(0) >= spread / 4)
+    strays = np.abs(np.where(np.isfinite(far), far, values[0]) - values[0]).max(0)
+    stays = strays <= np.where(spread > 0, _CANCELLED_ROUNDINGS * limit, 0)
+    return np.where(is_noise & stays, spread, np.nan)
+
+
+def _cancelled(sizes: Array, epsilon: float) -> float:
+    return float(_CANCELLED_ROUNDINGS * epsilon * max(sizes.max(), 1))
