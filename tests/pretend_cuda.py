@@ -4,6 +4,7 @@ Unlike meta tensors they have values, so whole runs work, pilots included. A ten
 device" if its storage is marked, which views and `torch.func`'s wrappers share.
 """
 
+import re
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
+from torch.utils import _device
 
 from mlmc_torch.runtime import sobol, streams
 from mlmc_torch.runtime.parallel import memory
@@ -20,6 +22,10 @@ CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 LENIENT = {"__getitem__", "__setitem__", "copy_", "expand_as", "view_as", "grad", "backward"}
 LENIENT |= {"_has_compatible_shallow_copy_type", "__set__", "__deepcopy__"}
 MOVERS = {"to", "cpu", "cuda", "as_tensor", "tensor", "new_tensor", "type_as"}
+
+
+class DeviceAssert(BaseException):
+    """An index was out of bounds in a kernel. On CUDA nothing works after that."""
 
 
 class Generator(torch.Generator):
@@ -73,9 +79,20 @@ def place(value):
     return torch.device(value).type == "cuda" if isinstance(value, str | torch.device) else None
 
 
+def indexes_in_a_kernel(name, args, inputs):
+    """Whole numbers and slices are checked on the host; arrays of indices are not."""
+    if name.endswith("item__"):
+        parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+        return any(isinstance(part, list | Tensor) for part in parts)
+    return any(x.dtype in (torch.int32, torch.int64) for x in inputs)
+
+
 class Rules(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        # torch applies its default device beneath this mode, which is too late to pretend.
+        if func in _device._device_constructors() and kwargs.get("device") is None:
+            kwargs |= {"device": _device.CURRENT_DEVICE} if _device.CURRENT_DEVICE else {}
         inputs = tensors([args, list(kwargs.values())])
         asked, found = place(kwargs.get("device")), any(map(is_marked, inputs))
         if asked:
@@ -95,7 +112,13 @@ class Rules(TorchFunctionMode):
         if isinstance(func, torch._ops.OpOverload):
             return marked(func(*args, **kwargs))
         self.check(name, inputs, found, on_device, kwargs.get("generator"))
-        result = func(*args, **kwargs)
+        try:
+            result = func(*args, **kwargs)
+        except (IndexError, RuntimeError) as error:
+            outside = re.search("out of (bounds|range)|Class values must", str(error))
+            if found and outside and indexes_in_a_kernel(name, args, inputs):
+                raise DeviceAssert(f"{name}: {error}") from error
+            raise
         return marked(result) if on_device and name != "copy_" else result
 
     def check(self, name, inputs, found, on_device, generator):

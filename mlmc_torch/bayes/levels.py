@@ -152,10 +152,6 @@ class PosteriorLevels(Problem):
         increment = self.describe(first + 1)["horizon"] - horizon
         settings = tuning.settings | {"horizon": horizon, "horizon_increment": increment}
         notes, concerns = tuning.notes, tuple(concern.text for concern in tuning.concerns)
-        if not density.model.divisible and density.rows > 100:
-            notes += (
-                "log_likelihood only works on all rows at once, so minibatches were not tried",
-            )
         passes = density.meter.rows / density.rows
         return Setup(settings, notes, concerns, passes * density.sweep_cost, {"passes": passes})
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.density.linear_predictor import user_density
+from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.model.checks import check_model
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection
@@ -19,12 +19,13 @@ from mlmc_torch.bayes.model.parameters import (
     starting_values,
 )
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.runtime.arguments import function
+from mlmc_torch.runtime.arguments import flag, function
 from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.modes import require_float64
 
 
 class Posterior(nn.Module):
-    """The posterior of a model whose observations are independent given its parameters.
+    """The posterior of a model, from a log likelihood for each row of data and a log prior.
 
     Both functions see one value of the parameters, shaped like ``init``. The library vectorises
     them, draws the minibatches and scales them.
@@ -39,9 +40,15 @@ class Posterior(nn.Module):
         constraints: For each bounded parameter, one of `mlmc_torch.constraints` or of torch's, or
             a function that makes one from the parameters before it in ``init``. The Jacobian is
             added for you.
+        independent_rows: If false, the likelihood always sees all rows, and its output, of any
+            shape, is summed. If true, that is checked, and rows that are found to depend on each
+            other are kept together too.
+        allow_nan: Whether the data may hold NaN, which the likelihood must then mask.
     """
 
     _start: Tensor
+    # Unknown in a posterior that an earlier release pickled.
+    _independent_rows: bool | None = None
 
     def __init__(
         self,
@@ -50,22 +57,28 @@ class Posterior(nn.Module):
         data: Any,
         init: Tree,
         constraints: Constraints = None,
+        *,
+        independent_rows: bool = True,
+        allow_nan: bool = False,
     ) -> None:
         super().__init__()
         function("log_likelihood", log_likelihood, "(params, *batch) -> (rows,)")
         function("log_prior", log_prior, "(params) -> scalar")
         self.log_likelihood, self.log_prior = log_likelihood, log_prior
+        self._independent_rows = flag("independent_rows", independent_rows)
+        allow_nan = flag("allow_nan", allow_nan)
         with torch.inference_mode(False), torch.no_grad():
-            self._data = data if isinstance(data, RowData) else RowData(data)
+            self._data = data if isinstance(data, RowData) else RowData(data, None, allow_nan)
             named = starting_values(init)
             self._space = ParameterSpace(named, constraints)
             start = self._space.unconstrain(named)
             device = accelerator_of(start, *self._data.buffers())
+            require_float64(device)
             self.register_buffer("_start", start.to(device))
             self._space = self._space.like(self._start)
             self._data.require_precision(start.dtype)
             self._data.to(device, start.dtype)
-            self._traits: tuple[bool, int] = (True, 1)
+            self._traits: tuple[Any, ...] = (True, 1)
             self._traits = self._check()
 
     @staticmethod
@@ -90,6 +103,8 @@ class Posterior(nn.Module):
         data: Any,
         *,
         parameters: Selection = None,
+        independent_rows: bool = True,
+        allow_nan: bool = False,
     ) -> "Posterior":
         """Return the posterior of a module's parameters, starting from their present values.
 
@@ -101,11 +116,20 @@ class Posterior(nn.Module):
             data: As for `Posterior`. The first array goes to the module, the rest are targets.
             parameters: Which parameters are random: a submodule, a parameter, the name of either,
                 or a list of these. The default is all that require gradients, or else all.
+            independent_rows: As for `Posterior`.
+            allow_nan: As for `Posterior`.
         """
         function("log_likelihood", log_likelihood, "(output, *targets) -> (rows,)")
         with torch.inference_mode(False):
             likelihood = NetworkLikelihood(module, log_likelihood, parameters)
-        return Posterior(likelihood, log_prior, data, likelihood.initial())
+        return Posterior(
+            likelihood,
+            log_prior,
+            data,
+            likelihood.initial(),
+            independent_rows=independent_rows,
+            allow_nan=allow_nan,
+        )
 
     @property
     def init(self) -> Tree:
@@ -145,10 +169,13 @@ class Posterior(nn.Module):
         functions = self.log_likelihood, self.log_prior
         return ModelSpec(*functions, self._data, self._space, self._start, *self._traits)
 
-    def _check(self) -> tuple[bool, int]:
-        return check_model(self._model())
+    def _check(self) -> tuple[Any, ...]:
+        """Return the fields of `ModelSpec` from ``divisible`` on, or the first few of them."""
+        return check_model(self._model(), self._independent_rows is not False)
 
     def _density(self) -> LogDensity:
+        if self._independent_rows is None:
+            self._traits, self._independent_rows = self._check(), True
         return user_density(self._model())
 
 
@@ -156,4 +183,5 @@ def log_density(posterior: Posterior) -> LogDensity:
     """Return the batched log density that samplers work on, with a fresh count of its work."""
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be a Posterior, got {type(posterior).__name__}")
+    require_float64(posterior._start.device)
     return posterior._density()

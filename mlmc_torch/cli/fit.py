@@ -40,6 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         draws=arguments.draws,
         max_seconds=arguments.max_seconds,
         device=usable_device(arguments.device),
+        dtype=arguments.dtype,
     )
     started = time.perf_counter()
     fit = fit_regression(design.X, design.target.values, settings)

@@ -72,6 +72,12 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-seconds", type=_positive_number, metavar="S", help="give up refining after this long"
     )
+    parser.add_argument(
+        "--dtype",
+        choices=("float32", "float64"),
+        default="float64",
+        help="float32 is quicker, above all on a GPU (default: %(default)s)",
+    )
     prior = parser.add_argument_group("the prior")
     prior.add_argument(
         "--prior-scale",
@@ -163,13 +169,13 @@ def _add_format_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def usable_device(name: str) -> str:
-    """The name of a torch device, once a tensor has been there and back. Imports torch."""
+    """The name of a torch device, once a float64 has been there and back. Imports torch."""
     import torch
 
     name = name.strip().lower()
     try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
+        torch.zeros(1, dtype=torch.float64, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).partition("\n")[0].partition(". ")[0]
         raise InputError(f"cannot use the device {name!r}: {reason}. Try --device cpu.") from error
     return name

@@ -1,5 +1,6 @@
 """Fit a regression to raw arrays, and report it in their units."""
 
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from mlmc_torch.glm.scaling import Scaling, merge_rows
 from mlmc_torch.glm.simulation import KeptExpectation, on_cpu, tensor
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.result import Result
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning
 from mlmc_torch.runtime.streams import Streams
 
@@ -33,6 +35,8 @@ _SAMPLED = {
 _INTERCEPT_SCALE = 5.0
 # Apart from the streams that `estimate` takes from the same seed.
 _DRAW_STREAMS = 2**20
+# How long after max_seconds the draws may go on.
+_DRAW_SECONDS = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +47,7 @@ class Settings:
         family: 'logistic', 'multinomial', 'linear' or 'poisson'.
         baseline: What multinomial coefficients are measured from: the first class, the mean over
             classes, or nothing, which leaves in them a common shift that only the prior limits.
+        dtype: The type of the data and the chains. The linear family has none, and uses float64.
     """
 
     family: str
@@ -55,6 +60,7 @@ class Settings:
     draws: int = 1000
     max_seconds: float | None = None
     device: torch.device | str = "cpu"
+    dtype: str = "float64"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +102,7 @@ def fit_regression(
 
     A `ConvergenceWarning` says if the tolerance was not met.
     """
+    started = time.monotonic()
     weights = np.ones(len(y)) if weights is None else weights
     X, y, weights = merge_rows(*(np.asarray(part, dtype=np.float64) for part in (X, y, weights)))
     intercept, linear = settings.fit_intercept, settings.family == "linear"
@@ -109,11 +116,19 @@ def fit_regression(
         scales[0] = _INTERCEPT_SCALE
 
     def raw(coefficients: Tensor) -> Tensor:
-        return columns.raw(coefficients, intercept)
+        return columns.raw(coefficients.double(), intercept)
 
     with torch.inference_mode(False), torch.no_grad():
-        tensors = [torch.as_tensor(v, device=settings.device) for v in (X, y, weights, scales)]
-        found, noise, result, reasons = (_integrate if linear else _sample)(tensors, raw, settings)
+        dtype = torch.float64 if linear else getattr(torch, settings.dtype)
+        tensors = [
+            torch.as_tensor(v, dtype=dtype, device=settings.device) for v in (X, y, weights, scales)
+        ]
+        outcome = (
+            _integrate(tensors, raw, settings)
+            if linear
+            else _sample(tensors, raw, settings, started)
+        )
+    found, noise, result, reasons = outcome
 
     def in_place(values: np.ndarray) -> np.ndarray:
         full = np.zeros((*values.shape[:-1], 1 + len(columns.kept)))
@@ -144,7 +159,9 @@ def _integrate(
     return found.map(lambda values: values[..., None, :]), noise, None, reasons
 
 
-def _sample(tensors: list[Tensor], raw: Callable[[Tensor], Tensor], settings: Settings) -> _Outcome:
+def _sample(
+    tensors: list[Tensor], raw: Callable[[Tensor], Tensor], settings: Settings, started: float
+) -> _Outcome:
     X, y, weights, scales = tensors
     own = None if (weights == 1).all() else weights
     posterior = _SAMPLED[settings.family](X, y, scales, weights=own)
@@ -164,8 +181,17 @@ def _sample(tensors: list[Tensor], raw: Callable[[Tensor], Tensor], settings: Se
         max_seconds=settings.max_seconds,
         distributed=False,
     )
-    draws = problem.draws(result, settings.draws, Streams(settings.seed).branch(_DRAW_STREAMS))
+    limit, reasons = settings.max_seconds, result.reasons
+    with time_limit(limit and started + limit + _DRAW_SECONDS - time.monotonic()):
+        streams = Streams(settings.seed).branch(_DRAW_STREAMS)
+        draws, late = problem.draws(result, settings.draws, streams)
+    if late and not reasons:
+        reasons = (
+            f"max_seconds={limit:g} passed during the draws. The means meet the tolerance, but "
+            "intervals and predictions rest on a rough approximation",
+        )
+        warnings.warn(f"Not converged: {reasons[0]}", ConvergenceWarning, stacklevel=3)
     found = Marginals.of(*map(tensor, (result.value, result.sd, result.error)), draws)
     if baseline == "first":
         found = found.map(lambda values: np.insert(values, 0, 0.0, axis=-2))
-    return found, None, on_cpu(result), result.reasons
+    return found, None, on_cpu(result), reasons

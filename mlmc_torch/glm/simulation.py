@@ -9,6 +9,7 @@ from torch import Tensor
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
+from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.streams import Streams
 
@@ -27,25 +28,32 @@ class KeptExpectation(PosteriorExpectation):
         self.levels = super().prepare(streams)
         return self.levels
 
-    def draws(self, result: Result, n: int, streams: Streams) -> Tensor:
+    def draws(self, result: Result, n: int, streams: Streams) -> tuple[Tensor, bool]:
         """Return ``n`` independent draws from the cheapest level that agrees with ``result``.
 
         If none does, they are from the finest, whose bias the run has bounded. They are moved to
         the result's mean, so that predictions inherit most of its accuracy.
+
+        The flag is true if time ran out first. The draws are then from the last level that was
+        finished, or else from the Gaussian.
         """
         # A run that failed earns no more work than its coarsest chains, unless those diverge.
         first = _FIRST_DRAW_LEVEL if result.converged else 1
-        for level in range(first, max(int(result.levels.index[-1]), first) + 1):
-            draws = self._draw(level, n, streams)
-            if (finite := draws.isfinite().all()) and (
-                not result.converged or _agree(draws, result)
-            ):
-                break
-        if not finite:
+        draws, late = None, False
+        try:
+            for level in range(first, max(int(result.levels.index[-1]), first) + 1):
+                found = self._draw(level, n, streams)
+                draws = found if found.isfinite().all() else None
+                if draws is not None and (not result.converged or _agree(draws, result)):
+                    break
+        except OutOfTimeError:
+            with time_limit(None):
+                draws, late = self._draw(0, n, streams) if draws is None else draws, True
+        if draws is None:
             raise DivergenceError(
                 f"On level {level}, some of {n} draws are not finite. Use a smaller prior_scale."
             )
-        return draws + (tensor(result.value) - draws.mean(0))
+        return draws + (tensor(result.value) - draws.mean(0)), late
 
     def _draw(self, level: int, n: int, streams: Streams) -> Tensor:
         levels = self.levels

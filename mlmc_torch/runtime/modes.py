@@ -19,6 +19,17 @@ def numerical_mode() -> Iterator[None]:
         yield
 
 
+def require_float64(device: torch.device | str) -> None:
+    """Refuse a device with no float64, such as Apple's mps, before any work is done on it."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError as error:
+        raise ValueError(
+            f"the device {str(device)!r} has no float64, which sums and error bars need even for "
+            "a float32 model. Use the CPU or CUDA"
+        ) from error
+
+
 def _use_full_precision(stack: ExitStack) -> None:
     backends: Any = torch.backends
     cudnn, mkldnn = backends.cudnn, backends.mkldnn

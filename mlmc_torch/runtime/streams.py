@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.arguments import integer
+from mlmc_torch.runtime.modes import require_float64
 
 # A CPU generator's state, read as 64-bit words, is a 3-word header and then the Mersenne Twister.
 TWISTER = slice(3, 3 + 624)
@@ -40,6 +41,7 @@ class Streams:
         """Return a fresh generator on ``device`` for the stream at ``address``."""
         entropy = np.random.SeedSequence(self.seed, spawn_key=self.address + address)
         if torch.device(device).type not in ("cpu", "meta"):
+            require_float64(device)
             return Generator(device).manual_seed(int(entropy.generate_state(1, np.uint64)[0]))
         # manual_seed keeps 32 bits on the CPU, so that many streams would collide.
         _require_known_layout()

@@ -81,7 +81,7 @@ class _Call:
         self.result = operation(*args, **kwargs)
         self.reads, self.makes = tensors_in((*args, *kwargs.values())), tensors_in((self.result,))
         changed = (self.makes or tensors_in(args[:1])) if operation._schema.is_mutable else ()
-        self.overwrites = set(map(storage_id, changed))
+        self.overwrites = set(map(_storage, changed))
         # vmap leaves many views that change nothing.
         self.is_idle = operation in _RESHAPES and _layout(self.result) == _layout(args[0])
 
@@ -132,7 +132,7 @@ def _assemble(
     overwritten = set().union(*(call.overwrites for call in calls))
 
     def touches_overwritten(tensors: Iterable[Tensor]) -> bool:
-        return bool(overwritten) and not overwritten.isdisjoint(map(storage_id, tensors))
+        return bool(overwritten) and not overwritten.isdisjoint(map(_storage, tensors))
 
     varying = {id(x) for x in inputs}
     live = []
@@ -154,13 +154,13 @@ def _assemble(
 
 def _needed(calls: list[_Call], outputs: Sequence[Tensor]) -> list[_Call]:
     """Drop the calls that no output depends on. One that returns nothing is a check, and stays."""
-    tensors, storages = set(map(id, outputs)), set(map(storage_id, outputs))
+    tensors, storages = set(map(id, outputs)), set(map(_storage, outputs))
     kept = []
     for call in reversed(calls):
         checks = call.result is None and not call.overwrites
         if checks or call.overwrites & storages or any(id(x) in tensors for x in call.makes):
             tensors.update(map(id, call.reads))
-            storages.update(map(storage_id, call.reads))
+            storages.update(map(_storage, call.reads))
             kept.append(call)
     return kept[::-1]
 
@@ -210,4 +210,9 @@ def _agree(replayed: Tensor, true: Tensor) -> bool:
 
 
 def _layout(tensor: Tensor) -> tuple[Any, ...]:
-    return tensor.shape, tensor.stride(), tensor.dtype
+    return tensor.shape, tensor.layout == torch.strided and tensor.stride(), tensor.dtype
+
+
+def _storage(tensor: Tensor) -> int:
+    """Return `storage_id`. A sparse tensor has no storage, and stands for itself."""
+    return storage_id(tensor) if tensor.layout == torch.strided else id(tensor)

@@ -12,7 +12,7 @@ from sklearn.utils import check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mlmc_torch.glm.fitting import Settings, fit_regression
-from mlmc_torch.runtime.arguments import integer, positive
+from mlmc_torch.runtime.arguments import flag, integer, one_of, positive
 
 # Predictions for every draw are made for this many (row, draw, output) triples at a time.
 _BLOCK = 2**20
@@ -30,8 +30,10 @@ class BayesianRegression(BaseEstimator):
             for every raw coefficient and the intercept. Results are in raw units either way.
         tol: The error allowed in each posterior mean, in posterior sds.
         n_draws: How many posterior draws to keep for predictions and intervals.
-        max_seconds: Stop refining after about this long, with a ``ConvergenceWarning``.
+        max_seconds: Stop after about this long, with a ``ConvergenceWarning``.
         device: Where to fit, such as ``"cuda"``; the default is the CPU. Predictions use NumPy.
+        dtype: ``"float32"`` is quicker, above all on a GPU. Results are in float64 either way,
+            and the linear model always computes in it.
         random_state: An integer fixes the result.
 
     Attributes:
@@ -46,6 +48,9 @@ class BayesianRegression(BaseEstimator):
         result_: The multilevel run's `Result`, or None for the linear model, which needs none.
     """
 
+    # For estimators that were pickled before there was a choice.
+    dtype: Any = "float64"
+
     def __init__(
         self,
         prior_scale: float = 1.0,
@@ -56,6 +61,7 @@ class BayesianRegression(BaseEstimator):
         n_draws: int = 1000,
         max_seconds: float | None = None,
         device: torch.device | str | None = None,
+        dtype: Any = "float64",
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.prior_scale = prior_scale
@@ -65,6 +71,7 @@ class BayesianRegression(BaseEstimator):
         self.n_draws = n_draws
         self.max_seconds = max_seconds
         self.device = device
+        self.dtype = dtype
         self.random_state = random_state
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
@@ -113,13 +120,14 @@ class BayesianRegression(BaseEstimator):
             family=family,
             seed=_seed(self.random_state),
             prior_scale=positive("prior_scale", self.prior_scale),
-            fit_intercept=_flag("fit_intercept", self.fit_intercept),
-            standardize=_flag("standardize", self.standardize),
+            fit_intercept=flag("fit_intercept", self.fit_intercept),
+            standardize=flag("standardize", self.standardize),
             baseline="mean" if self.standardize else None,
             tol=positive("tol", self.tol),
             draws=integer("n_draws", self.n_draws, minimum=_MIN_DRAWS),
             max_seconds=None if limit is None else positive("max_seconds", limit),
             device=_device(self.device),
+            dtype=_dtype(self.dtype),
         )
         self._fitted = fit = fit_regression(X, y, settings, weights)
         self.intercept_, self.coef_ = self._shaped(fit.coefficients.mean)
@@ -164,10 +172,10 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
+def _dtype(given: Any) -> str:
+    """Return the name of a type of NumPy's or torch's."""
+    name = getattr(given, "__name__", str(given)).removeprefix("torch.")
+    return one_of("dtype", name, ("float32", "float64"))
 
 
 def _device(name: torch.device | str | None) -> str:

@@ -172,15 +172,6 @@ def test_a_forgotten_constraint(fit):
         fit(posterior)
 
 
-@pytest.mark.parametrize(
-    "log_likelihood",
-    [lambda w, x: w * x - (w * x).logcumsumexp(0), lambda w, x: -((x - w * (x - x.mean())) ** 2)],
-)
-def test_sorted_rows_that_depend_on_each_other(log_likelihood):
-    with pytest.raises(ValueError, match="other rows"):
-        mt.Posterior(log_likelihood, lambda w: 0.0, np.linspace(-2, 2, 50_000), 0.0)
-
-
 def test_data_that_float32_would_round_away():
     with pytest.raises(ValueError, match="float64"):
         mt.Posterior(lambda b, t: -((t - 1.7e9 - b) ** 2), lambda b: 0.0, 1.7e9 + 100 * Y, 0.0)

@@ -1,6 +1,5 @@
 """What users hand to a Posterior, and what they are told when it is wrong."""
 
-import math
 import pickle
 
 import numpy as np
@@ -150,14 +149,17 @@ def spoiled(value):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"data": (spoiled(np.nan), Y)}, r"data\[0\] has NaN in column 1, row 17"),
+        ({"data": (spoiled(np.nan), Y)}, r"data\[0\] has NaN in column 1, row 17.*allow_nan"),
         ({"data": (pd.DataFrame(spoiled(np.inf), columns=["a", "b"]), Y)}, "infinite.*'b', row 17"),
         ({"data": (X, pd.Series([None, *range(39)], dtype="Int64", name="y"))}, "'y', row 0"),
         ({"data": (pd.DataFrame({"a": Y, "town": "Oslo"}), Y)}, "'town'"),
         ({"data": (X, Y[:39])}, "40.*39"),
         ({"data": (X[:0], Y[:0])}, "no rows"),
         ({"data": (X, Y[:, None])}, r"\(7, 7\).*broadcast"),
-        ({"log_likelihood": lambda *a: likelihood(*a).sum()}, r"shape \(\).*Do not sum"),
+        (
+            {"log_likelihood": lambda *a: likelihood(*a).sum()},
+            r"shape \(\).*Do not sum.*independent_rows=False",
+        ),
         ({"log_likelihood": lambda *a: likelihood(*a).mean()[None]}, "Do not sum or average"),
         ({"log_likelihood": lambda w, X, y: likelihood(w, X, y) / len(y)}, "batch size"),
         ({"log_likelihood": lambda w, X, y: likelihood(w, F.dropout(X), y)}, "deterministic"),
@@ -170,7 +172,6 @@ def spoiled(value):
         ({"init": "zeros"}, "init must be a tensor"),
         ({"init": torch.zeros(3)}, r"params = float32\[3\], data\[0\] = float32\[40, 2\]"),
         ({"log_likelihood": lambda w, X, y: X["age"] * w[0]}, "columns by position"),
-        ({"log_likelihood": lambda w, X, y: float(np.exp(w.numpy()[0])) * y}, "torch's functions"),
         ({"log_likelihood": lambda w, X, y: w[y]}, "an integer type"),
         ({"log_likelihood": lambda w, X: X @ w}, "one batch of each array"),
         ({"log_prior": lambda p: p["v"], "init": {"w": torch.ones(2)}}, "log_prior.*'v'.*'w'"),
@@ -184,12 +185,6 @@ def test_bad_models_are_refused_with_the_cause(arguments, message):
 def test_a_quantity_that_is_not_finite_on_the_gaussian_level_names_no_step():
     with pytest.raises(mt.DivergenceError, match=r"level 0 \(horizon 0\).*quantity must be finite"):
         mt.estimate(mt.PosteriorExpectation(build(), torch.log), seed=0)
-
-
-def test_branching_on_a_parameter_gets_advice(fit):
-    posterior = build(log_prior=lambda w: prior(w) if w[0] < 100 else -math.inf)
-    with pytest.raises(ValueError, match=r"torch\.where"):
-        fit(posterior)
 
 
 @pytest.mark.parametrize(

@@ -159,3 +159,13 @@ def test_the_real_command_reads_stdin_and_loads_no_library_it_does_not_use(custo
     imported = {line.rpartition(b"|")[2].strip() for line in done.stderr.splitlines()}
     assert strict(done.stdout)["rows"] == 40
     assert not imported & {b"sklearn", b"matplotlib", b"arviz"}
+
+
+def test_a_fit_in_float32_agrees_with_one_in_float64(fit):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": random.normal(500, 100, 300), "y": random.poisson(1.0, 300)})
+    single, double = (
+        strict(fit(frame, "y", "--json", "--dtype", dtype)[1])["coefficients"]["x"]
+        for dtype in ("float32", "float64")
+    )
+    assert 0 < abs(single["mean"] - double["mean"]) < 4 * (single["error"] + double["error"])

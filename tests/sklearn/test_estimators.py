@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import special, stats
 from sklearn.datasets import load_iris
 from sklearn.exceptions import NotFittedError
@@ -253,3 +254,19 @@ def test_bad_targets_and_weights():
         Poisson().fit(X, [1, -2, 0])
     with pytest.raises(ValueError, match="sample_weight must not be negative"):
         Linear().fit(X, [1, 2, 3], [1, -1, 1])
+
+
+@pytest.mark.parametrize("dtype", ["float32", np.float32, torch.float32])
+def test_a_fit_in_float32_agrees_with_one_in_float64(dtype, device):
+    rng = np.random.default_rng(0)
+    X = rng.normal([2000, 0], size=(300, 2))
+    y = X[:, 1] + rng.logistic(size=300) > 0
+    single, double = (
+        Logistic(tol=0.05, device=device, dtype=kind, random_state=seed).fit(X, y)
+        for seed, kind in enumerate([dtype, "float64"])
+    )
+    assert (single.converged_, single.coef_.dtype) == (True, np.float64)
+    gap = (single.summary() - double.summary())["mean"].abs()
+    assert (gap < 4 * np.hypot(single.summary()["error"], double.summary()["error"])).all()
+    with pytest.raises(ValueError, match="dtype must be one of"):
+        single.set_params(dtype="float16").fit(X, y)

@@ -17,10 +17,11 @@ from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.checks import gradient_blind_spots
 from mlmc_torch.bayes.laplace.mode import Mode, find_mode
-from mlmc_torch.bayes.laplace.other_modes import Landscape, search_modes
+from mlmc_torch.bayes.laplace.other_modes import LATE, Landscape, search_modes
+from mlmc_torch.bayes.mcmc.gradients import ExactGradient
 from mlmc_torch.bayes.mcmc.samplers import SGLD, PlainSGLD
 from mlmc_torch.multilevel.reasons import Kind, Reason
-from mlmc_torch.runtime.deadline import OutOfTimeError
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 from mlmc_torch.runtime.streams import normal
 
 # With more parameters than this, a pilot for draws alone keeps to a quick look.
@@ -30,7 +31,7 @@ _LARGE_MODEL = 128
 def tune(
     density: LogDensity, sampler: SGLD, generator: Generator, for_draws: bool = False
 ) -> Tuning:
-    """Run the pilot. If time runs out after the mode is found, say so among the concerns.
+    """Run the pilot. If time runs out, return the best so far, and say so among the concerns.
 
     Draws promise no accuracy, so ``for_draws`` tunes on where an estimate would give up.
     """
@@ -38,23 +39,25 @@ def tune(
     options = PilotOptions.of(density.dimension, quick)
     landscape = _survey(density, generator, quick)
     modes = landscape.modes[: 1 if landscape.concerns else None]
+    if modes[0].in_float64:
+        density = density.in_float64()
     first, stages = _PLAIN if isinstance(sampler, PlainSGLD) else _WHITENED
     tuning = first(density, sampler, modes[0], options, generator)
-    tuning = replace(tuning, concerns=landscape.concerns, notes=landscape.notes)
+    notes = landscape.notes + density.notes
+    tuning = replace(tuning, concerns=landscape.concerns, notes=notes)
     state = tuning.start(options.few, generator)
     if quick:
         # Draws from a network's Laplace approximation fit the data far worse than its mode.
         state[0] = 0
     ensemble = Ensemble(tuning, options, generator, modes, state, state, modes[0].reference.sd)
-    if landscape.concerns and not for_draws:
+    if landscape.late or (landscape.concerns and not for_draws):
         return tuning
     try:
         for latest in stages(ensemble, not for_draws):
             ensemble = latest
         return _judge(ensemble, insist=not for_draws).tuning
     except OutOfTimeError:
-        late = Reason(Kind.OUT_OF_TIME, "max_seconds passed during the pilot")
-        return ensemble.doubted(late).tuning
+        return ensemble.doubted(LATE).tuning
 
 
 def _survey(density: LogDensity, generator: Generator, quick: bool) -> Landscape:
@@ -73,9 +76,14 @@ def _whitened_start(
 ) -> Tuning:
     reference, size = mode.reference, sampler.batch_size
     z = normal((options.few, density.dimension), reference.mean, generator)
-    gradient = choose_gradient(
-        density, reference, mode.expansion, z, size, generator, options.batch
-    )
+    try:
+        check_deadline()
+        gradient = choose_gradient(
+            density, reference, mode.expansion, z, size, generator, options.batch
+        )
+    except OutOfTimeError:
+        # The first stage finds that it is late, and says so.
+        gradient = ExactGradient(density, reference)
     return Tuning(sampler, gradient, sampler.step_size or sampler.longest_step, "laplace")
 
 

@@ -16,6 +16,7 @@ from mlmc_torch.bayes.mcmc.couplings import coupling_name
 from mlmc_torch.bayes.mcmc.samplers import SGLD
 from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.identity import Identity, agree, fingerprint, roughly, spread_points
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError
@@ -40,12 +41,15 @@ def pack_tuning(tuning: Tuning) -> dict[str, Any]:
         "last_state": tuning.last_state,
         "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
         "notes": tuning.notes,
+        "in_float64": density.model.in_float64,
         "rows_read": density.meter.rows,
     }
 
 
 def unpack_tuning(plain: dict[str, Any], density: LogDensity, sampler: SGLD) -> Tuning:
     """Undo `pack_tuning`."""
+    if plain.get("in_float64"):
+        density = density.in_float64()
     reference = unpack_reference(plain["reference"], density)
     tuning = Tuning(
         sampler,
@@ -77,7 +81,8 @@ def model_facts(
     x, rows = _points(reference), density.meter.rows
     epsilon = torch.finfo(x.dtype).eps
     # Points a few roundings away show how much of the value is rounding.
-    values, nudged = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu().chunk(2)
+    with time_limit(None):
+        values, nudged = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu().chunk(2)
     density.meter.rows = rows
     rounding = 8 * (values - nudged).abs().nan_to_num(0, 0).max() + 2 * epsilon * values.abs()
     rises = values - values.max()

@@ -3,7 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -12,10 +13,12 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.model.data import RowData, fill_rows
-from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.precision import InFloat64, widened
+from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
+from mlmc_torch.bayes.model.vectorise import Batching, batched
+from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import integers, normal
-from mlmc_torch.runtime.tape import Taped
+from mlmc_torch.runtime.tape import Function, Taped
 
 # (offset (n, d), rows (n, s), weights (n, s)) -> (n, d)
 Remainder: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -25,6 +28,8 @@ _SWEEP_ADVANTAGE = 20
 # In chains × rows × parameters.
 _FREE_PADDING = 2**17
 _INFLUENCE_PROBES = 6
+# The most points × rows in one call, when the rows cannot be cut into blocks.
+_WHOLE_VALUES = 2**23
 STENCIL = (-2, -1, 1, 2)
 # The step of a central difference, in standard deviations.
 _NUDGE = 0.02
@@ -53,7 +58,8 @@ class Meter:
 class LogDensity:
     """log prior + log Jacobian + Σ log likelihood, differentiated by autograd.
 
-    Points x are ``(n, d)``. Built-in models override what they know in closed form.
+    Points x are ``(n, d)``. Built-in models override what they know in closed form. Work on
+    several points that takes more than one block of rows raises `OutOfTimeError` once time is up.
 
     Attributes:
         concave: Whether the density is known to be smooth and log-concave, with one mode.
@@ -64,7 +70,7 @@ class LogDensity:
 
     def __init__(self, model: ModelSpec) -> None:
         self.model, self.scale, self.meter = model, 1.0, Meter()
-        self._tapes: dict[tuple[object, ...], Taped] = {}
+        self._tapes: dict[tuple[object, ...], Function] = {}
 
     @property
     def rows(self) -> int:
@@ -75,6 +81,16 @@ class LogDensity:
     def dimension(self) -> int:
         """The number of unconstrained parameters."""
         return len(self.model.start)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of how the model is evaluated."""
+        return self.model.notes
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding of the type in which the log density is computed."""
+        return torch.finfo(torch.float64 if self.model.in_float64 else self.model.start.dtype).eps
 
     @property
     def sweep_cost(self) -> float:
@@ -91,10 +107,18 @@ class LogDensity:
         if not self.model.divisible or self.sweep_rows <= 2 * rows:
             return self
         start, part = self.model.start, copy.copy(self)
-        data = RowData(self._draw_subset(rows, generator)).to(start.device, start.dtype)
+        data = RowData(self._draw_subset(rows, generator), allow_nan=True)
+        data.to(start.device, start.dtype)
         part.model, part.scale = replace(self.model, data=data), self.scale * self.rows / rows
         part._tapes = {}
         return part
+
+    def in_float64(self) -> "LogDensity":
+        """Return the density computed in float64. Points and gradients keep their type."""
+        note = "the model rounds too coarsely in float32, so it was computed in float64"
+        wide, notes = copy.copy(self), (*self.notes, note)
+        wide.model, wide._tapes = replace(self.model, in_float64=True, notes=notes), {}
+        return wide
 
     def own_reference(self, generator: Generator) -> Reference | None:
         """Return a Gaussian near the mass, if the model knows one. No mode is then sought."""
@@ -102,6 +126,8 @@ class LogDensity:
 
     def value(self, x: Tensor) -> Tensor:
         """Return the log density ``(n,)`` in float64, with −∞ wherever it is undefined."""
+        if len(parts := self._groups(x)) > 1:
+            return torch.cat(list(map(self.value, _in_time(parts))))
         try:
             return defined(self._total(x))
         except torch.linalg.LinAlgError:
@@ -111,6 +137,8 @@ class LogDensity:
 
     def gradient(self, x: Tensor) -> Tensor:
         """Return the exact gradient. It holds NaN for a point at which a factorisation fails."""
+        if len(parts := self._groups(x)) > 1:
+            return torch.cat(list(map(self.gradient, _in_time(parts))))
         total = torch.zeros_like(x)
         try:
             for batch, with_prior in self._blocks(len(x)):
@@ -121,6 +149,8 @@ class LogDensity:
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return `value` and `gradient` from one pass over the data."""
+        if len(parts := self._groups(x)) > 1:
+            return self._joined(parts)
         value, total = x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x)
         try:
             for batch, with_prior in self._blocks(len(x)):
@@ -140,25 +170,35 @@ class LogDensity:
 
         Working in z keeps the Hessian accurate in float32 however the parameters are scaled.
         """
-        mean, scale = reference.mean, reference.scale
-        try:
-            value, gradient, products = self.curvature(mean, scale.T)
-            exact = bool(products.isfinite().all())
-        except NotImplementedError:
-            value, gradient = float(self.value(mean[None])), self.gradient(mean[None])[0].double()
-            exact = False
-        if not exact:
-            # Some of torch's functions have no second derivative, or one that overflows.
-            ahead, behind = (self.gradient(mean + h * scale.T) for h in (_NUDGE, -_NUDGE))
-            products = (ahead - behind).double() / (2 * _NUDGE)
+        scale = reference.scale
+        value, gradient, products, exact = self.second_order(reference.mean, scale.T)
         hessian = products @ scale.double()
         return Expansion(value, gradient @ scale.double(), (hessian + hessian.T) / 2, exact)
+
+    def second_order(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor, bool]:
+        """Return `curvature` and true, or the same from differences of gradients and false.
+
+        Some of torch's functions have no second derivative, or one that overflows.
+        """
+        try:
+            value, gradient, products = self.curvature(point, directions)
+            if products.isfinite().all():
+                return value, gradient, products, True
+        except (torch.OutOfMemoryError, torch.linalg.LinAlgError):
+            raise
+        except RuntimeError:
+            value, gradient = float(self.value(point[None])), self.gradient(point[None])[0].double()
+        ahead, behind = (self.gradient(point + h * directions) for h in (_NUDGE, -_NUDGE))
+        return value, gradient, (ahead - behind).double() / (2 * _NUDGE), False
 
     def curvature(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor]:
         """Return the value and gradient at ``point``, and the Hessian times each direction.
 
         ``directions`` is ``(k, d)``. The results are in float64.
         """
+        if len(groups := self._groups(directions)) > 1:
+            found = [self.curvature(point, group) for group in _in_time(groups)]
+            return *found[0][:2], torch.cat([products for _, _, products in found])
         sums = [
             point.new_zeros(shape, dtype=torch.float64)
             for shape in ((), point.shape, directions.shape)
@@ -195,8 +235,16 @@ class LogDensity:
         """Isolate the points that make a factorisation raise, when it has no forgiving form."""
         if len(x) == 1:
             return x.new_full((1,), -torch.inf, dtype=torch.float64), torch.full_like(x, torch.nan)
-        values, slopes = zip(*map(self.value_and_gradient, x.chunk(2)), strict=True)
+        return self._joined(x.chunk(2))
+
+    def _joined(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        values, slopes = zip(*map(self.value_and_gradient, _in_time(parts)), strict=True)
         return torch.cat(values), torch.cat(slopes)
+
+    def _groups(self, x: Tensor) -> Sequence[Tensor]:
+        """Cut the points into groups that fit in memory beside rows that must stay together."""
+        most = max(_WHOLE_VALUES // (self.rows * self.model.row_width), 1)
+        return (x,) if self.model.divisible or len(x) <= most else x.split(most)
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
         chosen = integers(self.rows, (rows,), self.model.start.device, generator)
@@ -219,6 +267,8 @@ class LogDensity:
         # Blocks of one size can share a tape.
         stride = math.ceil(self.rows / math.ceil(self.rows / stride))
         for start in range(0, self.rows, stride):
+            if start and points * width > 1:
+                check_deadline()
             yield self.model.data.take(slice(start, start + stride)), start == 0
 
     def _padded(self, offset: Tensor, rows: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
@@ -237,11 +287,13 @@ class LogDensity:
             total += self.scale * values.sum(1, dtype=torch.float64) + prior
         return total
 
-    def _taped(self, method: Callable[..., tuple[Tensor, ...]], *options: bool) -> Taped:
+    def _taped(self, method: Callable[..., tuple[Tensor, ...]], *options: bool) -> Function:
         """Return ``method`` with its leading ``options`` fixed, differentiable and on tape."""
         key = (method.__name__, *options)
         if key not in self._tapes:
-            self._tapes[key] = Taped(torch.enable_grad()(functools.partial(method, *options)))
+            function = torch.enable_grad()(functools.partial(method, *options))
+            looped = Batching.LOOP in self.model.batching
+            self._tapes[key] = function if looped else Taped(function)
         return self._tapes[key]
 
     def _block_gradient(self, with_prior: bool, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
@@ -268,7 +320,7 @@ class LogDensity:
         return total.detach(), slope.detach(), products
 
     def _block_influence(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
-        return (beyond_quadratic(self._terms(x, batch, with_prior=False)[0]),)
+        return (beyond_quadratic(self._terms(x, batch, with_prior=False)[0]).to(x.dtype),)
 
     def _batch_gradient(self, x: Tensor, weights: Tensor, *batch: Tensor) -> tuple[Tensor]:
         return (self._batch_slope(x.detach().requires_grad_(), weights, batch),)
@@ -291,17 +343,48 @@ class LogDensity:
         self, x: Tensor, batch: tuple[Tensor, ...], with_prior: bool, batch_dim: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the log likelihoods ``(n, rows)`` and the log prior with Jacobian ``(n,)``."""
-        model = self.model
-        params, log_jacobian = model.space.constrain_with_jacobian(x)
+        model, (for_likelihood, for_prior) = self.model, self.model.batching
+        if model.in_float64:
+            x, batch = widened((x, batch))
 
-        def terms(one: Any, *rows: Tensor) -> tuple[Tensor, Tensor]:
-            prior = model.log_prior(one) if with_prior else 0.0
-            prior = prior.sum() if isinstance(prior, Tensor) else x.new_full((), prior)
-            return model.log_likelihood(one, *rows).flatten(), prior
+        def likelihood(one: Any, *rows: Tensor) -> Tensor:
+            return _evaluated(model.log_likelihood, for_likelihood, x, one, *rows).flatten()
 
-        in_dims = (0, *[batch_dim] * len(batch))
-        values, prior = vectorised(terms, "The model", params, *batch, in_dims=in_dims)
-        return values, prior + log_jacobian if with_prior else prior
+        def prior(one: Any) -> Tensor:
+            return _evaluated(model.log_prior, for_prior, x, one).sum()
+
+        with InFloat64() if model.in_float64 else nullcontext():
+            params, log_jacobian = model.space.constrain_with_jacobian(x)
+            if with_prior:
+                log_prior = batched(for_prior, prior, model.prior_name, params) + log_jacobian
+            else:
+                log_prior = x.new_zeros(len(x))
+            if model.log_likelihood is no_likelihood:
+                return x.new_zeros(len(x), 1), log_prior
+            dims = (0, *[batch_dim] * len(batch))
+            values = batched(
+                for_likelihood, likelihood, "log_likelihood", params, *batch, in_dims=dims
+            )
+        return values, log_prior
+
+
+def _evaluated(function: Callable[..., Any], how: Batching, like: Tensor, *given: Any) -> Tensor:
+    """Return what a user's function does, as a tensor on the device of ``like``."""
+    try:
+        value = function(*given)
+    except (ArithmeticError, ValueError):
+        if how is not Batching.LOOP:
+            raise
+        # Python's own functions raise where torch's give NaN or infinity.
+        value = math.nan
+    return value.to(like.device) if isinstance(value, Tensor) else like.new_full((), value)
+
+
+def _in_time(parts: Sequence[Tensor]) -> Iterator[Tensor]:
+    for index, part in enumerate(parts):
+        if index:
+            check_deadline()
+        yield part
 
 
 def defined(values: Tensor) -> Tensor:

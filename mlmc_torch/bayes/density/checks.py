@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.rounding import precise_enough, rounding_noise
 
 _ROWS = 256
 _SEGMENTS = 32
@@ -27,7 +28,11 @@ def gradient_blind_spots(density: LogDensity, x: Tensor, generator: Generator) -
     if breach := _outside_prior(density, x):
         return [f"the chains left the support of the prior: declare it in `constraints` ({breach})"]
     count = min(_SEGMENTS, len(x) // 2, max(_ROOM // x.shape[1] // _NODES, 2))
-    if _misses_changes(part, x[:count], x[-count:], values[-count:] - values[:count]):
+    starts, ends = x[:count], x[-count:]
+    if _misses_changes(part, starts, ends, values[-count:] - values[:count]):
+        wide = precise_enough(part, x)
+        if not _misses_changes(wide, starts, ends, wide.value(ends) - wide.value(starts)):
+            return []
         return [
             "the log density changes in ways that its gradient does not show, and chains follow "
             "the gradient. Remove jumps, rounding and detach() from the model"
@@ -58,17 +63,8 @@ def _misses_changes(density: LogDensity, starts: Tensor, ends: Tensor, rises: Te
     slopes = (gradients * (ends - starts)[:, None]).sum(-1).double()
     # Second differences bound the midpoint rule's error, at kinks too.
     slack = slopes.diff(n=2).abs().sum(1) / _NODES + 1e-3 * slopes.abs().mean(1)
-    rounding = 10 * torch.finfo(starts.dtype).eps * density.value(starts[:1]).abs()
+    rounding = 10 * density.epsilon * density.value(starts[:1]).abs()
     excess = (rises - slopes.mean(1)).abs() - 0.05 - slack - rounding
     runner_up = float(excess.nan_to_num(0).sort().values[-2]) if len(excess) > 1 else 0.0
-    return runner_up > 0 and runner_up > _value_noise(density, starts, ends)
-
-
-def _value_noise(density: LogDensity, starts: Tensor, ends: Tensor) -> float:
-    """Return the median fourth difference over steps so short that it is all rounding.
-
-    That is four standard deviations of the rounding in a rise. Terms that cancel, as those of
-    large counts do, round far worse than the size of their sum suggests.
-    """
-    values = torch.stack([density.value(starts.lerp(ends, 0.01 * step)) for step in range(5)])
-    return float(values.diff(n=4, dim=0).abs().nan_to_num(0, 0).median())
+    # Four standard deviations of the rounding in a rise, which is the difference of two values.
+    return runner_up > 0 and runner_up > 6 * rounding_noise(density, torch.cat([starts, ends]))

@@ -15,6 +15,7 @@ from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined, weighted_gram
 from mlmc_torch.bayes.model.data import fill_rows, take_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.runtime.deadline import time_limit
 
 # A uniform subset will do if every feature is spread over at least this many of its rows.
 _WELL_SEEN = 50
@@ -53,13 +54,14 @@ class CanonicalDensity(LogDensity, ABC):
         return total
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        dtype, x = x.dtype, self._working(x)
         value, total = self._log_prior(x), -self.precision * x
-        for X, y, weights in self._sweep(len(x)):
+        for X, y, weights in self._sweep(len(x), dtype=x.dtype):
             eta = x @ X.T
             losses = _weigh(self.cumulant(eta).addcmul_(eta, y, value=-1), weights)
             value -= self.scale * losses.sum(1, dtype=torch.float64)
             total.addmm_(_weigh(self.mean_(eta).sub_(y), weights), X, alpha=-self.scale)
-        return defined(value), total
+        return defined(value), total.to(dtype)
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         X, y, *own = self.model.data.take(rows)
@@ -127,8 +129,8 @@ class CanonicalDensity(LogDensity, ABC):
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     def _total(self, x: Tensor) -> Tensor:
-        total = self._log_prior(x)
-        for X, y, weights in self._sweep(len(x)):
+        total = self._log_prior(x := self._working(x))
+        for X, y, weights in self._sweep(len(x), dtype=x.dtype):
             eta = x @ X.T
             values = _weigh(y * eta - self.cumulant(eta), weights)
             total += self.scale * values.sum(1, dtype=torch.float64)
@@ -137,8 +139,15 @@ class CanonicalDensity(LogDensity, ABC):
     def _log_prior(self, x: Tensor) -> Tensor:
         return -0.5 * (self.precision * x * x).sum(-1, dtype=torch.float64)
 
-    def _sweep(self, points: int, width: int = 1) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
-        for (X, y, *weights), _ in self._blocks(points, width):
+    def _working(self, x: Tensor) -> Tensor:
+        """Return points in the type that values are computed in. Gradients round far less."""
+        return x.double() if self.model.in_float64 else x
+
+    def _sweep(
+        self, points: int, width: int = 1, dtype: torch.dtype | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
+        for batch, _ in self._blocks(points, width):
+            X, y, *weights = (array.to(dtype) for array in batch) if dtype else batch
             yield X, y, weights
 
 
@@ -229,10 +238,12 @@ class LinearDensity(LogDensity):
         self.concave = noise_scale is not None
         size = len(prior_scale) + 1
         self.gram, self.count = self.precision.new_zeros(size, size), 0.0
-        for (X, y, *weights), _ in self._blocks(1, size):
-            joined = torch.column_stack([X, y]).double()
-            self.gram += weighted_gram(joined, weights[0] if weights else None)
-            self.count += float(weights[0].sum()) if weights else len(y)
+        # Without this one pass there is nothing to go on.
+        with time_limit(None):
+            for (X, y, *weights), _ in self._blocks(1, size):
+                joined = torch.column_stack([X, y]).double()
+                self.gram += weighted_gram(joined, weights[0] if weights else None)
+                self.count += float(weights[0].sum()) if weights else len(y)
 
     @property
     def sweep_cost(self) -> float:

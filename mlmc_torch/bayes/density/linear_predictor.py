@@ -22,8 +22,10 @@ from mlmc_torch.bayes.density.base import (
     weighted_gram,
 )
 from mlmc_torch.bayes.model.data import RowData, fill_rows
+from mlmc_torch.bayes.model.index_guard import checked_indices
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.vectorise import Batching, batched
+from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
 
 # Parameters beside w, such as an intercept or a noise scale. Each costs a pass.
@@ -44,7 +46,7 @@ class Predictor:
     coordinates: slice
 
 
-def user_density(model: ModelSpec) -> LogDensity:
+def regression_density(model: ModelSpec) -> LogDensity:
     """Return the density of a user's model, as a regression if its shapes suggest one."""
     layout, stop = model.space.layout, 0
     for name, size in zip(layout.shapes, layout.sizes, strict=True):
@@ -71,6 +73,8 @@ class PredictorDensity(LogDensity):
         if self.rows * self.dimension >= _WORTHWHILE:
             try:
                 expansion = self._checked_expansion(reference)
+            except OutOfTimeError:
+                raise
             except Exception:
                 # The likelihood may refuse a single column in any way it likes.
                 expansion = None
@@ -87,8 +91,10 @@ class PredictorDensity(LogDensity):
         mean, scale, others = reference.mean, reference.scale.double(), self._other_axes
         # A single column could broadcast to rows × rows, which is best found out on a few.
         few = self.model.data.take(slice(3))
-        if self._values(mean[None], mean.new_zeros(1, 3), few).shape != (1, 3):
-            return None
+        # It could also be indexed by a class number.
+        with checked_indices(mean):
+            if self._values(mean[None], mean.new_zeros(1, 3), few).shape != (1, 3):
+                return None
         hessian = self._coefficient_hessian(reference)
         probe = torch.arange(1, len(mean) + 1).to(mean).square().sin()
         directions = torch.cat([reference.push(probe[None]), others])
@@ -109,8 +115,11 @@ class PredictorDensity(LogDensity):
         scale = torch.zeros_like(reference.scale)
         scale[coordinates] = reference.scale[coordinates]
         total = torch.zeros_like(scale, dtype=torch.float64)
+        # A tape would leave out the check of indices.
+        bends_of = self._taped(self._block_bends) if mean.is_cpu else self._block_bends
         for batch, _ in self._blocks(1, self.dimension):
-            bends = self._taped(self._block_bends)(mean, *batch)[0]
+            with checked_indices(mean), torch.set_grad_enabled(not mean.is_cpu):
+                bends = bends_of(mean, *batch)[0].detach()
             whitened = batch[self.predictor.array] @ scale[coordinates]
             total += weighted_gram(whitened, bends)
         no_data = RowData(mean.new_zeros(1))
@@ -154,4 +163,4 @@ class PredictorDensity(LogDensity):
             rows = (*batch[:index], column[:, None], *batch[index + 1 :])
             return self.model.log_likelihood(as_tree(named), *rows).flatten()
 
-        return vectorised(values, "The model", x, eta)
+        return batched(Batching.VMAP, values, "log_likelihood", x, eta)

@@ -35,6 +35,9 @@ class TransformedDensity(LogDensity):
         part = self.base.subset(rows, generator)
         return self if part is self.base else TransformedDensity(part, self.coordinates)
 
+    def in_float64(self) -> LogDensity:
+        return TransformedDensity(self.base.in_float64(), self.coordinates)
+
     def value(self, x: Tensor) -> Tensor:
         inner, log_determinant = self.coordinates.forward(x)
         return defined(self.base.value(inner) + log_determinant)

@@ -1,10 +1,13 @@
 """A low-rank-plus-diagonal Gaussian from Hessian-vector products, for many parameters."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import normal
 
 _ROUNDS = 3
@@ -14,26 +17,31 @@ _MAX_RANK = 64
 _ROOM = 2**22
 
 
-def fit_low_rank(density: LogDensity, mean: Tensor, generator: Generator) -> LowRankReference:
+def fit_low_rank(
+    density: LogDensity, mean: Tensor, generator: Generator
+) -> Iterator[LowRankReference]:
     """Balance the Hessian at ``mean`` with a diagonal, then whiten its stiffest directions.
 
     A few stiff directions would swamp the rows' norms, so each balancing first flattens them to
-    the level of the rest.
+    the level of the rest. Each fit is yielded, and is better than the one before.
     """
     reference = LowRankReference.unit(mean)
     for _ in range(_ROUNDS):
         flattened = deflate(density, reference, generator, level=None)
-        reference = _balance(density, flattened, generator)
-    return deflate(density, reference, generator)
+        yield (reference := balance(density, flattened, generator))
+    yield deflate(density, reference, generator)
 
 
 def _precision_times(density: LogDensity, reference: LowRankReference, z: Tensor) -> Tensor:
     """Apply the whitened negative Hessian to each row of ``z``."""
-    parts = (density.curvature(reference.mean, reference.push(v))[2] for v in z.split(_PROBES))
-    return -reference.pull(torch.cat(list(parts)).to(z))
+    parts = []
+    for directions in z.split(_PROBES):
+        check_deadline()
+        parts.append(density.second_order(reference.mean, reference.push(directions))[2])
+    return -reference.pull(torch.cat(parts).to(z))
 
 
-def _balance(
+def balance(
     density: LogDensity, reference: LowRankReference, generator: Generator
 ) -> LowRankReference:
     """Scale each row of the Hessian towards norm 1, which unlike its diagonal is never negative."""

@@ -1,6 +1,9 @@
 """Find a posterior's mode and the Gaussian around it."""
 
+import copy
 import math
+import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +13,15 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
-from mlmc_torch.bayes.laplace.low_rank import fit_low_rank
+from mlmc_torch.bayes.density.rounding import precise_enough, typical_points
+from mlmc_torch.bayes.laplace.low_rank import balance, fit_low_rank
 from mlmc_torch.bayes.laplace.mode_checks import (
     NoModeError,
     fit_widths,
     require_hill,
     require_resolution,
 )
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 
 # Above this many parameters the reference is low rank plus diagonal.
 MAX_DENSE = 2000
@@ -37,6 +42,12 @@ _ACCURATE = 100
 _WARM_START_ROWS = 4096
 # Below this many rows × parameters, checking the Gaussian's width costs next to nothing.
 _CHEAP_PROBE = 2**18
+# A step must gain this share of what its slope promises. One that falls short has overshot, perhaps
+# onto a plateau where clamped probabilities show no way back.
+_SUFFICIENT_RISE = 0.05
+# However late it is, the search gets so many seconds, and so does a first look at the widths.
+_GRACE_SECONDS = 0.75
+_ROUGH_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -47,11 +58,15 @@ class Mode:
         reference: The Gaussian.
         value: The log density there.
         expansion: The derivatives in the reference's coordinates, if they are at hand.
+        in_float64: Whether the density had to be computed in float64 for rounding not to matter.
+        rough: Whether time ran out, so that this is only the best point and widths found by then.
     """
 
     reference: Reference
     value: float
     expansion: Expansion | None = None
+    in_float64: bool = False
+    rough: bool = False
 
     @property
     def point(self) -> Tensor:
@@ -61,22 +76,77 @@ class Mode:
         return self.reference(self.expansion.gradient.to(self.reference.mean))
 
 
+@dataclass
+class _Progress:
+    """The best that a search has so far. Its Gaussian has unit widths until they are ``known``."""
+
+    reference: Reference
+    known: bool = False
+
+    def reach(self, point: Tensor) -> None:
+        """Move the Gaussian to a better point."""
+        self.reference = copy.copy(self.reference)
+        self.reference.mean = point
+
+    def fit(self, reference: Reference) -> None:
+        """Take a Gaussian whose widths were measured."""
+        self.reference, self.known = reference, True
+
+
 def find_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
+    """Return the mode that a climb from ``start`` leads to, or a rough one if time runs out."""
+    best, started = _Progress(LowRankReference.unit(start)), time.monotonic()
+    with suppress(OutOfTimeError):
+        return _precise_mode(density, start, generator, best)
+    with time_limit(started + _GRACE_SECONDS - time.monotonic()), suppress(OutOfTimeError):
+        check_deadline()
+        return _precise_mode(density, best.reference.mean, generator, best)
+    if not best.known:
+        with time_limit(_GRACE_SECONDS), suppress(OutOfTimeError):
+            part, unit = density.subset(_ROUGH_ROWS, generator), best.reference
+            assert isinstance(unit, LowRankReference)
+            best.fit(balance(part, unit, generator))
+    return Mode(best.reference, math.nan, rough=True)
+
+
+def _precise_mode(
+    density: LogDensity, start: Tensor, generator: Generator, best: _Progress
+) -> Mode:
+    """Search in the density's own type, and again in float64 if rounding may have misled that."""
+    if density.concave:
+        return nearest_mode(density, start, generator, best)
+    try:
+        mode = nearest_mode(density, start, generator, best)
+    except ValueError:
+        nearby = LowRankReference.unit(best.reference.mean, torch.full_like(start, 0.1))
+        if (wide := precise_enough(density, typical_points(nearby))) is density:
+            raise
+    else:
+        if (wide := precise_enough(density, typical_points(mode.reference))) is density:
+            return mode
+        start = mode.reference.mean
+    return replace(nearest_mode(wide, start, generator, best), in_float64=True)
+
+
+def nearest_mode(
+    density: LogDensity, start: Tensor, generator: Generator, best: _Progress | None = None
+) -> Mode:
     """Climb from ``start`` by Newton's method, on a subset of the rows first if there are many."""
+    best = best or _Progress(LowRankReference.unit(start))
     if len(start) > MAX_DENSE:
-        return _low_rank_mode(density, start, generator)
+        return _low_rank_mode(density, start, generator, best)
     steps = _MAX_NEWTON_STEPS
     if len(start) > _CHEAP_HESSIAN and not density.concave:
-        start, steps = climb(density, LowRankReference.unit(start)), _FEW_NEWTON_STEPS
+        start, steps = _climb(density, LowRankReference.unit(start), best), _FEW_NEWTON_STEPS
     reference = DenseReference(start, torch.eye(len(start), device=start.device))
     part = density.subset(max(_WARM_START_ROWS, 20 * len(start)), generator)
     if part is not density:
-        warm, _, settled = _newton(part, reference, steps, roughly=True)
+        warm, _, settled = _newton(part, reference, steps, best, roughly=True)
         if settled:
             reference = _quasi_newton(density, warm) or reference
-    reference, expansion, settled = _newton(density, reference, steps)
+    reference, expansion, settled = _newton(density, reference, steps, best)
     if not settled:
-        return _rescue(density, reference, expansion)
+        return _rescue(density, reference, expansion, best)
     require_resolution(reference, settled=True)
     mode = Mode(reference, expansion.value, expansion)
     if density.sweep_rows * len(start) > _CHEAP_PROBE:
@@ -85,16 +155,27 @@ def find_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
     return mode if fitted is reference else Mode(fitted, expansion.value)
 
 
-def _low_rank_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
-    reference = LowRankReference.unit(start)
+def _low_rank_mode(
+    density: LogDensity, start: Tensor, generator: Generator, best: _Progress
+) -> Mode:
+    reference, finished = LowRankReference.unit(start), False
     # The second climb is preconditioned by the curvature that the first one found.
     for _ in range(2):
-        reference = fit_low_rank(density, climb(density, reference), generator)
+        for fitted in fit_low_rank(density, _climb(density, reference, best), generator):
+            reference = fitted
+            if not finished:
+                best.fit(reference)
+        finished = True
+    best.fit(reference)
     return Mode(reference, float(density.value(reference.mean[None])))
 
 
 def _newton(
-    density: LogDensity, reference: DenseReference, steps: int, roughly: bool = False
+    density: LogDensity,
+    reference: DenseReference,
+    steps: int,
+    best: _Progress,
+    roughly: bool = False,
 ) -> tuple[DenseReference, Expansion, bool]:
     """Return the last Gaussian, the derivatives there, and whether both have settled.
 
@@ -103,8 +184,9 @@ def _newton(
     """
     reference, expansion = _first_expansion(density, reference)
     for _ in range(steps):
+        check_deadline()
         stretch, curvatures, change = _whitening(expansion.hessian, reference.mean.dtype)
-        reference = reference.moved(stretch=stretch)
+        best.fit(reference := reference.moved(stretch=stretch))
         step = expansion.gradient @ stretch
         expansion = replace(
             expansion, gradient=step, hessian=stretch.T @ expansion.hessian @ stretch
@@ -120,9 +202,10 @@ def _newton(
             step = step + torch.eye(len(step)).to(step)[0]
         elif distance < _EXHAUSTED and change < _ACCURATE:
             break
-        if (climbed := _line_search(density, reference, expansion.value, step)) is None:
+        if (climbed := _line_search(density, reference, expansion, step)) is None:
             return reference, expansion, steady and distance < 1
         reference, expansion = climbed
+        best.reach(reference.mean)
     return reference, expansion, False
 
 
@@ -133,6 +216,7 @@ def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseRefere
     """
 
     def slope_at(z: Tensor) -> Tensor:
+        check_deadline()
         return reference.pull(density.gradient(reference(z[None].to(reference.mean))))[0].double()
 
     z = torch.zeros_like(reference.mean, dtype=torch.float64)
@@ -193,32 +277,37 @@ def _whitening(hessian: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, flo
 
 
 def _line_search(
-    density: LogDensity, reference: DenseReference, value: float, step: Tensor
+    density: LogDensity, reference: DenseReference, here: Expansion, step: Tensor
 ) -> tuple[DenseReference, Expansion] | None:
-    """Take the longest of step, step / 2, ... that does not descend."""
-    least = value - 4 * torch.finfo(reference.mean.dtype).eps * abs(value) / math.sqrt(density.rows)
+    """Take the longest of step, step / 2, ... that rises enough."""
+    value, slope = here.value, float(here.gradient @ step)
+    rounding = 4 * torch.finfo(reference.mean.dtype).eps * abs(value) / math.sqrt(density.rows)
     for halvings in range(_MAX_HALVINGS):
+        check_deadline()
         trial = reference.moved(step / 2**halvings)
+        least = value + max(_SUFFICIENT_RISE * slope / 2**halvings - 1, 0)
         # The full step nearly always succeeds, so it is expanded without a separate look.
-        if halvings and not density.value(trial.mean[None]) > value:
+        if halvings and not density.value(trial.mean[None]) > least:
             continue
         try:
             expansion = density.expand(trial)
         except torch.linalg.LinAlgError:
             continue
-        if _is_finite(expansion) and expansion.value >= least:
+        if _is_finite(expansion) and expansion.value >= least - rounding:
             return trial, expansion
     return None
 
 
-def _rescue(density: LogDensity, reference: DenseReference, expansion: Expansion) -> Mode:
+def _rescue(
+    density: LogDensity, reference: DenseReference, expansion: Expansion, best: _Progress
+) -> Mode:
     """Tell a mode with a kink or a flat top from no mode at all, and fit a Gaussian to it."""
     require_resolution(reference, settled=False)
     # A density that rises for ever does so along the Newton step, seldom along an axis.
     heading = reference.push(expansion.gradient.to(reference.mean))
     reference, value = fit_widths(density, reference), expansion.value
     for _ in range(_RESCUE_CLIMBS):
-        peak = climb(density, reference)
+        peak = _climb(density, reference, best)
         reference = fit_widths(density, DenseReference(peak, reference.scale))
         before, value = value, float(density.value(peak[None]))
         # A large network's long, shallow valleys are never climbed to their end.
@@ -229,17 +318,24 @@ def _rescue(density: LogDensity, reference: DenseReference, expansion: Expansion
     raise NoModeError("the log density was still rising when the search ended")
 
 
-def climb(density: LogDensity, reference: Reference, iterations: int = 300) -> Tensor:
+def _climb(
+    density: LogDensity, reference: Reference, best: _Progress, iterations: int = 300
+) -> Tensor:
     """Return the highest point that L-BFGS finds from the reference's mean."""
     from scipy.optimize import minimize
 
-    mean = reference.mean
+    mean, highest = reference.mean, -math.inf
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal highest
+        check_deadline()
         x = reference(torch.tensor(z[None]).to(mean))
         value, slope = float(density.value(x)), reference.pull(density.gradient(x))[0]
         if not (math.isfinite(value) and slope.isfinite().all()):
             return 1e30, np.zeros_like(z)
+        if value > highest:
+            highest = value
+            best.reach(x[0])
         return -value, -slope.double().cpu().numpy()
 
     options: Any = {"maxiter": iterations, "ftol": 0.0, "gtol": 1e-3}

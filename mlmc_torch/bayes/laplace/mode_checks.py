@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.runtime.deadline import check_deadline
 
 _MAX_DOUBLINGS = 40
 # A density this many times wider on one side of its peak than on the other is a slope, not a hill.
@@ -78,6 +79,7 @@ def _half_widths(density: LogDensity, reference: DenseReference, directions: Ten
     factors = torch.where(inside, 2.0, 0.5).to(widths)
     searching = torch.arange(len(directions), device=directions.device)
     for _ in range(_MAX_DOUBLINGS):
+        check_deadline()
         widths[searching] *= factors[searching]
         values = density.value(reference(widths[searching, None] * directions[searching]))
         searching = searching[(values > level) == inside[searching]]

@@ -10,9 +10,10 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace.flat_tails import find_shelf
-from mlmc_torch.bayes.laplace.mode import MAX_DENSE, Mode, find_mode
+from mlmc_torch.bayes.laplace.mode import MAX_DENSE, Mode, nearest_mode
 from mlmc_torch.bayes.laplace.mode_checks import NoModeError
 from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 from mlmc_torch.runtime.streams import normal
 
 _SEARCH_ROWS = 512
@@ -30,29 +31,38 @@ _NEGLIGIBLE = 1e-3
 # Chains cross a valley deeper than this, in log density, too rarely to weigh its two sides.
 _IMPASSABLE = 4.0
 
+LATE = Reason(
+    Kind.OUT_OF_TIME,
+    "max_seconds passed during the pilot, so the values and sds are only a rough guess, from a "
+    "Gaussian at the best point found",
+)
+
 
 @dataclass(frozen=True)
 class Landscape:
     """The modes that matter, the heaviest first, and the deepest valley between it and another.
 
     ``doubts`` are reasons to think that the posterior has mass elsewhere, and ``notes`` say what
-    was not looked for.
+    was not looked for. ``late`` is true if time ran out.
     """
 
     modes: list[Mode]
     valley: float = 0.0
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    late: bool = False
 
     @classmethod
     def unsearched(cls, mode: Mode, case: str) -> "Landscape":
         """Return the one mode that is known, with a note that in this ``case`` none was sought."""
         note = f"the search for other modes and flat tails was not run, as it never is for {case}"
-        return cls([mode], notes=(note,))
+        return cls([mode], notes=(note,), late=mode.rough)
 
     @property
     def concerns(self) -> tuple[Reason, ...]:
         """Why coupled chains cannot be relied on here, if so."""
+        if self.late:
+            return (LATE,)
         several = (
             f"the posterior has several modes ({len(self.modes)} found), with a valley of "
             f"{self.valley:.3g} in log density between them, so coupled chains do not contract "
@@ -65,8 +75,15 @@ class Landscape:
 
 def search_modes(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
     """Climb from scattered starts, and keep the distinct modes that hold any mass."""
-    if density.concave:
-        return Landscape([first])
+    if density.concave or first.rough:
+        return Landscape([first], late=first.rough)
+    try:
+        return _search(density.in_float64() if first.in_float64 else density, first, generator)
+    except OutOfTimeError:
+        return Landscape([first], late=True)
+
+
+def _search(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
     if not isinstance(first.reference, DenseReference):
         return Landscape.unsearched(first, f"more than {MAX_DENSE:,} parameters")
     part = density.subset(_SEARCH_ROWS, generator)
@@ -129,7 +146,7 @@ def _examine(
             break
         known, ends = ends[0], ends[1:]
         try:
-            found = find_mode(density, known, generator)
+            found = nearest_mode(density, known, generator)
         except NoModeError:
             # Spikes and funnel necks are no modes, and hold next to no mass.
             continue
@@ -161,6 +178,7 @@ def _ascend(density: LogDensity, x: Tensor, steps: Tensor) -> Tensor:
     """Climb by Rprop, which follows signs alone and so needs no scale and ignores overflow."""
     previous = torch.zeros_like(x)
     for _ in range(_ASCENT_STEPS):
+        check_deadline()
         signs = density.gradient(x).nan_to_num().sign()
         agreement = signs * previous
         steps = steps * torch.where(agreement < 0, 0.5, 1 + 0.3 * agreement)
@@ -174,7 +192,7 @@ def _valleys(density: LogDensity, origin: Tensor, ends: Tensor) -> Tensor:
     points = torch.lerp(origin, ends[:, None], shares)
     values = density.value(points.flatten(0, 1)).view(len(ends), -1)
     rim = torch.minimum(values.cummax(1).values, values.flip(1).cummax(1).values.flip(1))
-    rounding = 100 * torch.finfo(origin.dtype).eps * rim.abs()
+    rounding = 100 * density.epsilon * rim.abs()
     return (rim - values - rounding).nan_to_num(0.0, math.inf).max(1).values
 
 

@@ -1,43 +1,64 @@
 """Try a user's likelihood and prior once, so that mistakes surface with their cause."""
 
 import itertools
-from typing import Any
+import warnings
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.model.data import Rows
+from mlmc_torch.bayes.model.independence import WHOLE, obstacle_to_minibatches
+from mlmc_torch.bayes.model.index_guard import checked_indices
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.user_errors import call_explained
+from mlmc_torch.bayes.model.vectorise import FAILURES
+from mlmc_torch.runtime.modes import numerical_mode
+
+# A spec's ``divisible``, ``row_width`` and ``notes``.
+Traits: TypeAlias = tuple[bool, int, tuple[str, ...]]
 
 _BLOCK_VALUES = 2**20
 _MAX_CASTS = 81
+# With fewer rows nobody misses minibatches.
+_MANY_ROWS = 100
 
 
-def check_model(model: ModelSpec) -> tuple[bool, int]:
-    """Refuse a model that cannot work, and return its spec's ``divisible`` and ``row_width``.
+def check_model(model: ModelSpec, independent_rows: bool = True) -> Traits:
+    """Refuse a model that cannot work, and find out whether its rows can be taken apart.
 
-    Rows cannot be taken in minibatches when the likelihood only accepts all rows at once, as when
-    it has one parameter for each row and no index among its data.
+    They cannot when they depend on each other, or when the likelihood only accepts all rows at
+    once, as when it has one parameter for each row and no index among its data.
     """
-    _check_prior(model)
     size = model.data.size
-    divisible = size > 3
-    if divisible:
-        try:
-            few = _settle_casts(model, slice(min(size - 1, 7)))
-        except (RuntimeError, ValueError):
-            divisible = False
-        else:
-            divisible = not (isinstance(few, Tensor) and few.shape == (size,))
-            if divisible:
-                _check_shape(few, min(size - 1, 7))
-                divisible = _rows_are_independent(model, len(few))
-    if not divisible:
-        _check_shape(_settle_casts(model, slice(size)), size)
-    width = _row_width(model) if divisible else 1
-    _check_start(model, max(_BLOCK_VALUES // max(width, 16), 1) if divisible else size)
-    return divisible, width
+    with numerical_mode(), checked_indices(model.start):
+        _check_prior(model)
+        obstacle, width = WHOLE, 1
+        if independent_rows and size > 3 and _accepts_few_rows(model):
+            width = _row_width(model)
+            stride = max(_BLOCK_VALUES // max(width, 16), 4)
+            if not (obstacle := obstacle_to_minibatches(model, stride) or ""):
+                for start in range(0, size, stride):
+                    rows = slice(start, start + stride)
+                    _check_start(model, rows, _call(model, rows))
+                return True, width, ()
+        values = _settle_casts(model, slice(0, size))
+        _check_shape(values, size if independent_rows else None)
+        _check_start(model, slice(0, size), values)
+    noted = independent_rows and (obstacle != WHOLE or size > _MANY_ROWS)
+    return False, width, (f"{obstacle}, so minibatches were not tried",) * noted
+
+
+def _accepts_few_rows(model: ModelSpec) -> bool:
+    size = model.data.size
+    try:
+        few = _settle_casts(model, slice(min(size - 1, 7)))
+    except (RuntimeError, ValueError, AssertionError):
+        return False
+    if isinstance(few, Tensor) and few.shape == (size,):
+        return False
+    _check_shape(few, min(size - 1, 7))
+    return True
 
 
 def _row_width(model: ModelSpec) -> int:
@@ -54,7 +75,11 @@ def _row_width(model: ModelSpec) -> int:
             _call(model, slice(rows), model.start.clone().requires_grad_())
         return sizes
 
-    return max([1, *(b - a for a, b in zip(saved_sizes(2), saved_sizes(3), strict=False))])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return max([1, *(b - a for a, b in zip(saved_sizes(2), saved_sizes(3), strict=False))])
+    except FAILURES:
+        return 1
 
 
 def _call(model: ModelSpec, rows: Rows, x: Tensor | None = None) -> Any:
@@ -104,11 +129,11 @@ def _check_prior(model: ModelSpec) -> None:
         )
 
 
-def _check_shape(values: Any, rows: int) -> None:
+def _check_shape(values: Any, rows: int | None) -> None:
     if not isinstance(values, Tensor):
         raise TypeError(f"log_likelihood must return a tensor, got {type(values).__name__}")
     shape = tuple(values.shape)
-    if shape in ((rows,), (rows, 1)):
+    if rows is None or shape in ((rows,), (rows, 1)):
         return
     if values.numel() == 1:
         advice = "Do not sum or average over rows: the library does that, with the right scaling"
@@ -118,48 +143,39 @@ def _check_shape(values: Any, rows: int) -> None:
         advice = "Sum over every axis but the first"
     raise ValueError(
         f"log_likelihood must return one log density per row, shape ({rows},) for {rows} rows, "
-        f"got shape {shape}. {advice}"
+        f"got shape {shape}. {advice}. If the rows cannot be taken apart, as in a time series or "
+        "a Gaussian process, pass independent_rows=False"
     )
 
 
-def _rows_are_independent(model: ModelSpec, rows: int) -> bool:
-    """Compare the same rows in two batches. False if the smaller one is not accepted."""
-    # Away from the start, where zeros could hide any dependence.
-    start = model.start
-    x = start + 0.01 * torch.arange(1, len(start) + 1, device=start.device).sin()
+def _check_start(model: ModelSpec, rows: slice, values: Tensor) -> None:
+    """Refuse the ``values`` of ``rows`` at the start, unless they are finite."""
+    flat = values.flatten()
+    if not flat.sum().isfinite() and len(bad := (~flat.isfinite()).nonzero()):
+        index = int(bad[0])
+        by_row = len(flat) == len(range(model.data.size)[rows])
+        where = f" for row {rows.start + index}" if by_row else ""
+        masks = " Mask every NaN cell of the data." if model.data.has_nan else ""
+        raise ValueError(
+            f"the log density is not finite at the start: log_likelihood(init) is "
+            f"{float(flat[index])}{where}. Choose an init under which every "
+            f"row is possible, and declare bounds in `constraints`.{masks}"
+        )
+    if model.data.has_nan:
+        _check_masking(model, rows)
+
+
+def _check_masking(model: ModelSpec, rows: slice) -> None:
+    """Refuse NaN cells that are masked in the value, and still reach the gradient."""
+    # Beside the start, which may itself be a singular point such as ‖0‖.
+    x = model.start + 1e-3 * torch.arange(1, len(model.start) + 1).to(model.start).sin()
     try:
-        first, again = (_call(model, slice(rows), x).flatten() for _ in range(2))
-        fewer = _call(model, slice(1, rows), x).flatten()
-        # Sorted rows resemble their neighbours, so the two ends are also tried together, reversed.
-        size = model.data.size
-        ends = _call(model, torch.tensor([size - 1, 0], device=start.device), x).flatten()
-        last = _call(model, slice(size - 2, size), x).flatten()[-1:]
-    except (RuntimeError, ValueError):
-        return False
-    if not torch.allclose(first, again, equal_nan=True):
+        with torch.enable_grad():
+            (slope,) = torch.autograd.grad(_call(model, rows, x.requires_grad_()).nansum(), x)
+    except FAILURES:
+        return
+    if slope.isnan().any():
         raise ValueError(
-            "log_likelihood gave two different values for the same input. It must be "
-            "deterministic: put any module with dropout in evaluation mode with .eval()"
+            "the gradient of log_likelihood is NaN, though its value is finite. Replace missing "
+            "cells before they meet a parameter, as with y.nan_to_num(), and then mask the result"
         )
-    if fewer.shape != first[1:].shape or ends.shape != (2,):
-        return False
-    together, apart = torch.cat([fewer, ends]), torch.cat([first[1:], last, first[:1]])
-    if not torch.allclose(together, apart, rtol=1e-3, atol=1e-4, equal_nan=True):
-        raise ValueError(
-            "log_likelihood of a row changed with the other rows of its batch. It must not divide "
-            "by the batch size or use batch statistics: standardise and lag the data beforehand, "
-            "and put any module with batch norm in evaluation mode with .eval()"
-        )
-    return True
-
-
-def _check_start(model: ModelSpec, stride: int) -> None:
-    for start in range(0, model.data.size, stride):
-        values = _call(model, slice(start, start + stride)).flatten()
-        if len(bad := (~values.isfinite()).nonzero()):
-            row = int(bad[0])
-            raise ValueError(
-                f"the log density is not finite at the start: log_likelihood(init) is "
-                f"{float(values[row])} for row {start + row}. Choose an init under which every "
-                "row is possible, and declare bounds in `constraints`"
-            )

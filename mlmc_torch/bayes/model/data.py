@@ -16,18 +16,24 @@ _SCAN_VALUES = 2**22
 
 
 class RowData(nn.Module):
-    """Arrays with equal first axes. Memory-mapped ones stay on disk, and the rest are buffers."""
+    """Arrays with equal first axes. Memory-mapped ones stay on disk, and the rest are buffers.
+
+    ``allow_nan`` is ``None`` where the user has no such option.
+    """
 
     template: Tensor
+    has_nan = False
 
-    def __init__(self, data: Any, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, data: Any, names: Sequence[str] | None = None, allow_nan: bool | None = None
+    ) -> None:
         super().__init__()
         arrays = _separate(data)
         names = names or [f"data[{index}]" for index in range(len(arrays))]
         columns = [_numeric(array, name) for array, name in zip(arrays, names, strict=True)]
         _check_lengths(columns, names)
         for column, array, name in zip(columns, arrays, names, strict=True):
-            _check_finite(column, array, name)
+            self.has_nan |= _check_finite(column, array, name, allow_nan)
         self.size, self.width = len(columns[0]), sum(_width(column) for column in columns)
         self._mapped = {i: c for i, c in enumerate(columns) if not isinstance(c, Tensor)}
         self._casts: list[torch.dtype | None] = [None] * len(columns)
@@ -69,6 +75,7 @@ class RowData(nn.Module):
             values = self._read(index, rows.to(device))
             if values.dtype != torch.float64 or dtype == torch.float64:
                 continue
+            values = torch.where(values.isnan(), values.nanmean(0), values)
             spread, loss = values.std(0), (values.to(dtype) - values).std(0)
             if ((loss > 1e-3 * spread) & (spread > 1e-12 * values.abs().amax(0))).any():
                 raise ValueError(
@@ -129,7 +136,10 @@ def _read_dataset(source: Dataset | DataLoader) -> list[Any]:
             dataset = Subset(dataset, indices)
     # A loader draws a seed, and must not take it from the global generator.
     loader = DataLoader(dataset, 1024, collate_fn=collate, generator=torch.Generator())
-    return _join(list(loader))
+    # It does so on the default device, and the generator is on the CPU.
+    with torch.device("cpu"):
+        batches = iter(loader)
+    return _join(list(batches))
 
 
 def _join(batches: list[Any]) -> list[Tensor]:
@@ -196,8 +206,11 @@ def _check_lengths(columns: list[Tensor | np.memmap], names: Sequence[str]) -> N
         raise ValueError(f"the data has no rows: {names[0]} has shape {tuple(columns[0].shape)}")
 
 
-def _check_finite(column: Tensor | np.memmap, original: Any, name: str) -> None:
-    """Name the first NaN or infinity."""
+def _check_finite(
+    column: Tensor | np.memmap, original: Any, name: str, allow_nan: bool | None
+) -> bool:
+    """Name the first infinity, or NaN unless that is allowed. Return whether there is NaN."""
+    has_nan = False
     stride = max(1, _SCAN_VALUES // max(_width(column), 1))
     for start in range(0, len(column), stride):
         block = column[start : start + stride]
@@ -205,13 +218,17 @@ def _check_finite(column: Tensor | np.memmap, original: Any, name: str) -> None:
         # A finite sum clears the block several times faster than a test of each value.
         if block.is_meta or not block.is_floating_point() or block.sum().isfinite():
             continue
-        if len(bad := (~block.isfinite()).nonzero()):
+        if len(bad := (block.isinf() if allow_nan else ~block.isfinite()).nonzero()):
             row, *rest = bad[0].tolist()
-            kind = "NaN" if block[(row, *rest)].isnan() else "an infinite value"
+            missing = bool(block[(row, *rest)].isnan())
+            option = ", or pass allow_nan=True if log_likelihood masks them"
             raise ValueError(
-                f"{name} has {kind} in {_place(original, start + row, rest)}; "
-                "data must be finite, so drop or fill in such rows"
+                f"{name} has {'NaN' if missing else 'an infinite value'} in "
+                f"{_place(original, start + row, rest)}; data must be finite, so drop or fill in "
+                f"such rows{option if missing and allow_nan is not None else ''}"
             )
+        has_nan |= bool(block.isnan().any())
+    return has_nan
 
 
 def _place(original: Any, row: int, rest: list[int]) -> str:

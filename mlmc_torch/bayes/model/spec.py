@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.parameters import ParameterSpace
+from mlmc_torch.bayes.model.vectorise import Batching
 
 
 def no_likelihood(params: Any, row: Tensor) -> Tensor:
@@ -22,6 +23,9 @@ class ModelSpec:
     Attributes:
         divisible: Whether the likelihood accepts any subset of the rows.
         row_width: The most numbers that the likelihood keeps in one tensor for each row.
+        notes: What the user should know of how the model is evaluated.
+        batching: How the likelihood, and the prior, are applied to many values at once.
+        in_float64: Whether both run in float64, whatever the type of ``start``.
     """
 
     log_likelihood: Callable[..., Tensor]
@@ -31,6 +35,9 @@ class ModelSpec:
     start: Tensor
     divisible: bool = True
     row_width: int = 1
+    notes: tuple[str, ...] = ()
+    batching: tuple[Batching, Batching] = (Batching.VMAP, Batching.VMAP)
+    in_float64: bool = False
 
     @property
     def prior_name(self) -> str:

@@ -18,7 +18,6 @@ _ADVICE = {
     # torch reads a short name as one index for each letter.
     "too many indices": f"Was an index a name? {_BY_NAME}",
     "'Tensor' object has no attribute": _BY_NAME,
-    "numpy()": "Write it with torch's functions, since NumPy's have no derivatives.",
     "used as indices": "Give an array of indices an integer type, and keep it apart from floats.",
     "positional argument": "It gets the parameters, and a likelihood then one batch of each array.",
 }

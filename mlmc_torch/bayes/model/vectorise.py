@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum, auto
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -10,11 +12,25 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from mlmc_torch.bayes.model.factorisations import FORGIVING
+from mlmc_torch.bayes.model.rewrites import Rewrites
+from mlmc_torch.bayes.model.sparse import is_sparse_product, sparse_product
+from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
 _PRODUCTS = torch.matmul, Tensor.matmul, Tensor.__matmul__
+# What a function raises when it cannot be used in the way that is being tried.
+FAILURES = RuntimeError, ValueError, TypeError, LookupError, ArithmeticError, AssertionError
+
+
+class Batching(Enum):
+    """The ways to apply a function to many values of the parameters, the quickest first."""
+
+    VMAP = auto()
+    REWRITTEN = auto()
+    LOOP = auto()
 
 
 class NotVectorisableError(ValueError):
@@ -22,7 +38,7 @@ class NotVectorisableError(ValueError):
 
 
 @contextmanager
-def _without_validation() -> Iterator[None]:
+def without_validation() -> Iterator[None]:
     """Stop torch.distributions from branching on values, which a batch cannot do."""
     previous = Distribution._validate_args
     Distribution.set_default_validate_args(False)
@@ -69,6 +85,8 @@ class _BetterDerivatives(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in FORGIVING and args:
             return FORGIVING[func](*args, **kwargs)
+        if not kwargs and is_sparse_product(func, args):
+            return sparse_product(*args)
         if func in _PRODUCTS and not kwargs and _are_matrix_and_vector(*args):
             return torch.matmul(args[1], args[0].mT)
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
@@ -87,25 +105,114 @@ class _BetterDerivatives(TorchFunctionMode):
 
 def _are_matrix_and_vector(matrix: Any, vector: Any) -> bool:
     both = isinstance(matrix, Tensor) and isinstance(vector, Tensor)
-    return both and matrix.layout == torch.strided and (matrix.ndim, vector.ndim) == (2, 1)
+    return (
+        both
+        and matrix.layout == vector.layout == torch.strided
+        and (matrix.ndim, vector.ndim) == (2, 1)
+    )
 
 
 def vectorised(
     function: Callable[..., Any], name: str, *arguments: Any, in_dims: Any = 0, **options: Any
 ) -> Any:
-    """Call ``function`` under ``torch.vmap``, and turn that transform's errors into advice.
+    """Call ``function`` as ``torch.vmap`` would, by the first kind of `Batching` that works."""
+    for how in (Batching.VMAP, Batching.REWRITTEN):
+        with suppress(NotVectorisableError):
+            return batched(how, function, name, *arguments, in_dims=in_dims, **options)
+    return batched(Batching.LOOP, function, name, *arguments, in_dims=in_dims, **options)
+
+
+def batched(
+    how: Batching,
+    function: Callable[..., Any],
+    name: str,
+    *arguments: Any,
+    in_dims: Any = 0,
+    **options: Any,
+) -> Any:
+    """Call ``function`` along the first axis of each argument whose ``in_dims`` is 0.
 
     One thread does so at a time: validation is a switch for the whole process, and ``function``
     may use forward mode or ``functional_call``, which are no safer.
+
+    Raises:
+        NotVectorisableError: The function works on one value, but not on a batch in this way.
     """
-    try:
-        with EXCLUSIVE, _without_validation(), _BetterDerivatives():
-            return torch.vmap(function, in_dims, **options)(*arguments)
-    except RuntimeError as error:
-        if not any(word in str(error) for word in ("vmap", "functorch", "storage")):
+    dims = in_dims if isinstance(in_dims, tuple) else (in_dims,) * len(arguments)
+    with EXCLUSIVE, without_validation(), _BetterDerivatives(), ExitStack() as stack:
+        if how is not Batching.VMAP and torch.is_grad_enabled():
+            # A loop that fills a tensor writes over what autograd has saved of it.
+            copies = torch.autograd.graph.saved_tensors_hooks(_saved_copy, lambda saved: saved)
+            stack.enter_context(copies)
+        if how is Batching.LOOP:
+            return _looped(function, name, arguments, dims, "randomness" in options)
+        try:
+            if how is Batching.VMAP:
+                return torch.vmap(function, dims, **options)(*arguments)
+            return _rewritten(function, arguments, dims, options)
+        except (torch.OutOfMemoryError, torch.linalg.LinAlgError):
             raise
+        except FAILURES as error:
+            failure = error
+        # An error of the function's own is raised as it is.
+        with torch.no_grad(), torch.random.fork_rng([]):
+            function(*next(_slices(arguments, dims)))
         raise NotVectorisableError(
             f"{name} cannot be vectorised over parameter values. It must use torch operations "
-            "alone, with torch.where in place of `if`, and no .item(), .numpy(), random numbers "
-            f"or writing into a fresh tensor. torch said: {error}"
-        ) from error
+            "alone, with torch.where in place of `if`, and no .item(), .numpy() or random "
+            f"numbers. torch said: {failure}"
+        ) from failure
+
+
+def first_line(error: BaseException) -> str:
+    """Return the first sentence of what torch said, which names the operation."""
+    cause = error.__cause__ if isinstance(error, NotVectorisableError) else None
+    return str(cause or error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+
+
+def _saved_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone()
+
+
+def _rewritten(function: Callable[..., Any], arguments: Any, dims: Any, options: Any) -> Any:
+    def call(zero: Tensor, *given: Any) -> Any:
+        with Rewrites(zero):
+            return function(*given)
+
+    like = tree_leaves(arguments[dims.index(0)])[0]
+    return torch.vmap(call, (0, *dims), **options)(like.new_zeros(len(like)), *arguments)
+
+
+def _slices(arguments: Any, dims: Any) -> Iterator[tuple[Any, ...]]:
+    """Yield the arguments of each call in a loop."""
+
+    def unbound(tree: Any) -> Iterator[Any]:
+        tensors, shape = tree_flatten(tree)
+        return (tree_unflatten(one, shape) for one in zip(*map(torch.unbind, tensors), strict=True))
+
+    pairs = zip(arguments, dims, strict=True)
+    return zip(*(repeat(x) if dim is None else unbound(x) for x, dim in pairs), strict=False)
+
+
+def _random_state(device: torch.device) -> list[bytes]:
+    states = [torch.get_rng_state()]
+    if device.type == "cuda" and torch.cuda.is_initialized():
+        states.append(torch.cuda.get_rng_state(device))
+    return [state.numpy().tobytes() for state in states]
+
+
+def _looped(function: Any, name: str, arguments: Any, dims: Any, random: bool) -> Any:
+    device = tree_leaves(arguments[dims.index(0)])[0].device
+    outputs, before = [], _random_state(device)
+    for given in _slices(arguments, dims):
+        outputs.append(function(*given))
+        if len(outputs) > 1:
+            check_deadline()
+        elif not random and _random_state(device) != before:
+            raise ValueError(f"{name} must be deterministic, but draws random numbers")
+
+    def stack(*parts: Any) -> Tensor:
+        tensors = (torch.as_tensor(part, device=device) for part in parts)
+        return torch.stack(torch.broadcast_tensors(*tensors))
+
+    return tree_map(stack, *outputs)
