@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 from mlmc_torch.runtime.dispatch import EXITS, KernelWatcher, storage_id, tensors_in
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
@@ -59,8 +60,12 @@ class Taped:
         # Fresh handles tell an input from the very same tensor read as a constant.
         inputs = tuple(x.detach() for x in inputs)
         # Entering a dispatch mode sets flags that all threads share.
-        with EXCLUSIVE, _Recorder() as recorder, _Exits() as exits:
-            outputs = self._function(*inputs)
+        try:
+            with EXCLUSIVE, _Recorder() as recorder, _Exits() as exits:
+                outputs = self._function(*inputs)
+        except OutOfTimeError:
+            # Recording a long loop takes as long as ten calls, and there will be no more.
+            return self._function(*inputs)
         replay = None if exits.taken else _assemble(recorder.calls, inputs, outputs)
         self._tapes[key], self._refused = replay or 0, replay is None
         return outputs
@@ -117,6 +122,7 @@ class _Recorder(KernelWatcher):
         self.calls: list[_Call] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        check_deadline()
         call = _Call(func, args, kwargs or {})
         if func in _SQUEEZES and self.calls and self.calls[-1].result is args[0]:
             # matmul squeezes its result in place. Nothing has read it yet, so a view will do.

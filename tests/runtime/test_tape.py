@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.tape import Taped
 
 CONSTANT = torch.arange(3.0)
@@ -59,6 +60,16 @@ def test_a_tape_gives_what_the_function_gives(function, replayed, device):
     for x in torch.randn(20, 5, 3, generator=torch.Generator().manual_seed(0)).to(device):
         torch.testing.assert_close(taped(x), function(x), rtol=0, atol=0)
     assert (len(calls) < 20) == replayed
+
+
+def test_nothing_is_recorded_once_time_is_up(device):
+    calls, x = [], torch.ones(5, 3, device=device)
+    taped = Taped(lambda x: calls.append(1) or through_autograd(x))
+    with time_limit(-1):
+        for _ in range(6):
+            before = len(calls)
+            torch.testing.assert_close(taped(x), through_autograd(x))
+            assert len(calls) > before
 
 
 def test_random_numbers_are_not_frozen(device):

@@ -45,8 +45,8 @@ _CHEAP_PROBE = 2**18
 # A step must gain this share of what its slope promises. One that falls short has overshot, perhaps
 # onto a plateau where clamped probabilities show no way back.
 _SUFFICIENT_RISE = 0.05
-# However late it is, the search gets so many seconds, and so does a first look at the widths.
-_GRACE_SECONDS = 0.75
+# However late it is, the search gets so many seconds, and so does each step towards a rough guess.
+_GRACE_SECONDS = 0.5
 _ROUGH_ROWS = 512
 
 
@@ -102,6 +102,9 @@ def find_mode(density: LogDensity, start: Tensor, generator: Generator) -> Mode:
         check_deadline()
         return _precise_mode(density, best.reference.mean, generator, best)
     if not best.known:
+        # Not even one Hessian was finished. Gradients get somewhere sooner.
+        with time_limit(_GRACE_SECONDS), suppress(OutOfTimeError):
+            _climb(density, best.reference, best)
         with time_limit(_GRACE_SECONDS), suppress(OutOfTimeError):
             part, unit = density.subset(_ROUGH_ROWS, generator), best.reference
             assert isinstance(unit, LowRankReference)

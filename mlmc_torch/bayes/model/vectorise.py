@@ -40,12 +40,14 @@ class NotVectorisableError(ValueError):
 @contextmanager
 def without_validation() -> Iterator[None]:
     """Stop torch.distributions from branching on values, which a batch cannot do."""
-    previous = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(previous)
+    # It is a switch for the whole process.
+    with EXCLUSIVE:
+        previous = Distribution._validate_args
+        Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            Distribution.set_default_validate_args(previous)
 
 
 class _LogNdtr(torch.autograd.Function):
