@@ -32,7 +32,8 @@ def test_error_bars_are_true(name):
 
 def test_the_study_spans_every_family():
     assert len(CASES) >= 25
-    assert {name.partition(".")[0] for name in QUICK} == set(FAMILIES)
+    # The hierarchical cases are slow for so many seeds, and tests/bayes runs each of them once.
+    assert {name.partition(".")[0] for name in QUICK} == set(FAMILIES) - {"hierarchical"}
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,7 @@ OUTCOMES = {
     "sklearn_pipeline": lambda found: found["best"]["model"].summary().loc["hour", "lower"] > 0,
     "own_model": lambda found: found["result"].value["delay_per_hour"] > 0,
     "logistic_couplings": lambda found: meets(found["fast"], found["problem"].true_value),
+    "flight_effects": lambda found: found["result"].value["coefficients"][2] > 0,
     "last_layer": lambda found: found["result"].converged,
     "digits_network": lambda found: found["wrong"].float().mean() < 0.1,
     # 47.7 of 50 are expected, with an sd of 1.5.

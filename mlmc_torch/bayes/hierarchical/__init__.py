@@ -1,0 +1,1 @@
+"""Regression with group effects, sampled in coordinates that depend on the groups' scales."""

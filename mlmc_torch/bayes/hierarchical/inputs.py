@@ -1,0 +1,194 @@
+"""Check the arguments of `HierarchicalRegression`, and put its data in order."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from mlmc_torch.bayes.families import Binomial, Family, Gaussian, Ordinal
+from mlmc_torch.bayes.hierarchical.matrices import Sparse
+from mlmc_torch.bayes.hierarchical.priors import Factor
+from mlmc_torch.bayes.model.data import RowData
+
+# Codes may leave this many groups unused, or as many as there are rows.
+_UNUSED_GROUPS = 10_000
+_MAX_CLASSES = 100
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The checked data.
+
+    Attributes:
+        arrays: X, y, the weights and the offset, and then each factor's codes and its columns if
+            it has any. For a binomial, y is the share of successes and the weights count trials.
+        entries: A sparse X, in which case the first of ``arrays`` holds the rows' numbers.
+    """
+
+    arrays: list[Tensor]
+    entries: Sparse | None
+    features: int
+    factors: list[Factor]
+
+
+def check_inputs(
+    X: Any,
+    y: Any,
+    family: Family,
+    groups: Any,
+    group_columns: Any,
+    correlated: Any,
+    **optional: Any,
+) -> Inputs:
+    """Check everything. ``optional`` has the weights, the offset and the trials."""
+    groups, group_columns = _by_name("groups", groups), _by_name("group_columns", group_columns)
+    require_known("group_columns", group_columns, groups)
+    if isinstance(correlated, str) or not isinstance(correlated, bool | Collection):
+        raise TypeError(f"correlated must be True, False or a list of names, got {correlated!r}")
+    if isinstance(correlated, bool):
+        correlated = list(groups) if correlated else []
+    require_known("correlated", correlated, groups)
+
+    entries = _sparse_entries(X)
+    given = {"X": X if entries is None else np.arange(entries.shape[0]), "y": y}
+    given |= {name: value for name, value in optional.items() if value is not None}
+    given |= {f"groups[{name!r}]": codes for name, codes in groups.items()}
+    given |= {f"group_columns[{name!r}]": columns for name, columns in group_columns.items()}
+    found = dict(
+        zip(given, RowData(tuple(given.values()), list(given)).stored(slice(None)), strict=True)
+    )
+    dense = found["X"] if entries is None else None
+    for name, array in found.items():
+        ranks = (1, 2) if name.startswith("group_columns") else (1 + (array is dense),)
+        if array.ndim not in ranks or (name != "X" and not array.numel()):
+            expected = "(rows, columns)" if 2 in ranks else "(rows,)"
+            raise ValueError(f"{name} must have shape {expected}, got {tuple(array.shape)}")
+
+    like = _template(X, found["X"], entries, found.values())
+    y, weights = _response(family, {name: x.to(like.device) for name, x in found.items()})
+    first = found["X"].to(like) if entries is None else found["X"].to(like.device)
+    arrays = [
+        first,
+        y.to(like),
+        weights.to(like),
+        found.get("offset", torch.zeros_like(y)).to(like),
+    ]
+    factors = []
+    for name in groups:
+        codes = _codes(name, found[f"groups[{name!r}]"]).to(like.device)
+        columns = found.get(f"group_columns[{name!r}]")
+        shape = () if columns is None else tuple(columns.shape[1:])
+        together = name in correlated and shape > (1,)
+        factors.append(Factor(name, int(codes.max()) + 1, shape, columns is not None, together))
+        arrays += [codes] if columns is None else [codes, columns.to(like)]
+        if isinstance(family, Gaussian) and columns is None:
+            _require_repeats(name, codes, weights)
+    return Inputs(arrays, entries, (first if entries is None else entries).shape[1], factors)
+
+
+def require_known(argument: str, names: Collection[str], groups: Collection[str]) -> None:
+    """Refuse a name that is no factor's."""
+    if unknown := [name for name in names if name not in groups]:
+        raise ValueError(f"{argument} names {unknown[0]!r}, but groups has {list(groups)}")
+
+
+def prior_size(argument: str, given: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return a prior's scale, which is a positive number or one for each entry of ``shape``."""
+    try:
+        size = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
+    except (TypeError, ValueError, RuntimeError):
+        size = like.new_zeros(())
+    if size.shape not in ((), shape) or not ((size > 0) & size.isfinite()).all():
+        several = f" or {shape[0]} of them" if shape else ""
+        raise ValueError(f"{argument} must be a positive, finite number{several}, got {given!r}")
+    return size.expand(shape).clone()
+
+
+def _by_name(argument: str, given: Any) -> Mapping[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError(
+            f'{argument} must be a dict with a name for each factor, such as {{"school": ...}}, '
+            f"got {type(given).__name__}"
+        )
+    return given
+
+
+def _sparse_entries(X: Any) -> Sparse | None:
+    """Return a sparse X as SciPy's coordinates, and ``None`` for a dense one."""
+    if isinstance(X, Tensor) and X.layout != torch.strided and X.ndim == 2:
+        coo = X.detach().cpu().to_sparse_coo().coalesce()
+        X = sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), tuple(X.shape))
+    is_sparse = getattr(X, "ndim", 0) == 2 and sparse.issparse(X)
+    if not is_sparse:
+        return None
+    entries = sparse.coo_array(X)
+    if entries.dtype.kind not in "biuf":
+        raise TypeError(f"X must hold real numbers, got {entries.dtype}")
+    if len(bad := np.flatnonzero(~np.isfinite(entries.data))):
+        raise ValueError(
+            f"X has {entries.data[bad[0]]} in column {entries.col[bad[0]]}, row "
+            f"{entries.row[bad[0]]}; data must be finite, so drop or fill in such rows"
+        )
+    return entries
+
+
+def _template(X: Any, dense: Tensor, entries: Sparse | None, arrays: Collection[Tensor]) -> Tensor:
+    """Return an empty tensor of X's floating type, on the accelerator that any array is on."""
+    dtype = dense.dtype if entries is None else torch.from_numpy(entries.data[:0].copy()).dtype
+    devices = [x.device for x in (X, *arrays) if isinstance(x, Tensor) and x.device.type != "cpu"]
+    floating = dtype if dtype in (torch.float32, torch.float64) else None
+    return torch.empty(0, dtype=floating, device=devices[0] if devices else "cpu")
+
+
+def _response(family: Family, found: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """Return y and the weights as the family takes them, in float64."""
+    given = y = found["y"].double()
+    weights = found.get("weights", torch.ones_like(y)).double()
+    _require(weights >= 0, "weights must not be negative", weights)
+    if isinstance(family, Binomial) != ("trials" in found):
+        raise ValueError('trials, the number in each row, and family="binomial" go together')
+    if "trials" in found:
+        trials = found["trials"].double()
+        _require(trials >= 0, "trials must not be negative", trials)
+        y, weights = torch.where(y == 0, 0, y / trials), weights * trials
+    _require(family.allows(y), f"{family.rule} in this family", given)
+    if not weights.any():
+        raise ValueError("no row counts: the weights, or the trials, are all zero")
+    if isinstance(family, Ordinal):
+        _require(y < _MAX_CLASSES, f"an ordinal y must be below {_MAX_CLASSES}", y)
+    varying = (y - found.get("offset", 0))[weights > 0]
+    if not family.discrete and (varying == varying[0]).all():
+        raise ValueError("y is the same in every row, so its noise has no posterior")
+    return y, weights
+
+
+def _codes(name: str, given: Tensor) -> Tensor:
+    advice = "pandas.factorize numbers the groups, and gives -1 for a missing one"
+    rule = f"groups[{name!r}] must hold codes 0, 1, 2, ... ({advice})"
+    _require((given.double() >= 0) & (given.double() % 1 == 0), rule, given)
+    if (largest := float(given.max())) >= 2 * len(given) + _UNUSED_GROUPS:
+        raise ValueError(
+            f"groups[{name!r}] has the code {largest:.0f} in {len(given)} rows, and every smaller "
+            "code would get an effect too. Number the groups 0, 1, 2, ... with pandas.factorize"
+        )
+    return given.long()
+
+
+def _require_repeats(name: str, codes: Tensor, weights: Tensor) -> None:
+    if codes[weights > 0].bincount().max() == 1:
+        raise ValueError(
+            f"groups[{name!r}] has one row in every group, so with this family its effects cannot "
+            "be told from the noise. Leave the factor out"
+        )
+
+
+def _require(holds: Tensor, rule: str, values: Tensor) -> None:
+    if len(bad := (~holds).nonzero()):
+        row = int(bad[0])
+        raise ValueError(f"{rule}, got {float(values[row]):g} in row {row}")
