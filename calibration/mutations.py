@@ -200,7 +200,7 @@ def main() -> int:
         failure = first_failure([mutation.test], mutation)
         survivors += failure is None
         verdict = f"red: {failure}" if failure else f"SURVIVED {mutation.test}"
-        print(f"{mutation.name:<34}{verdict}", flush=True)
+        print(f"{mutation.name:<36}{verdict}", flush=True)
     print(f"{len(chosen) - survivors} of {len(chosen)} mutants were caught.")
     return 1 if survivors else 0
 

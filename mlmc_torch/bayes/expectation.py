@@ -8,7 +8,6 @@ from mlmc_torch.bayes.posterior import Posterior, log_density
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.runtime.arguments import function
-from mlmc_torch.runtime.devices import require_float64
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.runtime.persistence.pilot_log import remembered
 from mlmc_torch.runtime.streams import Streams
@@ -49,7 +48,6 @@ class PosteriorExpectation(Piloted):
         self.sampler = resolve_sampler(sampler)
 
     def prepare(self, streams: Streams) -> Problem:
-        require_float64(self.posterior._start.device)
         density = log_density(self.posterior)
         if self.quantity is not None:
             leaves(self.quantity(self.posterior.init), "what quantity returns")

@@ -19,7 +19,6 @@ from mlmc_torch.bayes.posterior import Posterior, log_density
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
-from mlmc_torch.runtime.devices import require_float64
 from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
 from mlmc_torch.runtime.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.layout import Layout, leaves
@@ -172,7 +171,6 @@ def _cut_short(seconds: float | None, kept: int, draws: int) -> str:
 
 def _tune(posterior: Posterior, sampler: SGLD, streams: Streams) -> Tuning:
     density = log_density(posterior)
-    require_float64(density.model.start.device)
     generator = streams.generator(density.model.start.device, _PILOT_STREAM)
     tuning = remembered(
         "langevin",

@@ -116,8 +116,12 @@ def test_sample_returns_the_draws_that_it_has_and_goes_on_from_them(steps, tmp_p
     )
 
 
-def test_a_device_without_float64_is_refused_before_any_work():
-    with pytest.raises(ValueError, match="mps has no float64"):
+def test_a_device_without_float64_is_refused_before_any_work(monkeypatch):
+    def as_on_mps(*shape, dtype, device):
+        raise TypeError(f"Cannot convert a MPS Tensor to {dtype}")
+
+    monkeypatch.setattr(torch, "empty", as_on_mps)
+    with pytest.raises(ValueError, match="'mps' has no float64"):
         mt.estimate(Geometric(device="mps"))
 
 

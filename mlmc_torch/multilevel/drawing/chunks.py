@@ -18,9 +18,9 @@ from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.stats.survey import may_be_constant, rounding_noise
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
-from mlmc_torch.runtime.devices import require_float64
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.modes import require_float64
 from mlmc_torch.runtime.parallel.memory import MemoryGauge
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.workers import available_threads, map_wide, switches_shared_state
@@ -80,7 +80,7 @@ class Sampler:
                 "problem must be a Problem, such as PosteriorExpectation(posterior, quantity) "
                 f"or a subclass of your own, got {type(problem).__name__}"
             )
-        require_float64(problem.device)
+        require_float64(torch.device(problem.device))
         streams = Streams(seed)
         prepared = problem.prepare(streams.branch(_PILOT_STREAMS))
         return cls(prepared, streams.branch(_LEVEL_STREAMS), problem.thread_safe)
