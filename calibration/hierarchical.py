@@ -105,7 +105,7 @@ def _case(posterior, log_weights, means, variances):
     return Case(mt.PosteriorExpectation(posterior), mean, sd, tolerances=(0.05, 0.02))
 
 
-def _normal_case(X, y, groups, grids):
+def normal_case(X, y, groups, grids):
     """Given the noise's scale and the groups' sds, all else is normal. ``grids`` are their logs."""
     posterior = mt.HierarchicalRegression(X.astype("float32"), y, groups, "gaussian")
     M = np.hstack([X, *(np.eye(codes.max() + 1)[codes] for codes in groups.values())])
@@ -137,14 +137,14 @@ def crossed_normal():
     X = np.column_stack([np.ones(rows), rng.normal(size=rows)])
     y = X @ [1, -0.5] + rng.normal(size=11)[a] + rng.normal(size=6)[b] + rng.normal(0, 0.5, rows)
     grids = np.linspace(-1.1, -0.3, 14), np.linspace(-1.8, 1.6, 20), np.linspace(-2.2, 1.6, 20)
-    return _normal_case(X, y, {"a": a, "b": b}, grids)
+    return normal_case(X, y, {"a": a, "b": b}, grids)
 
 
 def scale_near_zero():
     """Sixty groups that do not differ at all."""
     rng, rows = np.random.default_rng(0), 600
     grids = np.linspace(-0.2, 0.2, 17), np.linspace(-12, 0, 70)
-    return _normal_case(
+    return normal_case(
         np.ones((rows, 1)), rng.normal(size=rows), {"g": np.arange(rows) % 60}, grids
     )
 

@@ -150,3 +150,19 @@ def test_an_exact_fit_is_refused():
     posterior = mt.HierarchicalRegression(X.astype("float32"), X[:, 1], {"g": CODES}, "gaussian")
     with pytest.raises(ValueError, match="fits y to within the rounding"):
         mt.estimate(mt.PosteriorExpectation(posterior), seed=0)
+
+
+def test_narrow_priors_get_the_heavier_of_two_modes():
+    """The noise could take up a mean of 300, but with this many rows the effects do it better."""
+    y, groups = np.random.default_rng(0).normal(300, 30, 1000), {"g": np.arange(1000) % 18}
+    grids = np.linspace(3.2, 6, 140), np.r_[-4:3:0.5, 3.4:3.6:0.01]
+    case = hierarchical.normal_case(np.ones((1000, 1)), y, groups, grids)
+    result = check(case.problem.posterior, case.mean, case.sd)
+    assert any("priors are far narrower" in note for note in result.notes)
+
+
+def test_two_modes_of_like_mass_are_refused():
+    y, groups = np.random.default_rng(0).normal(100, 3, 60), {"g": np.arange(60) % 6}
+    posterior = mt.HierarchicalRegression(np.ones((60, 1)), y, groups, "gaussian")
+    with pytest.raises(ValueError, match="several modes"):
+        mt.estimate(mt.PosteriorExpectation(posterior), seed=0)

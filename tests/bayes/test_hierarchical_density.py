@@ -1,5 +1,7 @@
 """The density in the chains' coordinates is the model's, and those coordinates whiten it."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from torch import distributions as D
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.families import FAMILIES
-from mlmc_torch.bayes.hierarchical import design
+from mlmc_torch.bayes.hierarchical import design, fitting
 from mlmc_torch.bayes.hierarchical.priors import CorrelationTransform, correlation_root
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.deadline import time_limit
@@ -48,8 +50,8 @@ def model(family, device, X=None, **options):
 
 
 def hurried(posterior):
-    """Return the density with no time to fit its coordinates, which must be valid all the same."""
-    with time_limit(1e-9):
+    """Return the density with its coordinates barely fitted, which must be valid all the same."""
+    with mock.patch.object(fitting, "_MAX_ROUNDS", 0):
         return log_density(posterior)
 
 
@@ -97,6 +99,13 @@ def test_it_is_with_small_factors_and_replaced_priors(device):
     }
     posterior = model("gaussian", device, priors=priors)
     check_change_of_variables(posterior, hurried(posterior))
+
+
+def test_it_is_when_time_runs_out(device):
+    posterior = model("poisson", device)
+    with time_limit(1e-9):
+        density = log_density(posterior)
+    check_change_of_variables(posterior, density)
 
 
 @pytest.mark.parametrize("dense_coefficients", [4, 1024], ids=["wide", "narrow"])

@@ -13,12 +13,11 @@ precision. So an effect is centred where its group has many rows, and non-centre
 
 import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
 
-from mlmc_torch.bayes.hierarchical.design import Term
 from mlmc_torch.bayes.hierarchical.elimination import Elimination, Stage, inverse_root
 from mlmc_torch.bayes.hierarchical.matrices import Array, Matrix, from_host
+from mlmc_torch.bayes.hierarchical.small_factors import SmallFactors
 
 
 class Conditional:
@@ -42,14 +41,14 @@ class Conditional:
         self.root, self.across = from_host(root, like), from_host(across, like)
 
         precision, span = fit.outer[:small, :small] - across.T @ across, slice(fit.end, last.start)
-        pivots = _semidefinite(precision - fit.prior[span, span].toarray())
-        self.parts = from_host(_parts(design.small, pivots), like.double())
-        self.pull = from_host(precision @ mean[span, None], like.double())
+        prior = fit.prior[span, span].toarray()
+        self.small = SmallFactors(design.small, precision, prior, mean[span], like)
+        self.log_volume = float(np.linalg.slogdet(root)[1] + np.log(fit.stretches).sum())
 
     def __call__(
         self, z: Tensor, priors: list[Tensor | None], ratio: Tensor | None
     ) -> tuple[list[Tensor], Tensor]:
-        """Return each term's values, ``(size, n)``, and the log determinant up to a constant.
+        """Return each term's values, ``(size, n)``, and the log determinant less `log_volume`.
 
         Args:
             z: ``(size of w, n)``.
@@ -58,7 +57,7 @@ class Conditional:
         """
         first, middle, small, dense = z.split(self.sizes)
         design, count = self.design, len(self.large)
-        effects, log_determinant = self._small(small, priors[count:], ratio)
+        effects, log_determinant = self.small(small, priors[count:], ratio)
         change = effects - self.means[2]
         dense = self.root @ (dense - self.across @ change)
         values = list(effects.split([term.size for term in design.small])) if design.small else []
@@ -78,21 +77,6 @@ class Conditional:
                 changes.insert(0, own - stage.mean)
             log_determinant = log_determinant + log_width
         return values, log_determinant
-
-    def _small(
-        self, z: Tensor, priors: list[Tensor | None], ratio: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        size, n = z.shape
-        if not size:
-            return z, self.pull.new_zeros(n)
-        factor = self.pull.new_ones(n, 1, 1) if ratio is None else ratio[:, None, None]
-        entries = torch.cat([x.flatten(1) for x in (factor, *priors) if x is not None], 1)
-        precision = (entries @ self.parts).view(n, size, size)
-        root, failed = torch.linalg.cholesky_ex(precision)
-        half = torch.linalg.solve_triangular(root, factor * self.pull, upper=False)
-        effects = torch.linalg.solve_triangular(root.mT, half + z.T[..., None], upper=True)
-        log_width = -root.diagonal(dim1=1, dim2=2).log().sum(1)
-        return effects[..., 0].T.to(z.dtype), log_width.masked_fill(failed > 0, torch.nan)
 
 
 class _Large:
@@ -136,24 +120,3 @@ def _draw(precision: Tensor, pull: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     rest, log_rest = _draw(corner - shrunk[:, None] * column, pull[1:] - slopes * pull[0], z[1:])
     own, log_own = _draw(pivot[None, None], pull[:1], z[:1])
     return torch.cat([own - (slopes * rest).sum(0), rest]), log_own + log_rest
-
-
-def _parts(terms: list[Term], pivots: Array) -> Array:
-    """Return the flat matrices that ρ and the entries of each term's P multiply in D."""
-    parts = [pivots]
-    for term in terms:
-        own = slice(term.start - terms[0].start, term.stop - terms[0].start)
-        for entry in np.eye(term.width**2):
-            parts.append(np.zeros_like(pivots))
-            parts[-1][own, own] = np.kron(entry.reshape(term.width, -1), np.eye(term.groups))
-    return np.reshape(parts, (len(parts), pivots.size))
-
-
-def _semidefinite(matrix: Array) -> Array:
-    """Return a matrix with the negative eigenvalues, which are rounding, raised just above 0."""
-    if not matrix.size:
-        return matrix
-    units = np.sqrt(np.abs(np.diag(matrix))).clip(1e-150)
-    values, vectors = linalg.eigh(matrix / units / units[:, None])
-    vectors = units[:, None] * vectors
-    return vectors * values.clip(1e-12) @ vectors.T

@@ -1,7 +1,7 @@
 """The posterior's log density in the whitened coordinates u."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +16,14 @@ from mlmc_torch.bayes.hierarchical.minibatch import Centre, Minibatches
 from mlmc_torch.bayes.hierarchical.priors import Priors
 from mlmc_torch.bayes.hierarchical.whitening import WhitenedSpace, Whitening
 from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.runtime.deadline import check_deadline
+from mlmc_torch.runtime.tape import Function
 
 # The most chains × parameters in one call of the whitening.
 _ROOM = {"cpu": 2**18}
 _ROOM_ON_ACCELERATOR = 2**24
+# A tape saves the interpreter's time, but recording one keeps all its chains × rows in memory.
+_TAPED_VALUES = 2**21
 _MOST_PADDING = 4
 # The step of a central difference, in standard deviations.
 _NUDGE = 0.05
@@ -43,6 +47,10 @@ class HierarchicalDensity(LogDensity):
         room = _ROOM.get(model.start.device.type, _ROOM_ON_ACCELERATOR)
         self._chains = 16 * max(room // (16 * self.dimension), 1)
 
+    def whitened_by(self, whitening: Whitening) -> "HierarchicalDensity":
+        """Return the same posterior's density in other coordinates."""
+        return HierarchicalDensity(self.model, whitening, self.priors, self.likelihood, self.centre)
+
     @property
     def sweep_cost(self) -> float:
         return 1.0
@@ -58,7 +66,12 @@ class HierarchicalDensity(LogDensity):
         return self
 
     def value(self, x: Tensor) -> Tensor:
-        return self.value_and_gradient(x)[0]
+        self.meter.rows += len(x) * self.sweep_rows
+        values = []
+        for u in self._chunks(x):
+            rest, terms, params = self._forward(u)
+            values.append(rest + self.likelihood.value(torch.cat(terms), params))
+        return defined(torch.cat(values))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._sweep(x, with_value=False)[1]
@@ -95,27 +108,41 @@ class HierarchicalDensity(LogDensity):
         design = self.whitening.design
         return Minibatches(design, self.centre, self.model.start) if self._has_minibatches else None
 
+    def _chunks(self, x: Tensor) -> Iterator[Tensor]:
+        for index, chunk in enumerate(x.split(self._chains)):
+            if index:
+                check_deadline()
+            yield chunk
+
     def _sweep(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor]:
         self.meter.rows += len(x) * self.sweep_rows
+        exact: Function = functools.partial(self._exact, with_value)
+        values = min(len(x), self._chains) * (self.sweep_rows + 8 * self.dimension)
+        # Without a warp the coordinates are still being fitted, and change too soon for a tape.
+        if self.whitening.warp and values <= _TAPED_VALUES:
+            exact = self._taped(self._exact, with_value)
+        totals, slopes = zip(*map(exact, self._chunks(x)), strict=True)
+        return torch.cat(totals), torch.cat(slopes)
 
-        def kernels(w: Tensor, params: list[Tensor]) -> Slopes:
-            return self.likelihood(w, params, with_value)
+    def _exact(self, with_value: bool, u: Tensor) -> tuple[Tensor, Tensor]:
+        value, slope = self._pull(u, lambda w, params: self.likelihood(w, params, with_value))
+        return value if with_value else slope.new_zeros(len(u)), slope
 
-        values, slopes = zip(*(self._pull(u, kernels) for u in x.split(self._chains)), strict=True)
-        return torch.cat(values), torch.cat(slopes)
+    def _forward(self, u: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Return all of the value but the kernels, the terms of w, and the family's parameters."""
+        point = self.whitening(u)
+        params = self.whitening.scales.of_family(point.scales)
+        rest = self.whitening.log_prior(point, self.priors) + self.likelihood.normaliser(params)
+        return rest, point.values, params
 
     def _pull(
         self, u: Tensor, kernels: Callable[[Tensor, list[Tensor]], Slopes]
     ) -> tuple[Tensor, Tensor]:
         """Return the value and gradient, given those of the sum of the ``kernels``."""
         with torch.enable_grad():
-            u = u.detach().requires_grad_()
-            point = self.whitening(u)
-            params = self.whitening.scales.of_family(point.scales)
-            rest = self.whitening.log_prior(point, self.priors) + self.likelihood.normaliser(params)
+            rest, terms, params = self._forward(u := u.detach().requires_grad_())
         with torch.no_grad():
-            found = kernels(torch.cat(point.values), [x.detach() for x in params])
-        changes = [*found.w.split([len(x) for x in point.values]), *found.params]
-        outputs = [rest, *point.values, *params]
-        (slope,) = torch.autograd.grad(outputs, u, [torch.ones_like(rest), *changes])
+            found = kernels(torch.cat(terms), [x.detach() for x in params])
+        changes = [torch.ones_like(rest), *found.w.split([len(x) for x in terms]), *found.params]
+        (slope,) = torch.autograd.grad([rest, *terms, *params], u, changes)
         return rest.detach() + found.value, slope

@@ -126,6 +126,10 @@ class Design:
         top = sparse.hstack([weighted @ self.front, edge], "csr")
         return sparse.vstack([top, sparse.hstack([edge.T.tocsr(), corner], "csr")], "csr")
 
+    def guess(self) -> Array:
+        """Return an η that suits each row's y."""
+        return self.family.guess(torch.from_numpy(self.y)).numpy()
+
     def column(self, values: Array) -> Tensor:
         """Return one value for each row as a family takes it, ``(rows, 1)``."""
         return torch.from_numpy(values)[:, None]

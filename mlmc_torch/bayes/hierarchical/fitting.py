@@ -7,7 +7,7 @@ approximates θ's marginal.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -24,13 +24,16 @@ from mlmc_torch.bayes.hierarchical.marginal import Marginal, probes_of
 from mlmc_torch.bayes.hierarchical.matrices import Array, from_host, to_host
 from mlmc_torch.bayes.hierarchical.minibatch import Centre
 from mlmc_torch.bayes.hierarchical.priors import Priors
+from mlmc_torch.bayes.hierarchical.starts import starts
 from mlmc_torch.bayes.hierarchical.whitening import Scales, Whitening
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 
 _MAX_ROUNDS = 50
 # The fit ends when a round moves θ by less than this many standard deviations, and w about as far.
 _SETTLED = 0.1
+# In standard deviations of θ, and in log mass.
+_SAME_MODE, _NEGLIGIBLE_MODE = 2.0, 12.0
 _NODES, _NODE_WEIGHTS = special.roots_hermitenorm(5)
 _MAX_HALVINGS = 20
 _SPREAD_PROBES = 16
@@ -42,25 +45,46 @@ def fit_density(
     model: ModelSpec, design: Design, scales: Scales, priors: Priors
 ) -> HierarchicalDensity:
     """Return the density in fitted coordinates, or in the best so far if time runs out."""
-    fit = _Fit(model, design, scales, priors)
-    with suppress(OutOfTimeError):
-        for _ in range(_MAX_ROUNDS):
-            check_deadline()
-            moved = fit.move_scales()
-            if max(moved, fit.move_mean()) < _SETTLED:
-                break
-    return fit.density(fit.marginal().finished())
+    first, *others = starts(design, scales, priors)
+    with time_limit(None):
+        best = _Fit(model, design, scales, priors, first)
+    try:
+        fits = [best.settled()]
+        fits += [_Fit(model, design, scales, priors, theta).settled() for theta in others]
+        best = _heaviest(fits) if others else best
+        return best.density(best.marginal().finished())
+    except OutOfTimeError:
+        return best.density(best.marginal().rough())
+
+
+def _heaviest(fits: list["_Fit"]) -> "_Fit":
+    """Return the fit with the most mass, if no other mode has a share that matters."""
+    masses = [fit.marginal().log_mass() for fit in fits]
+    best = fits[int(np.argmax(masses))]
+    for fit, mass in zip(fits, masses, strict=True):
+        if (np.abs(fit.theta - best.theta) < _SAME_MODE * (fit.steps + best.steps)).all():
+            continue
+        advice = (
+            "the priors are far narrower than the data, which gives the posterior several modes. "
+            "Standardise y, or raise prior_scale and group_scale"
+        )
+        if mass > max(masses) - _NEGLIGIBLE_MODE:
+            raise ValueError(advice)
+        best.model = replace(fit.model, notes=(f"{advice}. The heaviest mode found was used",))
+    return best
 
 
 class _Fit:
     """The state: θ, the mean of w, and the variance of each row's η."""
 
-    def __init__(self, model: ModelSpec, design: Design, scales: Scales, priors: Priors) -> None:
+    def __init__(
+        self, model: ModelSpec, design: Design, scales: Scales, priors: Priors, theta: Array
+    ) -> None:
         self.model, self.design, self.scales, self.priors = model, design, scales, priors
         self.like = like = model.start
-        self.theta, self.steps = np.array(scales.start), np.full(len(scales.start), 0.05)
+        self.theta, self.steps = theta, np.full(len(theta), 0.05)
         self.mean, self.variance = np.zeros(design.size), np.zeros(design.rows)
-        self.widths = np.ones(design.coefficients.size)
+        self.widths = np.full(design.coefficients.size, float(priors.units.get("noise_scale", 1)))
         self.elimination: Elimination | None = None
         self.gram = design.gram(design.weights) if type(design.family) is Gaussian else None
         self.is_summarised = self.gram is not None and self.gram.nnz <= 2 * (
@@ -68,8 +92,16 @@ class _Fit:
         )
         self.rows = None if self.is_summarised else RowLikelihood(design, like)
         self.probes = from_host(probes_of(_SPREAD_PROBES // 2, design.size), like)
-        self.move_mean(to_host(design.family.guess(design.column(design.y)))[:, 0])
+        self.move_mean(design.guess())
         self.move_mean()
+
+    def settled(self) -> "_Fit":
+        """Alternate the two steps until neither moves."""
+        for _ in range(_MAX_ROUNDS):
+            check_deadline()
+            if max(self.move_scales(), self.move_mean()) < _SETTLED:
+                break
+        return self
 
     def density(self, whitening: Whitening) -> HierarchicalDensity:
         """Return the density in these coordinates."""
@@ -100,7 +132,7 @@ class _Fit:
         return length
 
     def move_mean(self, guess: Array | None = None) -> float:
-        """Take a step in w, from the rows' ``guess`` of η if given. Return its root mean square."""
+        """Take a step in w, from the rows' ``guess`` of η if given. Return about its rms in sds."""
         design, family = self.design, self.design.family
         named = self.scales(from_host(self.theta[None], self.like.double()))[0]
         self._require_noise(named)
@@ -122,8 +154,8 @@ class _Fit:
         prior_slope[design.coefficients.span] = pull
         gradient = design.transposed_times(slope) + prior_slope
         step = fit.solve(gradient)
-        length = float(np.sqrt(abs(step @ gradient) / max(design.size, 1)))
-        if guess is None and self.gram is None and abs(step @ gradient) > 0.01:
+        length = float(np.sqrt(abs(step @ gradient)))
+        if guess is None and self.gram is None and length > _SETTLED:
             step *= self._share(
                 eta, step, float(step @ prior_slope), float(step @ (fit.prior @ step))
             )
@@ -131,7 +163,7 @@ class _Fit:
         self.centre = Centre(self.mean, self.params, information * self.variance**1.5, gram.nnz)
         conditional = Conditional(fit, self.mean, self.like)
         self.whitening = Whitening(design, self.scales, conditional, factor)
-        return max(length, float(np.sqrt(abs(step @ gradient))) / 10)
+        return length / min(np.sqrt(design.size + 1), 10)
 
     def _average(self, function: Callable[..., Tensor], eta: Array) -> Array:
         """Return the weighted mean of a family's ``function`` over each row's normal η."""

@@ -1,6 +1,7 @@
 """The log likelihood and its gradient, for w ``(size, n)`` and the family's parameters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,10 @@ class Likelihood(ABC):
         """Return the sum of `Family.normaliser`, from one term for each distinct y."""
         return (self._counts * self.family.normaliser(self._y, *params)).sum(0)
 
+    def value(self, w: Tensor, params: list[Tensor]) -> Tensor:
+        """Return the sum of the kernels alone."""
+        return self(w, params, with_value=True).value
+
     @abstractmethod
     def __call__(self, w: Tensor, params: list[Tensor], with_value: bool) -> Slopes:
         """Return the derivatives, and the value if it is asked for."""
@@ -70,11 +75,25 @@ class RowLikelihood(Likelihood):
         value, slope, *others = (torch.cat(x, -1) for x in zip(*parts, strict=True))
         return Slopes(value, slope, others)
 
+    def value(self, w: Tensor, params: list[Tensor]) -> Tensor:
+        totals = w.new_zeros(w.shape[1], dtype=torch.float64)
+        chunks = zip(*(x.to(w.dtype).split(self.chains, -1) for x in (w, *params)), strict=True)
+        for total, (part, *own) in zip(totals.split(self.chains), chunks, strict=True):
+            for eta, _, y, weights in self._predictors(part.contiguous()):
+                kernel = self.family.kernel(eta, y, *own)
+                total += (kernel if weights is None else kernel * weights).sum(0)
+        return totals
+
+    def _predictors(self, w: Tensor) -> Iterator[tuple[Tensor, Matrix, Tensor, Tensor | None]]:
+        """Yield each block's η, matrix, y and weights."""
+        for matrix, y, weights, offset in self.blocks:
+            eta = matrix.times(w)
+            yield eta if offset is None else eta.add_(offset), matrix, y, weights
+
     def _sweep(self, w: Tensor, params: list[Tensor], with_value: bool) -> list[Tensor]:
         value, total = w.new_zeros(w.shape[1], dtype=torch.float64), torch.zeros_like(w)
         others = [torch.zeros_like(x, dtype=torch.float64) for x in params]
-        for matrix, y, weights, offset in self.blocks:
-            eta = matrix.times(w) if offset is None else matrix.times(w).add_(offset)
+        for eta, matrix, y, weights in self._predictors(w):
             kernel, slope, *own = row_slopes(self.family, eta, y, weights, params, with_value)
             if with_value:
                 value += kernel.sum(0)

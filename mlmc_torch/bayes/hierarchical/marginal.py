@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy import interpolate, optimize, special
+from torch import Tensor
 
 from mlmc_torch.bayes.hierarchical.density import HierarchicalDensity
 from mlmc_torch.bayes.hierarchical.matrices import Array, from_host, to_host
@@ -15,6 +16,8 @@ _WORK = 2**22
 _LEAST_PAIRS, _MOST_PAIRS, _DRIFT_PAIRS = 4, 16, 32
 # The most that one step changes an entry of θ, which is a logarithm or like one.
 _LONGEST_STEP = 1.0
+# The largest sd that an entry of θ is taken to have.
+_WIDEST = 1.5
 _SHARES = np.array([0.0, 1.0, 0.5, 0.2, 0.05])
 # In conditional standard deviations.
 _GRID = 1.5 * np.sinh(np.linspace(-3, 3, 19))
@@ -38,9 +41,10 @@ class Marginal:
         length = float(np.sqrt(step @ gradient))
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
         if length > 1:
-            values = self._evaluate(self.theta + _SHARES[:, None] * step, probes)[0].mean(1)
+            values = self._values(self.theta + _SHARES[:, None] * step, probes)
             step *= _SHARES[1 + values[1:].argmax()]
-        return self.density.whitening, self.theta + step, self._steps(precision), length
+        steps = np.minimum(np.diag(precision) ** -0.5, _WIDEST / 2)
+        return self.density.whitening, self.theta + step, steps, length
 
     def finished(self) -> Whitening:
         """Return the whitening with a drift, and a warp that makes θ about standard normal."""
@@ -48,21 +52,27 @@ class Marginal:
         self._refit_drift(probes, range(-1, 0), skewed)
         self._refit_drift(probes, range(-1, len(self.theta)), skewed)
         if not len(self.theta):
-            return self.density.whitening
-        precision = self._derivatives(probes := self._probes(_WORK))[1]
+            return self.rough()
+        precision = self._derivatives(self._probes(_WORK))[1]
         sds = np.diag(precision) ** -0.5
         values, vectors = np.linalg.eigh(sds[:, None] * precision * sds)
-        mixing = vectors / np.sqrt(values) @ vectors.T
-        sds, probes = (
-            np.minimum(sds, 1.5),
-            probes if len(probes) <= 16 else probes_of(8, self.design.size),
-        )
-        fits = []
-        for axis in np.diag(sds):
-            profile = self._evaluate(self.theta + _GRID[:, None] * axis, probes)[0].mean(1)
-            fits.append(_fit_bends(profile))
-        centres, weights = (np.array(part) for part in zip(*fits, strict=True))
-        parts = self.theta + sds * centres, mixing, sds[:, None] * weights
+        mixing, sds = vectors / np.sqrt(values) @ vectors.T, np.minimum(sds, _WIDEST)
+        probes = self._probes(_WORK // 4)
+        profiles = (self._values(self.theta + _GRID[:, None] * sd, probes) for sd in np.diag(sds))
+        centres, weights = map(np.array, zip(*map(_fit_bends, profiles), strict=True))
+        return self._warped(self.theta + sds * centres, mixing, sds[:, None] * weights)
+
+    def rough(self) -> Whitening:
+        """Return a whitening at once, in which θ is only shifted and scaled."""
+        straight = np.eye(bends(self.like.new_zeros(()))[0].numel())[0]
+        return self._warped(self.theta, np.eye(len(self.theta)), self.steps[:, None] * straight)
+
+    def log_mass(self) -> float:
+        """Return the log of the posterior's mass near θ, by Laplace's method."""
+        value = self._values(self.theta[None], self._probes(_WORK))[0]
+        return value + self.density.whitening.conditional.log_volume + np.log(self.steps).sum()
+
+    def _warped(self, *parts: Array) -> Whitening:
         warp = Warp(*(from_host(part, self.like.double()) for part in parts))
         return replace(self.density.whitening, warp=warp)
 
@@ -70,18 +80,19 @@ class Marginal:
         pairs = min(max(work // (2 * self.work), _LEAST_PAIRS), _MOST_PAIRS)
         return probes_of(pairs, self.design.size)
 
-    def _evaluate(self, thetas: Array, probes: Array) -> tuple[Array, torch.Tensor]:
-        """Return values ``(thetas, probes)``, and gradients with one more axis."""
+    def _points(self, thetas: Array, probes: Array) -> Tensor:
         z, theta = from_host(probes, self.like), from_host(thetas, self.like)
-        u = torch.cat([z.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(z), -1)], 2)
-        values, slopes = self.density.value_and_gradient(u.flatten(0, 1))
-        return to_host(values).reshape(u.shape[:2]), slopes.view(u.shape)
+        parts = z.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(z), -1)
+        return torch.cat(parts, 2).flatten(0, 1)
 
-    def _around(self, probes: Array) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the gradients a step ahead along each axis of θ, and those a step behind."""
-        steps = np.diag(self.steps)
-        ahead, behind = self._evaluate(self.theta + np.vstack([steps, -steps]), probes)[1].chunk(2)
-        return ahead, behind
+    def _values(self, thetas: Array, probes: Array) -> Array:
+        """Return the log density at each θ, averaged over the probes."""
+        values = self.density.value(self._points(thetas, probes))
+        return to_host(values).reshape(len(thetas), -1).mean(1)
+
+    def _gradients(self, thetas: Array, probes: Array) -> Tensor:
+        """Return the gradients, ``(thetas, probes, d)``."""
+        return self.density.gradient(self._points(thetas, probes)).unflatten(0, (len(thetas), -1))
 
     def _refit_drift(self, probes: Array, axes: range, with_skew: bool) -> None:
         """Correct the drift's constant part, for axis −1, and its slopes along the ``axes`` of θ.
@@ -96,30 +107,27 @@ class Marginal:
         readers = [torch.ones_like(z), z / 2, 0.75 * BOW * square / square.square().mean(0)]
         for axis in axes:
             if axis < 0:
-                left = self._evaluate(self.theta[None], probes)[1][0, :, :size] + z
+                left = self._gradients(self.theta[None], probes)[0, :, :size] + z
             else:
                 step = self.steps * (np.arange(len(self.theta)) == axis)
-                ahead, behind = self._evaluate(self.theta + np.array([step, -step]), probes)[1]
+                ahead, behind = self._gradients(self.theta + np.array([step, -step]), probes)
                 left = (ahead - behind)[:, :size] / (2 * features(z.new_tensor(step[axis])))
             for part, reader in zip(slopes, readers, strict=False):
                 part[:, axis + 1] += (left * reader).mean(0).nan_to_num(0, 0, 0)
         slopes[1:].clamp_(-1, 1)
         centre = from_host(self.theta, self.like.double())
-        self.density.whitening = replace(whitening, drift=Drift(centre, slopes))
+        self.density = self.density.whitened_by(replace(whitening, drift=Drift(centre, slopes)))
 
     def _derivatives(self, probes: Array) -> tuple[Array, Array]:
         """Return the marginal's gradient, and its precision made positive definite."""
-        size = self.design.size
-        ahead, behind = (to_host(x[..., size:]).mean(1) for x in self._around(probes))
-        gradient = to_host(self._evaluate(self.theta[None], probes)[1][0, :, size:]).mean(0)
+        steps = np.diag(self.steps)
+        slopes = self._gradients(self.theta + np.vstack([0 * steps[0], steps, -steps]), probes)
+        means = to_host(slopes[..., self.design.size :]).mean(1)
+        gradient, (ahead, behind) = means[0], np.split(means[1:], 2)
         scaled = np.nan_to_num((behind - ahead) / 2 * self.steps, posinf=0, neginf=0)
         values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
         precision = vectors * np.abs(values) @ vectors.T / self.steps / self.steps[:, None]
         return np.nan_to_num(gradient), precision + 0.01 * np.eye(len(precision))
-
-    @staticmethod
-    def _steps(precision: Array) -> Array:
-        return np.minimum(np.diag(precision) ** -0.5, 0.7)
 
 
 def probes_of(pairs: int, size: int) -> Array:
