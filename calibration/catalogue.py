@@ -5,7 +5,16 @@ import importlib
 
 from calibration.study import score, trial
 
-FAMILIES = ("posteriors", "real_data", "hierarchical", "sdes", "options", "methods", "extensions")
+FAMILIES = (
+    "posteriors",
+    "hmc",
+    "real_data",
+    "hierarchical",
+    "sdes",
+    "options",
+    "methods",
+    "extensions",
+)
 
 CASES = {
     f"{family}.{make.__name__}": make

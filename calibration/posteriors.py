@@ -1,4 +1,4 @@
-"""Hard and easy posteriors whose means come from closed forms or quadrature."""
+"""Multilevel chains on hard and easy posteriors, against closed forms or quadrature."""
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from calibration.quadrature import logistic_log_density, on_grid
 
 
 def _case(posterior, mean, sd, quantity=None, sampler=None, **settings):
+    sampler = sampler or mt.KineticSGLD()
     return Case(mt.PosteriorExpectation(posterior, quantity, sampler=sampler), mean, sd, **settings)
 
 

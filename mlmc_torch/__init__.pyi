@@ -7,6 +7,7 @@ from . import sklearn as sklearn
 from .bayes.draws import Draws as Draws
 from .bayes.expectation import PosteriorExpectation as PosteriorExpectation
 from .bayes.hierarchical.regression import HierarchicalRegression as HierarchicalRegression
+from .bayes.hmc.sampler import HMC as HMC
 from .bayes.mcmc.couplings import Coupling as Coupling
 from .bayes.mcmc.samplers import SGLD as SGLD
 from .bayes.mcmc.samplers import KineticSGLD as KineticSGLD

@@ -11,7 +11,16 @@ PACKAGE = Path(__file__).parent.parent / "mlmc_torch"
 # Each folder's parts, from the bottom up. What is not listed stands above them all.
 FLOORS = {
     (): ["runtime", "multilevel", "stepping", "sde", "reactions", "distributions", "bayes", "glm"],
-    ("bayes",): ["families", "model", "coordinates", "density", "laplace", "mcmc", "adaptation"],
+    ("bayes",): [
+        "families",
+        "model",
+        "coordinates",
+        "density",
+        "laplace",
+        "mcmc",
+        "adaptation",
+        "hmc",
+    ],
 }
 
 

@@ -34,7 +34,7 @@ _PLAIN = ("warnings", "notes", "settings", "seconds", "seed")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Draws:
-    """Draws from several chains. Unlike an `estimate`, they carry a step-size bias.
+    """Draws from several chains. Those of a Langevin sampler carry a step-size bias; `HMC`'s is 0.
 
     Attributes:
         values: Shaped like ``init``, with (chain, draw) in front.
@@ -42,6 +42,7 @@ class Draws:
             ``init``.
         sd_bias: The same for its standard deviation.
         bias_error: The standard error of ``bias``.
+        divergent: For `HMC`, which draws followed a divergence, ``(chain, draw)`` on the CPU.
         warnings: What was found wrong with the chains.
         notes: Other remarks, such as a check that was not run.
         settings: What was chosen for them.
@@ -54,6 +55,7 @@ class Draws:
     bias: Tree
     sd_bias: Tree
     bias_error: Tree
+    divergent: Tensor | None = None
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()
     settings: dict[str, Any]
@@ -100,7 +102,8 @@ class Draws:
                 f"ArviZ keeps the name {taken[0]!r} for an axis, so no parameter can have it; "
                 "rename it in init, or read draws.values and draws.summary()"
             )
-        return _inference_data(arrays)
+        stats = None if self.divergent is None else {"diverging": self.divergent.numpy()}
+        return _inference_data(arrays, stats)
 
     def predict(self, *inputs: Any, function: Callable[..., Tree] | None = None) -> Tree:
         """Return a prediction for each draw, with (chain, draw) in front.
@@ -138,6 +141,8 @@ class Draws:
     def save(self, path: FilePath) -> None:
         """Write the draws, without their posterior, to a file that `Draws.load` reads."""
         names, arrays = pack_trees({name: getattr(self, name) for name in _TREES})
+        if self.divergent is not None:
+            arrays["divergent"] = self.divergent.numpy()
         write_archive(
             path, "sample", {"names": names} | {n: getattr(self, n) for n in _PLAIN}, arrays
         )
@@ -149,12 +154,17 @@ class Draws:
         A checkpoint of `sample` opens too, as the draws that it holds.
         """
         header, arrays = read_archive(path, "sample", "checkpoint of draws")
+        divergent = torch.from_numpy(arrays["divergent"]) if "divergent" in arrays else None
         if "identity" in header:
-            return cls(**_checkpointed(header, arrays["values"], posterior), posterior=posterior)
+            return cls(
+                **_checkpointed(header, arrays["values"], posterior),
+                divergent=divergent,
+                posterior=posterior,
+            )
         fields: dict[str, Any] = {name: header[name] for name in _PLAIN if name in header}
         fields |= {name: unpack_tree(name, header["names"], arrays) for name in _TREES}
         fields |= {name: tuple(header.get(name, ())) for name in ("warnings", "notes")}
-        return cls(**fields, posterior=posterior)
+        return cls(**fields, divergent=divergent, posterior=posterior)
 
     def __repr__(self) -> str:
         (chains, draws), size = self._shape, Layout.of(self._named, 2).size
@@ -205,11 +215,13 @@ def _arviz() -> Any:
     return arviz
 
 
-def _inference_data(arrays: dict[str, np.ndarray]) -> Any:
-    arviz = _arviz()
+def _inference_data(
+    arrays: dict[str, np.ndarray], stats: dict[str, np.ndarray] | None = None
+) -> Any:
+    arviz, groups = _arviz(), {"posterior": arrays} | ({"sample_stats": stats} if stats else {})
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when chains outnumber draws, which is ordinary here.
         warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=arrays)
-        return arviz.from_dict({"posterior": arrays}, sample_dims=list(_SAMPLE_AXES))
+            return arviz.from_dict(**groups)
+        return arviz.from_dict(groups, sample_dims=list(_SAMPLE_AXES))

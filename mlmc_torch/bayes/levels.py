@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from torch import Generator, Tensor
 
@@ -10,7 +10,7 @@ from mlmc_torch.bayes.adaptation.batching import STEP_OVERHEAD
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
@@ -19,7 +19,6 @@ from mlmc_torch.stepping.contraction import MERGED
 from mlmc_torch.stepping.coupled import advance, advance_coupled, advance_twins
 
 Horizon: TypeAlias = Callable[[int], float]
-Quantity: TypeAlias = Callable[[Any], Tree]
 
 _MAX_HALVINGS = 10
 # The first horizon leaves this share of the distance between a chain's start and equilibrium.
@@ -134,7 +133,7 @@ class PosteriorLevels(Problem):
         params = self.tuning.parameters(z)
         if self.quantity is None:
             return params
-        values = vectorised(self.quantity, "quantity", params)
+        values = evaluate(self.quantity, params)
         if z.is_meta or z.sum().isfinite():
             return values
         # A comparison would turn a lost chain into an innocent False.

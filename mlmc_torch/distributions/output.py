@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Grid, Question
+from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.moments import Array
@@ -140,7 +141,8 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
     tap = _Tap(problem)
     sampler = Sampler(tap, streams)
     try:
-        ledger = sampler.open_ledger(_SAMPLES)
+        is_chains = isinstance(problem, ChainProblem)
+        ledger = sampler.guess_ledger() if is_chains else sampler.open_ledger(_SAMPLES)
     except OutOfTimeError as late:
         ledger = sampler.guess_ledger(late)
     first = tap.drawn[0]

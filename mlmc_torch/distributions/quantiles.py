@@ -16,6 +16,7 @@ from mlmc_torch.distributions.softening import (
     soft_width,
 )
 from mlmc_torch.distributions.window import Curve, Windows
+from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
@@ -246,7 +247,7 @@ def _round(rounds: Rounds, quantiles: list[_Quantile]) -> None:
         sd_tol=sd_tol,
     )
     edges = np.searchsorted(owners, np.arange(len(quantiles) + 1))
-    curves = windows.curves(rounds.kept)
+    curves = windows.curves(rounds.kept, isinstance(rounds.output.problem, ChainProblem))
     for quantile, curve, a, b in zip(quantiles, curves, edges[:-1], edges[1:], strict=True):
         before = quantile.value, quantile.std_error, quantile.bias
         quantile.aim = max(atol, sd_tol * quantile.unit)

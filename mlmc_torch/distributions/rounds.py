@@ -13,7 +13,8 @@ from torch import Tensor
 from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.output import Output, inspect_output, with_own_law
 from mlmc_torch.distributions.softening import Softening
-from mlmc_torch.distributions.view import COLUMN, View
+from mlmc_torch.distributions.view import COLUMN, ChainView, View
+from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
@@ -110,7 +111,8 @@ class Rounds:
         ``settings`` are the numbers that define ``function`` and ``keeper``. Stored samples are
         reused where those are the same.
         """
-        view = View(self.output, components, function, keeper, softening, self.thread_safe)
+        kind = ChainView if isinstance(self.output.problem, ChainProblem) else View
+        view = kind(self.output, components, function, keeper, softening, self.thread_safe)
         generator = self.streams.generator("cpu", len(self.results))
         unset: dict[str, Any] = dict.fromkeys(("atol", "rtol", "sd_tol"))
         wanted = Tolerance.parse(**unset | {"confidence": self.tolerance.confidence} | tolerance)

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output, members
 from mlmc_torch.distributions.softening import Softening
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.stats.assessment import declared_bias
@@ -123,3 +124,38 @@ class View(Problem):
     def _apply(self, function: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
         # A comparison would turn a lost path into an innocent False.
         return function(flat[:, self._index]) + (flat * 0).sum(1, keepdim=True)
+
+
+class ChainView(ChainProblem, View):
+    """The same of a problem's chains. The keeper gets each transition's draws by themselves."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        inner = self.output.problem
+        assert isinstance(inner, ChainProblem)
+        self._chains, self.size, self.group, self.patience = (
+            inner,
+            inner.size,
+            inner.group,
+            inner.patience,
+        )
+
+    def first_chains(self) -> Chains:
+        return self._chains.first_chains()
+
+    def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
+        leg = self._chains.advance(chains, elapsed, transitions, generator)
+        flat, kept = self.output.flatten(leg.values), None
+        if self.keeper is not None:
+            kept = np.concatenate(
+                [self.keeper(1, draws) for draws in flat.chunk(len(leg.monitors))]
+            )
+        return replace(
+            leg, values={COLUMN: self._apply(self.function, flat)}, controls=None, kept=kept
+        )
+
+    def monitor_label(self, monitor: int) -> str:
+        return self._chains.monitor_label(monitor)
+
+    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
+        return self._chains.review(counts, elapsed)

@@ -58,6 +58,7 @@ class _Batch(NamedTuple):
     below: np.ndarray
     keys: np.ndarray
     counts: np.ndarray
+    together: np.ndarray
 
 
 class Windows:
@@ -90,8 +91,12 @@ class Windows:
         ]
         return np.column_stack(table)
 
-    def curves(self, levels: list[Array]) -> list[Curve]:
-        """Return each column's telescoping sum, from the rows of each level from the base up."""
+    def curves(self, levels: list[Array], of_chains: bool = False) -> list[Curve]:
+        """Return each column's telescoping sum, from the rows of each level from the base up.
+
+        A chain that stays put repeats its value, so ``of_chains`` counts repeats within a batch
+        only.
+        """
         # Whole numbers add up alike in any order, so threads and ranks leave no trace in the sum.
         terms = [
             (sign, _merged(side))
@@ -103,7 +108,11 @@ class Windows:
         keys, where = np.unique(np.concatenate([t.keys for _, t in terms]), return_inverse=True)
         jumps = np.bincount(where, np.concatenate([s * t.counts / t.rows for s, t in terms]))
         repeats = np.zeros(len(keys))
-        np.maximum.at(repeats, where, np.concatenate([term.counts for _, term in terms]))
+        np.maximum.at(
+            repeats,
+            where,
+            np.concatenate([t.together if of_chains else t.counts for _, t in terms]),
+        )
         edges = np.searchsorted(keys.real, np.arange(len(floors) + 1))
         return [
             Curve(floor, keys.imag[a:b], floor + jumps[a:b].cumsum(), repeats[a:b])
@@ -116,4 +125,6 @@ def _merged(rows: Array) -> _Batch:
     (columns, _, tallies), inside = rows[is_tally].T, rows[~is_tally]
     total, *below = np.bincount(columns.astype(int) + 1, tallies)
     keys, where = np.unique(inside[:, 0] + 1j * inside[:, 1], return_inverse=True)
-    return _Batch(total, np.array(below), keys, np.bincount(where, inside[:, 2]))
+    together = np.zeros(len(keys))
+    np.maximum.at(together, where, inside[:, 2])
+    return _Batch(total, np.array(below), keys, np.bincount(where, inside[:, 2]), together)

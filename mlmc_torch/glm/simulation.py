@@ -6,7 +6,10 @@ from dataclasses import fields, replace
 import torch
 from torch import Tensor
 
+from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.expectation import PosteriorExpectation
+from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
@@ -17,6 +20,7 @@ from mlmc_torch.runtime.streams import Streams
 _FIRST_DRAW_LEVEL = 2
 # What the draws may be off by, in posterior sds, beyond their own noise.
 _DRAW_BIAS = 0.03
+_THIN = 2
 
 
 class KeptExpectation(PosteriorExpectation):
@@ -24,8 +28,8 @@ class KeptExpectation(PosteriorExpectation):
 
     levels: Problem
 
-    def prepare(self, streams: Streams) -> Problem:
-        self.levels = super().prepare(streams)
+    def _problem(self, tuning: Tuning | HMCTuning) -> Problem:
+        self.levels = super()._problem(tuning)
         return self.levels
 
     def draws(self, result: Result, n: int, streams: Streams) -> tuple[Tensor, bool]:
@@ -37,6 +41,9 @@ class KeptExpectation(PosteriorExpectation):
         The flag is true if time ran out first. The draws are then from the last level that was
         finished, or else from the Gaussian.
         """
+        if isinstance(self.levels, ChainProblem):
+            chained, late = _chain_draws(self.levels, n, streams)
+            return chained + (tensor(result.value) - chained.mean(0)), late
         # A run that failed earns no more work than its coarsest chains, unless those diverge.
         first = _FIRST_DRAW_LEVEL if result.converged else 1
         draws, late = None, False
@@ -60,6 +67,21 @@ class KeptExpectation(PosteriorExpectation):
         generator, chunk = streams.generator(levels.device, level), levels.chunk_size(level)
         sizes = [min(chunk, n - start) for start in range(0, n, chunk)]
         return torch.cat([tensor(levels.sample_single(level, k, generator).fine) for k in sizes])
+
+
+def _chain_draws(problem: ChainProblem, n: int, streams: Streams) -> tuple[Tensor, bool]:
+    """Return every other draw of the chains. If time runs out, those so far are repeated."""
+    generator, late = streams.generator(problem.device), False
+    leg = problem.advance(problem.first_chains(), 0, 0, generator)
+    parts = [tensor(leg.values)]
+    try:
+        while len(parts) * problem.size < n:
+            leg = problem.advance(leg.chains, _THIN * len(parts), _THIN, generator)
+            parts.append(tensor(leg.values)[-problem.size :])
+    except OutOfTimeError:
+        late = True
+    draws = torch.cat(parts)
+    return draws[torch.arange(n, device=draws.device) % len(draws)], late
 
 
 def _agree(draws: Tensor, result: Result) -> bool:

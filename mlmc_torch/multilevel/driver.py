@@ -9,7 +9,6 @@ from mlmc_torch.multilevel.reasons import Reason, from_concerns, out_of_time
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.run import Run
 from mlmc_torch.multilevel.stats.ledger import Ledger
-from mlmc_torch.multilevel.summary import summarise
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.arguments import one_of, positive
 from mlmc_torch.runtime.compilation import Mode, compilation
@@ -107,9 +106,8 @@ def drive(
         reasons = run.complete(problem, seed)
     if reasons is None:
         reasons = [*from_concerns(run.sampler.problem.setup.concerns), out_of_time(seconds)]
-    state = run.state
-    fields = summarise(run.sampler.problem, state.ledger, state.lottery, tolerance, method, reasons)
-    return Result(**fields, seed=seed, seconds=time.perf_counter() - started), reasons, state.ledger
+    fields, ledger = run.summary(reasons)
+    return Result(**fields, seed=seed, seconds=time.perf_counter() - started), reasons, ledger
 
 
 def warn_unconverged(reasons: tuple[str, ...], stacklevel: int) -> None:

@@ -20,6 +20,8 @@ class Kind(Enum):
     MASS_ELSEWHERE = auto()
     BLIND_GRADIENT = auto()
     UNSETTLED = auto()
+    DIVERGENCES = auto()
+    UNMIXED = auto()
 
 
 @dataclass(frozen=True)

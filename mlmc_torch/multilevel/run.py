@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_torch.multilevel.chains.problem import NO_LEVELS, ChainProblem
+from mlmc_torch.multilevel.chains.run import ChainRun
+from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.drawing.quasi import NO_POINTS, QuasiSampler
 from mlmc_torch.multilevel.planning.constants import without_constants
@@ -20,6 +23,9 @@ from mlmc_torch.multilevel.reasons import Reason
 from mlmc_torch.multilevel.resume.reading import with_traits
 from mlmc_torch.multilevel.resume.replay_check import cover, rounding_slack, still_hold
 from mlmc_torch.multilevel.resume.state import State, took_points
+from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.moments import ratio
+from mlmc_torch.multilevel.summary import summarise, summarise_chains
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.multilevel.unbiased.planner import plan_unbiased
 from mlmc_torch.multilevel.unbiased.random_levels import Lottery
@@ -35,6 +41,7 @@ from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
 _BASE_WARMUP_FACTOR = 8
+_LEVELS_ONLY = ("single", "qmc", "unbiased")
 
 
 @dataclass
@@ -51,6 +58,9 @@ class Run:
     # The cost of the attempt under way, and of each one that diverged.
     spent: float = 0.0
     wasted: tuple[float, ...] = ()
+    # Why a problem that chooses has given up its levels, and the run of the chains that it chose.
+    setback: Setback | None = None
+    chains: ChainRun | None = None
 
     def complete(self, problem: Problem, seed: int) -> list[Reason] | None:
         """Sample until the planner stops. Return why it gave up, or None if time ran out.
@@ -62,8 +72,17 @@ class Run:
         except OutOfTimeError as late:
             if not hasattr(self, "sampler"):
                 raise
-            self.state = State(self.sampler.guess_ledger(late))
+            if self.chains is None:
+                self.state = State(self.sampler.guess_ledger(late))
             return None
+
+    def summary(self, reasons: list[Reason]) -> tuple[dict[str, Any], Ledger]:
+        """Return the fields of a `Result` but its seed and seconds, and the ledger behind them."""
+        if run := self.chains:
+            review = run.problem.review(run.state.counts, run.state.elapsed)
+            return summarise_chains(run.problem, run.state, review, reasons)
+        problem, ledger, lottery = self.sampler.problem, self.state.ledger, self.state.lottery
+        return summarise(problem, ledger, lottery, self.tolerance, self.method, reasons), ledger
 
     def begin(self, problem: Problem, seed: int, **facts: Any) -> Contents | None:
         """Run or recall the pilot, and return what the checkpoint holds of this very problem."""
@@ -73,6 +92,22 @@ class Run:
 
     def _complete(self, problem: Problem, seed: int) -> list[Reason] | None:
         stored = self.begin(problem, seed)
+        if isinstance(chains := self.sampler.problem, ChainProblem):
+            run = ChainRun(
+                chains, self.sampler, self.tolerance, self.team, self.checkpoint, self.bar
+            )
+            run.open(stored)
+            self.chains = run
+            return run.complete()
+        reasons = self._complete_levels(problem, seed, stored)
+        if self.setback and self.chains is None:
+            self.checkpoint.start_over()
+            return self._complete(problem, seed)
+        return reasons
+
+    def _complete_levels(
+        self, problem: Problem, seed: int, stored: Contents | None
+    ) -> list[Reason] | None:
         if stored and self.method != "qmc" and not took_points(stored):
             # A run goes on with the kind of samples that it began with.
             self.sampler = replace(self.sampler, quasi_levels=0)
@@ -93,7 +128,7 @@ class Run:
                         self.wasted = ()
                         return self._complete(problem, seed)
                     self.state = resumed or self.state
-                return self._loop()
+                return self._loop(problem)
             except OutOfTimeError:
                 return None
             finally:
@@ -107,8 +142,12 @@ class Run:
         return safer is not None
 
     def _prepare(self, problem: Problem, seed: int) -> None:
-        prepare = functools.partial(Sampler.prepare, problem, seed)
+        prepare = functools.partial(
+            Sampler.prepare, problem, seed, self.method not in _LEVELS_ONLY, self.setback
+        )
         sampler = self.checkpoint.prepared(prepare, problem, self.team)
+        if isinstance(sampler.problem, ChainProblem) and self.method in _LEVELS_ONLY:
+            raise ValueError(NO_LEVELS)
         by_method = {"qmc": math.inf, "multilevel": sampler.problem.quasi_levels}
         self.sampler = QuasiSampler.of(sampler, by_method.get(self.method, 0))
 
@@ -197,6 +236,9 @@ class Run:
         """Return what the pilot chose, and what a few samples come to."""
         problem = self.sampler.problem
         pilot: Identity = {"pilot": choices(dict(problem.setup.settings))}
+        if isinstance(problem, ChainProblem):
+            # Its warm-up has recognised the problem, without random numbers.
+            return pilot | {"problem": "chains"}
         try:
             values, layout = self.sampler.probe()
         except DivergenceError:
@@ -210,7 +252,7 @@ class Run:
             "probe": roughly(values.mean(1), slack),
         }
 
-    def _loop(self) -> list[Reason]:
+    def _loop(self, problem: Problem) -> list[Reason]:
         while True:
             self._draw()
             # Rank 0 plans for all, since machines need not round a plan alike.
@@ -219,10 +261,32 @@ class Run:
             self.state = replace(
                 self.state, ledger=ledger, requests=tuple(plan.requests), done=0, lottery=lottery
             )
-            if not plan.requests:
+            if isinstance(problem, Choosing) and self.method not in _LEVELS_ONLY:
+                self.setback = self.team.from_leader(
+                    functools.partial(self._setback, problem, plan)
+                )
+            if self.setback or not plan.requests:
                 return plan.reasons
             current_policy().remaining_cost = plan.remaining_cost
             self.bar.plan(plan.remaining_cost, f"levels {ledger.base} to {ledger.finest}")
+
+    def _setback(self, problem: Choosing, plan: Plan) -> Setback | None:
+        prepared, ledger = self.sampler.problem, self.state.ledger
+        if prepared.setup.concerns or not (plan.requests or plan.reasons):
+            return None
+        finest = ledger.records[-1].member
+        bound = self.tolerance.bound(finest.mean, np.sqrt(finest.variance))
+        outlook = Outlook(
+            prepared.setup.cost + sum(record.cost for record in ledger.records),
+            plan.remaining_cost,
+            float(ratio(finest.variance, bound**2).max()),
+            max(
+                float((r.correction.kurtosis * ~ledger.quantity.discrete).max())
+                for r in ledger.records
+            ),
+            plan.reasons,
+        )
+        return problem._setback(prepared, outlook)
 
     def _plan(self) -> tuple[int, Plan, Lottery | None]:
         problem, ledger, single = self.sampler.problem, self.state.ledger, self.method == "single"

@@ -4,11 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mlmc_torch.multilevel.chains.assessment import assess_chains
+from mlmc_torch.multilevel.chains.problem import Review
+from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.display.table import level_table, lottery_table
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.reasons import Reason
-from mlmc_torch.multilevel.stats.assessment import assess
+from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.multilevel.stats.assessment import Assessment, assess
 from mlmc_torch.multilevel.stats.ledger import Ledger, add_counts
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -18,6 +22,7 @@ from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 ROUGH_GUESS = (
     "the values and sds are a rough guess, since the run ended before it could bound their bias"
 )
+_UNBOUNDED = (Kind.UNMIXED, Kind.DIVERGENCES, Kind.HEAVY_TAILS)
 _BIASED_SD = (
     "the finest step is long against the equation's fastest time scale, so the sd of a fast "
     "component may be far off, and sd_error does not cover that; to hold it to the tolerance, "
@@ -43,7 +48,7 @@ def summarise(
     state = assess(problem, ledger.with_scramble_noise())
     # The rates are those of single samples, whatever the points.
     rates = (assess(problem, ledger) if ledger.records[-1].scrambles else state).rates
-    shaped, setup, notes = ledger.quantity.shaped, problem.setup, list(problem.setup.notes)
+    notes = []
     if lottery and lottery.is_drawn(ledger):
         found = unbiased_estimate(problem, ledger, state, tolerance, lottery)
         levels = lottery_table(problem, ledger, lottery)
@@ -59,13 +64,47 @@ def summarise(
         # Even points can bring the noise under the rounding of the value itself.
         rounding = ledger.quantity.epsilon / 4 * np.abs(found.value) * (state.sd > 0)
         found = found._replace(std_error=np.maximum(found.std_error, rounding))
-    bias = np.full_like(found.bias, np.inf) if setup.concerns else found.bias
     if ledger.base and method != "single":
         notes.append(f"started from level {ledger.base}: coarser levels are too noisy to pay")
+    if np.isfinite(found.bias).any() and _distorts_sd(problem, ledger, state.sd):
+        notes.append(_BIASED_SD)
+    return _fields(problem, ledger, replace(state, rates=rates), found, levels, notes, reasons)
+
+
+def summarise_chains(
+    problem: Problem, state: ChainState, review: Review, reasons: list[Reason]
+) -> tuple[dict[str, Any], Ledger]:
+    """Return the same for a run of chains, and its ledger of one level."""
+    assessed = assess_chains(state, review)
+    ledger, estimate = assessed.ledger, assessed.estimate
+    # Chains that have not mixed, or a tail without end, leave no bound on the bias.
+    is_bounded = not any(reason.kind in _UNBOUNDED for reason in reasons)
+    found = Estimate(
+        estimate.value, estimate.std_error, estimate.bias + (0 if is_bounded else np.inf)
+    )
+    levels = level_table(problem, ledger)
+    levels.insert(list(levels).index("samples"), "length", state.elapsed - state.dropped)
+    return _fields(
+        problem, ledger, estimate, found, levels, [review.note] if review.note else [], reasons
+    ), ledger
+
+
+def _fields(
+    problem: Problem,
+    ledger: Ledger,
+    state: Assessment,
+    found: Estimate,
+    levels: pd.DataFrame,
+    notes: list[str],
+    reasons: list[Reason],
+) -> dict[str, Any]:
+    shaped, setup, rates = ledger.quantity.shaped, problem.setup, state.rates
+    bias, notes = (
+        np.full_like(found.bias, np.inf) if setup.concerns else found.bias,
+        [*setup.notes, *notes],
+    )
     if reasons and np.isinf(bias).all():
         notes.append(ROUGH_GUESS)
-    elif _distorts_sd(problem, ledger, state.sd):
-        notes.append(_BIASED_SD)
     if state.unseen.any():
         label = ledger.quantity.layout.label(int(state.unseen.argmax()))
         notes.append(f"{label} never varied; its error allows for an event too rare to be seen")

@@ -1,7 +1,7 @@
 """The pilot: the mode, and then the stages that choose coordinates, batch, step and horizon."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -17,7 +17,7 @@ from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.checks import gradient_blind_spots
 from mlmc_torch.bayes.laplace.mode import Mode, find_mode
-from mlmc_torch.bayes.laplace.other_modes import LATE, Landscape, search_modes
+from mlmc_torch.bayes.laplace.other_modes import LATE, OWN_GAUSSIAN, Landscape, search_modes
 from mlmc_torch.bayes.mcmc.gradients import ExactGradient
 from mlmc_torch.bayes.mcmc.samplers import SGLD, PlainSGLD
 from mlmc_torch.multilevel.reasons import Kind, Reason
@@ -29,11 +29,16 @@ _LARGE_MODEL = 128
 
 
 def tune(
-    density: LogDensity, sampler: SGLD, generator: Generator, for_draws: bool = False
+    density: LogDensity,
+    sampler: SGLD,
+    generator: Generator,
+    for_draws: bool = False,
+    watch: Callable[[Tuning], None] = lambda tuning: None,
 ) -> Tuning:
     """Run the pilot. If time runs out, return the best so far, and say so among the concerns.
 
     Draws promise no accuracy, so ``for_draws`` tunes on where an estimate would give up.
+    ``watch`` sees the settings after each stage, and may end the pilot by raising.
     """
     quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
     options = PilotOptions.of(density.dimension, quick)
@@ -54,7 +59,7 @@ def tune(
         return tuning
     try:
         for latest in stages(ensemble, not for_draws):
-            ensemble = latest
+            watch((ensemble := latest).tuning)
         return _judge(ensemble, insist=not for_draws).tuning
     except OutOfTimeError:
         return ensemble.doubted(LATE).tuning
@@ -64,7 +69,7 @@ def _survey(density: LogDensity, generator: Generator, quick: bool) -> Landscape
     """Return the Gaussians that the chains start from."""
     if (own := density.own_reference(generator)) is not None:
         centre = Mode(own, float(density.value(own.mean[None])))
-        return Landscape.unsearched(centre, "a model that supplies its own Gaussian")
+        return Landscape.unsearched(centre, OWN_GAUSSIAN)
     mode = find_mode(density, density.model.start, generator)
     if quick:
         return Landscape.unsearched(mode, f"draws of more than {_LARGE_MODEL} parameters")

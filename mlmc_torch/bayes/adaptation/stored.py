@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
@@ -19,14 +19,33 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.identity import Identity, agree, fingerprint, roughly, spread_points
 from mlmc_torch.runtime.layout import Tree
-from mlmc_torch.runtime.persistence.pilot_log import MismatchError
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.stepping.contraction import Contraction
 
+STAGE = "langevin"
 _MINIBATCHES: dict[str, Any] = {
     "minibatch": gradients.MinibatchGradient,
     "anchored": gradients.AnchoredGradient,
     "controlled": gradients.ControlledGradient,
 }
+
+
+def remembered_tuning(
+    density: LogDensity,
+    sampler: SGLD,
+    generator: Generator,
+    find: Callable[[], Tuning],
+    quantity: Callable[[Any], Tree] | None = None,
+) -> Tuning:
+    """Return ``find()``, or what it gave in the run that is being resumed."""
+    return remembered(
+        STAGE,
+        generator,
+        find,
+        pack_tuning,
+        lambda plain: unpack_tuning(plain, density, sampler),
+        lambda tuning: tuning_facts(tuning, quantity),
+    )
 
 
 def pack_tuning(tuning: Tuning) -> dict[str, Any]:
@@ -41,6 +60,7 @@ def pack_tuning(tuning: Tuning) -> dict[str, Any]:
         "last_state": tuning.last_state,
         "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
         "notes": tuning.notes,
+        "was_chosen": tuning.was_chosen,
         "in_float64": density.model.in_float64,
         "rows_read": density.meter.rows,
     }
@@ -60,6 +80,7 @@ def unpack_tuning(plain: dict[str, Any], density: LogDensity, sampler: SGLD) -> 
         last_state=plain["last_state"],
         concerns=tuple(Reason(Kind[kind], text) for kind, text in plain["concerns"]),
         notes=plain["notes"],
+        was_chosen=plain.get("was_chosen", False),
     )
     density.meter.rows = plain["rows_read"]
     return tuning

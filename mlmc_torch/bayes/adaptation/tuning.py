@@ -34,6 +34,7 @@ class Tuning:
         last_state: The state in which the pilot's chains ended.
         concerns: Reasons not to trust an error bar.
         notes: Other remarks, such as a check that was not run.
+        was_chosen: Whether the library chose this sampler, and so may still change over.
     """
 
     sampler: SGLD
@@ -44,6 +45,7 @@ class Tuning:
     last_state: Tensor | None = None
     concerns: tuple[Reason, ...] = ()
     notes: tuple[str, ...] = ()
+    was_chosen: bool = False
 
     @property
     def reference(self) -> Reference:

@@ -161,6 +161,10 @@ class LogDensity:
             return self._by_halves(x)
         return defined(value), total
 
+    def row_values(self, x: Tensor, rows: Tensor) -> Tensor:
+        """Return the log likelihood of each of ``rows`` at each point, differentiably."""
+        return self._terms(x, self.model.data.take(rows), with_prior=False)[0]
+
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         """Return the gradient of the prior plus each point's own weighted ``rows``, ``(n, s)``."""
         return self._taped(self._batch_gradient)(x, weights, *self.model.data.take(rows))[0]
@@ -187,9 +191,19 @@ class LogDensity:
         except (torch.OutOfMemoryError, torch.linalg.LinAlgError):
             raise
         except RuntimeError:
-            value, gradient = float(self.value(point[None])), self.gradient(point[None])[0].double()
-        ahead, behind = (self.gradient(point + h * directions) for h in (_NUDGE, -_NUDGE))
-        return value, gradient, (ahead - behind).double() / (2 * _NUDGE), False
+            pass
+        return self.by_differences(point, directions)
+
+    def by_differences(
+        self, point: Tensor, directions: Tensor
+    ) -> tuple[float, Tensor, Tensor, bool]:
+        """Return `second_order` from one batch of gradients."""
+        steps = _NUDGE * directions
+        values, slopes = self.value_and_gradient(
+            torch.cat([point[None], point + steps, point - steps])
+        )
+        ahead, behind = slopes[1:].double().chunk(2)
+        return float(values[0]), slopes[0].double(), (ahead - behind) / (2 * _NUDGE), False
 
     def curvature(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor]:
         """Return the value and gradient at ``point``, and the Hessian times each direction.

@@ -25,8 +25,8 @@ def gradient_blind_spots(density: LogDensity, x: Tensor, generator: Generator) -
             "visited. Chains follow gradients and cannot see a wall: declare every bound in "
             "`constraints`"
         ]
-    if breach := _outside_prior(density, x):
-        return [f"the chains left the support of the prior: declare it in `constraints` ({breach})"]
+    if breach := support_breach(density, x):
+        return [breach]
     count = min(_SEGMENTS, len(x) // 2, max(_ROOM // x.shape[1] // _NODES, 2))
     starts, ends = x[:count], x[-count:]
     if _misses_changes(part, starts, ends, values[-count:] - values[:count]):
@@ -40,7 +40,7 @@ def gradient_blind_spots(density: LogDensity, x: Tensor, generator: Generator) -
     return []
 
 
-def _outside_prior(density: LogDensity, x: Tensor) -> str:
+def support_breach(density: LogDensity, x: Tensor) -> str:
     """Let torch.distributions validate the extreme points, since its formulas stay finite there."""
     model = density.model
     try:
@@ -51,7 +51,10 @@ def _outside_prior(density: LogDensity, x: Tensor) -> str:
     except ValueError as error:
         # Other constraints, such as the simplex, can fail by rounding alone.
         if any(bound in str(error) for bound in ("GreaterThan", "LessThan", "Interval")):
-            return str(error).partition(", but")[0]
+            breach = str(error).partition(", but")[0]
+            return (
+                f"the chains left the support of the prior: declare it in `constraints` ({breach})"
+            )
     return ""
 
 

@@ -212,6 +212,34 @@ def _newton(
     return reference, expansion, False
 
 
+def approach(density: LogDensity, start: Tensor, least_gain: float) -> DenseReference | None:
+    """Take Newton steps while each raises the log density by ``least_gain``. None if none does."""
+    reference, reached = DenseReference(start, torch.ones_like(start).diag()), None
+    with suppress(ValueError, torch.linalg.LinAlgError):
+        reference, expansion = _first_expansion(density, reference)
+        for _ in range(_MAX_NEWTON_STEPS):
+            check_deadline()
+            stretch = _whitening(expansion.hessian, start.dtype)[0]
+            step, reached = (
+                expansion.gradient @ stretch,
+                reached and reference.moved(stretch=stretch),
+            )
+            if not (distance := float(step @ step)) > least_gain:
+                break
+            # Differences of a huge gradient need a width in proportion, or they are all rounding.
+            width = max(math.sqrt(distance) / 10, 1.0)
+            reference, here = (
+                reference.moved(stretch=width * stretch),
+                replace(expansion, gradient=width * step),
+            )
+            climbed = _line_search(density, reference, here, step / width)
+            if climbed is None or climbed[1].value < expansion.value + least_gain:
+                break
+            reached = reference = climbed[0]
+            expansion = climbed[1]
+    return reached
+
+
 def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseReference | None:
     """Approach the mode by BFGS from a subset's curvature, since a Hessian costs many gradients.
 

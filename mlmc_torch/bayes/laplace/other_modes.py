@@ -1,8 +1,11 @@
 """Look for modes besides the first, which chains started there would never visit."""
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +18,8 @@ from mlmc_torch.bayes.laplace.mode_checks import NoModeError
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 from mlmc_torch.runtime.streams import normal
+
+Screen: TypeAlias = Callable[[Tensor], Tensor]
 
 _SEARCH_ROWS = 512
 _STARTS_PER_SCALE = 6
@@ -31,10 +36,10 @@ _NEGLIGIBLE = 1e-3
 # Chains cross a valley deeper than this, in log density, too rarely to weigh its two sides.
 _IMPASSABLE = 4.0
 
+OWN_GAUSSIAN = "a model that supplies its own Gaussian"
 LATE = Reason(
     Kind.OUT_OF_TIME,
-    "max_seconds passed during the pilot, so the values and sds are only a rough guess, from a "
-    "Gaussian at the best point found",
+    "max_seconds passed during the pilot, so the values and sds are only a rough guess",
 )
 
 
@@ -65,30 +70,44 @@ class Landscape:
             return (LATE,)
         several = (
             f"the posterior has several modes ({len(self.modes)} found), with a valley of "
-            f"{self.valley:.3g} in log density between them, so coupled chains do not contract "
-            "and the value describes one mode alone. If the modes mirror each other, remove the "
-            "symmetry with a constraint"
+            f"{self.valley:.3g} in log density between them. Chains seldom cross it, and coupled "
+            "ones do not contract, so the value describes one mode alone. If the modes mirror each "
+            "other, remove the symmetry with a constraint"
         )
         texts = self.doubts if self.valley <= _IMPASSABLE else (several,)
         return tuple(Reason(Kind.MASS_ELSEWHERE, text) for text in texts)
 
 
-def search_modes(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
-    """Climb from scattered starts, and keep the distinct modes that hold any mass."""
+def search_modes(
+    density: LogDensity, first: Mode, generator: Generator, screen: Screen | None = None
+) -> Landscape:
+    """Climb from scattered starts, and keep the distinct modes that hold any mass.
+
+    ``screen`` gets the summits that lie behind a valley, and says which are worth a look.
+    """
     if density.concave or first.rough:
         return Landscape([first], late=first.rough)
     try:
-        return _search(density.in_float64() if first.in_float64 else density, first, generator)
+        return _search(
+            density.in_float64() if first.in_float64 else density, first, generator, screen
+        )
     except OutOfTimeError:
         return Landscape([first], late=True)
 
 
-def _search(density: LogDensity, first: Mode, generator: Generator) -> Landscape:
+def _search(
+    density: LogDensity, first: Mode, generator: Generator, screen: Screen | None
+) -> Landscape:
     if not isinstance(first.reference, DenseReference):
         return Landscape.unsearched(first, f"more than {MAX_DENSE:,} parameters")
     part = density.subset(_SEARCH_ROWS, generator)
     ends = _summits(density, part, first, _STARTS_PER_SCALE, generator)
+    if screen and len(ends) and len(ends := ends[valleys(part, first.reference.mean, ends) > 0.5]):
+        ends = ends[screen(ends)]
     modes = _examine(density, part, [first], ends, generator)
+    if screen and len(modes) > 1:
+        apart = screen(torch.stack([mode.reference.mean for mode in modes[1:]])).tolist()
+        modes = [first, *itertools.compress(modes[1:], apart)]
     landscape = _weigh(density, modes)
     if len(modes) >= _RUGGED and not landscape.concerns:
         landscape = _search_widely(density, part, modes, generator)
@@ -116,7 +135,7 @@ def _search_widely(
     modes = sorted(modes, key=_log_mass, reverse=True)
     ends = _summits(density, part, modes[0], count, generator)[:_MANY_STARTS]
     landscape = _weigh(density, _examine(density, part, modes, ends, generator))
-    if (_valleys(part, landscape.modes[0].reference.mean, ends) <= 0.5).sum() >= _WITNESSES:
+    if (valleys(part, landscape.modes[0].reference.mean, ends) <= 0.5).sum() >= _WITNESSES:
         return landscape
     doubt = (
         "the posterior has many modes, and the heaviest that was found is so hard to find that a "
@@ -141,7 +160,7 @@ def _examine(
     first, modes, known = modes[0].reference, list(modes), modes[0].reference.mean
     for _ in range(_CANDIDATES):
         if len(ends):
-            ends = ends[_valleys(part, known, ends) > 0.5]
+            ends = ends[valleys(part, known, ends) > 0.5]
         if not len(ends):
             break
         known, ends = ends[0], ends[1:]
@@ -186,7 +205,7 @@ def _ascend(density: LogDensity, x: Tensor, steps: Tensor) -> Tensor:
     return x
 
 
-def _valleys(density: LogDensity, origin: Tensor, ends: Tensor) -> Tensor:
+def valleys(density: LogDensity, origin: Tensor, ends: Tensor) -> Tensor:
     """Return the depth of the deepest dip on the segment from ``origin`` to each of ``ends``."""
     shares = torch.linspace(0, 1, _SEGMENT_POINTS).to(origin)[:, None]
     points = torch.lerp(origin, ends[:, None], shares)
@@ -217,4 +236,4 @@ def _weigh(density: LogDensity, modes: list[Mode]) -> Landscape:
     if not rest:
         return Landscape([main])
     peaks = torch.stack([mode.reference.mean for mode in rest])
-    return Landscape([main, *rest], float(_valleys(density, main.reference.mean, peaks).max()))
+    return Landscape([main, *rest], float(valleys(density, main.reference.mean, peaks).max()))

@@ -73,7 +73,7 @@ class PlainSGLD(SGLD):
 
 
 class KineticSGLD(SGLD):
-    """`SGLD` with a velocity, stepped by a UBU splitting. This is the default sampler.
+    """`SGLD` with a velocity, stepped by a UBU splitting. This is the default on big data.
 
     With exact gradients it is of second order, and it takes longer steps where the posterior is
     far from Gaussian. ``friction`` is in whitened time, where 2 damps the Gaussian critically.
@@ -97,14 +97,3 @@ class KineticSGLD(SGLD):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, friction={self.friction}"
-
-
-def resolve_sampler(sampler: SGLD | None) -> SGLD:
-    """Return the sampler given, or the default."""
-    if sampler is None:
-        return KineticSGLD()
-    if not isinstance(sampler, SGLD):
-        raise TypeError(
-            f"sampler must be SGLD(...), KineticSGLD(...) or SGLD.plain(...), got {sampler!r}"
-        )
-    return sampler

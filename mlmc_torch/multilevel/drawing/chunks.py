@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mlmc_torch.multilevel.choice import Choosing, Setback
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
@@ -73,8 +74,10 @@ class Sampler:
     memory: MemoryGauge = field(default_factory=MemoryGauge)
 
     @classmethod
-    def prepare(cls, problem: Problem, seed: int) -> "Sampler":
-        """Run the problem's pilot."""
+    def prepare(
+        cls, problem: Problem, seed: int, chooses: bool = False, setback: Setback | None = None
+    ) -> "Sampler":
+        """Run the problem's pilot. One that ``chooses`` may come back as chains."""
         if not isinstance(problem, Problem):
             raise TypeError(
                 "problem must be a Problem, such as PosteriorExpectation(posterior, quantity) "
@@ -82,7 +85,10 @@ class Sampler:
             )
         require_float64(torch.device(problem.device))
         streams = Streams(seed)
-        prepared = problem.prepare(streams.branch(_PILOT_STREAMS))
+        if chooses and isinstance(problem, Choosing):
+            prepared = problem._prepare_cheapest(streams.branch(_PILOT_STREAMS), setback)
+        else:
+            prepared = problem.prepare(streams.branch(_PILOT_STREAMS))
         return cls(prepared, streams.branch(_LEVEL_STREAMS), problem.thread_safe)
 
     def after_divergence(self, wasted: float) -> "Sampler | None":
@@ -101,11 +107,11 @@ class Sampler:
                 chunk = chunk._replace(samples=chunk.samples // 2)
         return self._opened(sample, chunk)
 
-    def guess_ledger(self, late: OutOfTimeError) -> Ledger:
+    def guess_ledger(self, late: OutOfTimeError | None = None) -> Ledger:
         """Return a ledger of the problem's rough guess. If it has none, raise ``late``."""
         guess = self.problem._rough_guess(self.streams.generator(self.problem.device, 0, 0))
         if guess is None:
-            raise late
+            raise late or TypeError("this problem has no values but those of its levels")
         first = guess.fine[0] if isinstance(guess.fine, tuple) else guess.fine
         samples = len(next(iter(leaves(first, "the quantity").values())))
         return self._opened(guess, Request(0, samples, coupled=False))

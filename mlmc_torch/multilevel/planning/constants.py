@@ -21,8 +21,8 @@ _OWN_ROUNDINGS = 2
 _STAND_IN = 2.0
 
 
-def without_constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> Ledger:
-    """Return a ledger to plan by, in which constants are exact and so ask for no work."""
+def constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> NDArray[np.bool_]:
+    """Return the components that ask for no work. If all would, the planner judges them as ever."""
     quantity, records = ledger.quantity, ledger.records
     value = records[-1].fine.mean
     rounding = np.fmax(_OWN_ROUNDINGS * quantity.epsilon * np.abs(value), 4 * quantity.rounding)
@@ -37,11 +37,15 @@ def without_constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) ->
         doubt = np.where(is_indicator, UNSEEN_EVENTS / ledger.samples, rounding)
         is_met = tolerance.error(doubt, 0 * doubt) <= tolerance.bound(value, 0 * value)
         constant &= is_met | ((np.abs(value) <= moves) & (not tolerance.atol))
-    if constant.all() or not constant.any():
+    return constant & ~constant.all()
+
+
+def without_constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> Ledger:
+    """Return a ledger to plan by, in which the `constants` are exact."""
+    if not (constant := constants(problem, ledger, tolerance)).any():
         return ledger
-    return Ledger(
-        _exact(quantity, constant), [_flattened(r, constant) for r in records], ledger.base
-    )
+    records = [_flattened(record, constant) for record in ledger.records]
+    return Ledger(_exact(ledger.quantity, constant), records, ledger.base)
 
 
 def _exact(quantity: QuantityInfo, constant: NDArray[np.bool_]) -> QuantityInfo:

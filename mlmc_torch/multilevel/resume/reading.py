@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.multilevel.chains.problem import Review
+from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.resume.state import State
 from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo
-from mlmc_torch.multilevel.summary import summarise
+from mlmc_torch.multilevel.summary import summarise, summarise_chains
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.persistence.archive import Contents
@@ -47,12 +49,21 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
     )
     discrete = np.zeros(len(centre), bool)
     quantity = QuantityInfo(problem.layout, problem.dtype, problem.device, centre, discrete)
-    state = State(Ledger(quantity, [])).resumed(contents, tolerance)
     text = "this was read from a checkpoint, without the problem and the checks that need it"
     if "traits" not in header:
         text += "; its format leaves out any bias that the problem declared, as of a finite horizon"
     identity, reasons = header["identity"], [Reason(Kind.CONCERN, text)]
-    fields = summarise(problem, state.ledger, state.lottery, tolerance, identity["method"], reasons)
+    if "chains" in header:
+        chains, review = (
+            ChainState.unpack(contents, quantity, tolerance),
+            header["chains"]["review"],
+        )
+        fields, _ = summarise_chains(problem, chains, Review(**review), reasons)
+    else:
+        state = State(Ledger(quantity, [])).resumed(contents, tolerance)
+        fields = summarise(
+            problem, state.ledger, state.lottery, tolerance, identity["method"], reasons
+        )
     return fields | {"seed": identity["seed"], "seconds": 0.0}
 
 

@@ -213,6 +213,10 @@ class Checkpoint:
             self.refuse("problem")
         self.stored, self._superseded = None, True
 
+    def start_over(self) -> None:
+        """Let the run's next pilot and state take the place of those so far."""
+        self.stored, self._latest, self.log = None, None, PilotLog()
+
     def require_room(self, size: int) -> None:
         """Refuse a disk that cannot hold a file of ``size`` bytes beside its next version."""
         if not self.path:

@@ -117,6 +117,11 @@ def resumes_legacy_file() -> bool:
     return bool((log := _LOG.get()) and log.legacy)
 
 
+def is_logged(name: str) -> bool:
+    """Whether the next stage of this name will be recalled."""
+    return bool((log := _LOG.get()) and f"{name}/{log._calls[name]}" in log.entries)
+
+
 def remembered(
     name: str,
     generator: Generator,

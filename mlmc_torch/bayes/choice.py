@@ -1,0 +1,151 @@
+"""Choose between multilevel Langevin chains and HMC, by counted cost.
+
+Multilevel chains pay where a minibatch is far cheaper than all rows, and the posterior is near its
+reference Gaussian. HMC reads every row in each step, but needs fewer steps, and no such shape.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch import Generator
+
+from mlmc_torch.bayes.adaptation.batching import STEP_OVERHEAD
+from mlmc_torch.bayes.adaptation.pilot import tune
+from mlmc_torch.bayes.adaptation.stored import STAGE as LANGEVIN_STAGE
+from mlmc_torch.bayes.adaptation.stored import remembered_tuning
+from mlmc_torch.bayes.adaptation.tuning import Tuning
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.hmc.sampler import HMC
+from mlmc_torch.bayes.hmc.stored import STAGE as HMC_STAGE
+from mlmc_torch.bayes.hmc.stored import warmed_up
+from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.laplace.mode_checks import NoModeError
+from mlmc_torch.bayes.mcmc.samplers import SGLD, KineticSGLD
+from mlmc_torch.bayes.model.quantity import Quantity
+from mlmc_torch.multilevel.choice import Outlook, Setback
+from mlmc_torch.multilevel.reasons import Kind
+from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_file
+
+# An exact gradient of this many rows costs 8 steps on the smallest minibatch, which is about the
+# factor by which HMC needs fewer steps.
+_FEW_ROWS = 4096
+# A coarsest step this short shows a posterior far from Gaussian, without minibatches and with them.
+_SHORT_STEP, _SHORT_MINIBATCH_STEP = 0.25, 0.0625
+# HMC's gradients: for its warm-up and first draws, and for each effective draw at a step of 1.
+_FIXED_GRADIENTS, _GRADIENTS_PER_DRAW = 15_000, 6.0
+# Levels give way once they would take this many times HMC's work. Heavy tails understate theirs.
+_MARGIN, _HEAVY_KURTOSIS = 3.0, 30.0
+_CAUSES = {
+    Kind.NO_CONTRACTION: "coupled Langevin chains do not contract on this posterior",
+    Kind.BLIND_GRADIENT: "Langevin chains cannot see this posterior's walls or jumps",
+}
+
+
+class _GiveWayError(Exception):
+    """The multilevel pilot has found that HMC will do better. Its argument says why."""
+
+
+def resolve_sampler(sampler: SGLD | HMC | None) -> SGLD | HMC:
+    """Return the sampler given, or the default multilevel one."""
+    if sampler is None:
+        return KineticSGLD()
+    if not isinstance(sampler, SGLD | HMC):
+        raise TypeError(
+            "sampler must be HMC(...), SGLD(...), KineticSGLD(...) or SGLD.plain(...), "
+            f"got {sampler!r}"
+        )
+    return sampler
+
+
+def cheapest(
+    density: LogDensity,
+    langevin: SGLD,
+    generator: Callable[[], Generator],
+    *,
+    quantity: Quantity | None = None,
+    setback: Setback | None = None,
+    draws_from: int | None = None,
+) -> Tuning | HMCTuning:
+    """Tune whichever sampler suits the posterior, and note why.
+
+    ``draws_from`` is a number of chains, if those are for draws and not for an estimate.
+    """
+    cause = setback.cause if setback else _cause_at_sight(density)
+    # A stored run goes on with the sampler that it began with.
+    if resumes_legacy_file() or is_logged(LANGEVIN_STAGE):
+        cause = None
+    if cause is None and not is_logged(HMC_STAGE):
+        try:
+            return _multilevel(density, langevin, generator(), quantity, draws_from is not None)
+        except _GiveWayError as error:
+            (cause,) = error.args
+    if setback:
+        density.meter.rows += setback.cost / density.sweep_cost * density.rows
+    notes = (f"HMC was chosen, since {cause}",)
+    return warmed_up(
+        density, HMC(), generator(), quantity=quantity, notes=notes, fewest=draws_from or 1
+    )
+
+
+def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
+    """Say why levels under way should give way to HMC, if they should."""
+    gradients = _FIXED_GRADIENTS + outlook.draws * _GRADIENTS_PER_DRAW / tuning.step_size
+    rival = gradients * (STEP_OVERHEAD + tuning.gradient.density.sweep_cost)
+    is_heavy = outlook.kurtosis > _HEAVY_KURTOSIS
+    if any(
+        reason.kind in (Kind.HEAVY_TAILS, Kind.BIAS, Kind.TELESCOPING) for reason in outlook.reasons
+    ):
+        return Setback("the multilevel corrections did not settle", outlook.spent)
+    if max(outlook.remaining, outlook.spent / 2) > rival * (1 if is_heavy else _MARGIN):
+        finding = f"have heavy tails (kurtosis {outlook.kurtosis:.0f})" if is_heavy else "are large"
+        return Setback(f"the multilevel corrections {finding}, and would cost more", outlook.spent)
+    return None
+
+
+def _cause_at_sight(density: LogDensity) -> str | None:
+    if density.rows > _FEW_ROWS and density.model.divisible:
+        return None
+    if density.model.divisible:
+        return f"minibatches gain nothing on {density.rows:,} rows"
+    return "this model cannot be evaluated on minibatches"
+
+
+def _multilevel(
+    density: LogDensity,
+    sampler: SGLD,
+    generator: Generator,
+    quantity: Quantity | None,
+    for_draws: bool,
+) -> Tuning:
+    """Run the multilevel pilot, for as long as its findings favour it."""
+    is_free = not resumes_legacy_file()
+
+    def watch(tuning: Tuning) -> None:
+        for concern in tuning.concerns:
+            if concern.kind in _CAUSES:
+                raise _GiveWayError(_CAUSES[concern.kind])
+        if tuning.step_size <= (
+            _SHORT_MINIBATCH_STEP if tuning.gradient.batch_size else _SHORT_STEP
+        ):
+            raise _GiveWayError("the posterior is far from Gaussian")
+
+    def find() -> Tuning:
+        if not is_free:
+            return tune(density, sampler, generator, for_draws)
+        try:
+            tuning = tune(density, sampler, generator, for_draws, watch)
+        except NoModeError as error:
+            raise _GiveWayError("no mode was found for Langevin chains to start from") from error
+        except DivergenceError as error:
+            raise _GiveWayError("Langevin chains diverged") from error
+        watch(tuning)
+        saving = (
+            "minibatches make its steps cheap"
+            if tuning.gradient.batch_size
+            else "few of its steps are needed"
+        )
+        note = f"SGLD was chosen, since the posterior is near enough to Gaussian, and {saving}"
+        return replace(tuning, notes=(*tuning.notes, note), was_chosen=True)
+
+    return remembered_tuning(density, sampler, generator, find, quantity)

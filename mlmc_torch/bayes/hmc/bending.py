@@ -1,0 +1,123 @@
+"""The stage that moves the chains to nonlinear coordinates, where those are nearer Gaussian.
+
+In a funnel, a scale is far narrower given its effects than it is overall. The product of its
+variance and that of its gradient measures this. It is 1 at best, and a good map brings it there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
+from mlmc_torch.bayes.coordinates.scales import ScaleCoordinates
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.multipliers import Multipliers, find_products
+from mlmc_torch.bayes.density.transformed import TransformedDensity
+from mlmc_torch.bayes.hmc.ensemble import Ensemble
+from mlmc_torch.bayes.hmc.kernel import Kernel
+from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
+
+_MAX_POINTS = 1024
+# A Gaussian's whitened gradient is −z. A remainder with less variance than this is no funnel.
+_NEARLY_GAUSSIAN = 0.25
+# New coordinates must take this share off the scales' products, and add no more to the effects'.
+_WORTHWHILE = 0.3
+
+
+class _Option(NamedTuple):
+    """The draws and their gradients in new coordinates, and the parameters that act as scales."""
+
+    density: TransformedDensity
+    u: Tensor
+    gradients: Tensor
+    scales: Tensor
+    effects: Tensor
+
+
+def bend(ensemble: Ensemble, generator: Generator) -> Ensemble | None:
+    """Return the ensemble in `ScaleCoordinates` fitted to its draws, if that is a clear gain."""
+    kernel, n = ensemble.kernel, len(ensemble.state.z)
+    draws = ensemble.draws.take(slice(-max(_MAX_POINTS // n, 2) * n, None))
+    if kernel.density.concave or (draws.z + draws.gradient).var(0).max() < _NEARLY_GAUSSIAN:
+        return None
+    points, slopes = kernel.reference(draws.z), kernel.reference.unpull(draws.gradient)
+    before, (base, x) = _products(points, slopes), unbent(kernel.density, points)
+    if base is not kernel.density:
+        slopes = torch.cat([base.value_and_gradient(part)[1] for part in x.split(n)])
+    if not slopes.isfinite().all():
+        return None
+
+    def gain(option: _Option) -> float:
+        after, scales, effects = (
+            _products(option.u, option.gradients),
+            option.scales,
+            option.effects,
+        )
+        spares_effects = after[effects].sum() < (1 + _WORTHWHILE) * before[effects].sum()
+        fall = before[scales].sum() - after[scales].sum()
+        # Where there are many scales, the few that are worst set the step.
+        is_clear = fall > _WORTHWHILE * before[scales].topk(min(len(scales), 4)).values.sum()
+        return float(fall) if spares_effects and is_clear else 0.0
+
+    best = max(_options(base, x, slopes, generator), key=gain, default=None)
+    return _moved(ensemble, best) if best and gain(best) else None
+
+
+def bent_by(density: LogDensity) -> ScaleCoordinates | None:
+    """Return the coordinates that `bend` gave the density, if any."""
+    coordinates = density.coordinates if isinstance(density, TransformedDensity) else None
+    return coordinates if isinstance(coordinates, ScaleCoordinates) else None
+
+
+def unbent(density: LogDensity, u: Tensor) -> tuple[LogDensity, Tensor]:
+    """Return the density and the points as they were before `bend`."""
+    if isinstance(density, TransformedDensity) and (coordinates := bent_by(density)):
+        return density.base, coordinates.forward(u)[0]
+    return density, u
+
+
+def _options(
+    base: LogDensity, x: Tensor, slopes: Tensor, generator: Generator
+) -> Iterator[_Option]:
+    """Fit the scales that the draws show, and those by which the likelihood multiplies."""
+
+    def option(coordinates: ScaleCoordinates, scales: Tensor) -> _Option:
+        density, u = TransformedDensity(base, coordinates), coordinates.inverse(x)
+        return _Option(density, u, density.pull(u, slopes), scales, coordinates.effects)
+
+    if found := fit_scales(x, slopes):
+        yield option(found, found.scales.unique())
+    if not (products := find_products(base, x[0], generator)):
+        return
+    if all(len(scales) == 1 for _, scales in products):
+        effects = torch.cat([effects for effects, _ in products])
+        scales = torch.cat([scale.expand_as(effects) for effects, scale in products])
+        if found := fit_scales(x, slopes, (effects, scales, x)):
+            yield option(found, found.scales.unique())
+    elif computed := Multipliers.of(base, products, x, generator):
+        own = torch.arange(len(computed.effects), device=x.device)
+        if found := fit_scales(x, slopes, (computed.effects, own, computed(x))):
+            yield option(replace(found, log_scales=computed), computed.governs.nonzero()[:, 0])
+
+
+def _products(x: Tensor, gradients: Tensor) -> Tensor:
+    return (x.double().var(0) * gradients.double().var(0)).nan_to_num(torch.inf)
+
+
+def _moved(ensemble: Ensemble, option: _Option) -> Ensemble | None:
+    old, reference = ensemble.kernel, unit_reference(option.u.mean(0))
+    # One fit changes a width by a limited factor.
+    for _ in range(3):
+        reference = fit_metric(
+            reference, reference.whiten(option.u), reference.pull(option.gradients)
+        )
+    step_size = max(old.step_size, min(old.density.dimension**-0.25, 0.8))
+    kernel = Kernel(option.density, reference, step_size, old.steps)
+    positions = option.density.coordinates.inverse(unbent(old.density, ensemble.positions)[1])
+    state = kernel.at(reference.whiten(positions))
+    if not state.value.isfinite().all():
+        return None
+    return replace(ensemble, kernel=kernel, state=state, draws=state)

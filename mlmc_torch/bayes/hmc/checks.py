@@ -1,0 +1,76 @@
+"""What an accept step cannot mend: infinite mass, an undeclared support, and coarse rounding."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Generator
+
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.checks import gradient_blind_spots, support_breach
+from mlmc_torch.bayes.density.rounding import precise_enough
+from mlmc_torch.bayes.hmc.bending import unbent
+from mlmc_torch.bayes.hmc.ensemble import Ensemble
+from mlmc_torch.bayes.laplace.mode import find_mode
+from mlmc_torch.bayes.model.vectorise import FAILURES
+from mlmc_torch.multilevel.reasons import Kind, Reason
+
+# A position's rounding may change the log density by this much.
+_RESOLUTION = 0.05
+# Chains that have not settled are running away if they have spread over this many times the
+# width that their gradients imply.
+_RUNAWAY = 300.0
+_VISITED = 256
+
+
+def in_float64_if_needed(ensemble: Ensemble) -> Ensemble | None:
+    """Return the ensemble computed in float64, if float32 makes false noise or walls."""
+    kernel, z = ensemble.kernel, ensemble.state.z
+    density = kernel.density
+    if density.concave or density.epsilon < torch.finfo(torch.float32).eps:
+        return None
+    wide = precise_enough(density, ensemble.positions)
+    if wide is density and not ensemble.is_smooth:
+        # A factorisation that fails by rounding would cut the posterior off.
+        outer = kernel.reference(
+            torch.cat([z.mean(0).lerp(z, stretch) for stretch in (1.5, 2.0, 3.0)])
+        )
+        with suppress(*FAILURES):
+            if (
+                density.in_float64().value(outer).isfinite() > density.value(outer).isfinite()
+            ).any():
+                wide = density.in_float64()
+    if wide is density:
+        return None
+    kernel = replace(kernel, density=wide)
+    state = kernel.at(z)
+    return replace(ensemble, kernel=kernel, state=state, draws=state)
+
+
+def require_finite_mass(ensemble: Ensemble, density: LogDensity, generator: Generator) -> None:
+    """Where the chains have run away, let the search for a mode say why.
+
+    Raises:
+        ValueError: The posterior is improper, or too narrow for its floating type.
+    """
+    x = ensemble.positions.double()
+    force = (
+        ensemble.kernel.reference.unpull(ensemble.state.gradient).double().abs().median(0).values
+    )
+    rounding = torch.finfo(ensemble.state.z.dtype).eps * x.abs().median(0).values * force
+    is_tight = (force > 0).all() and (x.std(0) * force).max() < _RUNAWAY and x.abs().max() < 1e6
+    if not (rounding.max() < _RESOLUTION and (ensemble.settled or is_tight)):
+        find_mode(density, density.model.start, generator)
+
+
+def check(ensemble: Ensemble, generator: Generator) -> Ensemble:
+    """Return the ensemble with what is wrong with the model, and whether its score has mean 0."""
+    draws = ensemble.draws.z[-_VISITED:]
+    density, x = unbent(ensemble.kernel.density, ensemble.kernel.reference(draws))
+    if density.concave or ensemble.concerns:
+        return ensemble
+    if breach := support_breach(density, x):
+        return replace(ensemble, concerns=(Reason(Kind.BLIND_GRADIENT, breach),), is_smooth=False)
+    if ensemble.is_smooth and gradient_blind_spots(density, x, generator):
+        return replace(ensemble, is_smooth=False)
+    return ensemble

@@ -1,0 +1,60 @@
+"""The tuning values of Hamiltonian Monte Carlo. Steps and times are in whitened units."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KernelOptions:
+    """How transitions vary, and what counts as a divergence."""
+
+    # This share of transitions takes a step of down to 2^−deepest, which enters narrow regions.
+    shortened: float = 0.125
+    deepest: float = 4.0
+    # A step this much shorter than the tuned one should be stable everywhere.
+    short: float = 0.25
+    divergent_energy: float = 1000.0
+    max_steps: int = 256
+
+
+@dataclass(frozen=True)
+class ClimbOptions:
+    """How the chains get from ``init`` to the posterior's mass."""
+
+    max_steps: int = 300
+    # The chains' first steps range from 1 down to this, and less where the density is steep.
+    least_step: float = 1e-2
+    longest_step: float = 1.4
+    # Newton's method goes first, while a step gains this much log density for each parameter. The
+    # neck of a funnel, which it must not follow, has less to offer.
+    newton_gain: float = 50.0
+    # A chain this many robust standard deviations of log density below the others is replaced.
+    straggling: float = 6.0
+
+
+@dataclass(frozen=True)
+class SettleOptions:
+    """How the kernel is tuned, in rounds that grow until one changes nothing."""
+
+    max_rounds: int = 24
+    # No round begins after this many gradient calls.
+    max_calls: int = 2**14
+    # The median energy error aimed at, which accepts about 85% of the proposals.
+    energy_error: float = 0.25
+    # The shares of transitions that may have an energy error above ``large_error``, and diverge.
+    large_error: float = 4.0
+    large_share: float = 0.02
+    divergent_share: float = 0.002
+    # The share of trajectories that may end in a wall.
+    walled_share: float = 0.5
+    longest_step: float = 1.1
+    # Rare large errors shorten the step by at most this factor.
+    most_caution: float = 8.0
+    # Chains have forgotten a round's start once no coordinate is more correlated with it.
+    memory: float = 0.35
+    # A refit gives the present metric the weight of this many draws for each parameter.
+    inertia: float = 1.0
+    # Draws kept from one round, to fit coordinates and control variates.
+    draws: int = 4096
+
+
+KERNEL, CLIMB, SETTLE = KernelOptions(), ClimbOptions(), SettleOptions()

@@ -1,0 +1,139 @@
+"""A posterior expectation by warmed-up Hamiltonian chains, as a problem for the driver."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.hmc.controls import ScoreControls
+from mlmc_torch.bayes.hmc.ensemble import joined
+from mlmc_torch.bayes.hmc.kernel import Facts, State
+from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.model.quantity import Quantity, evaluate
+from mlmc_torch.multilevel.chains.assessment import FAR
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
+from mlmc_torch.multilevel.problem import Setup, survey_points
+from mlmc_torch.runtime.layout import Layout, Tree, leaves
+
+_MONITORED = 64
+# Chains that have not mixed are given up after this many gradient calls, or this many transitions.
+_PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
+# Where the tuned step diverges, the short ones take about this many transitions to get in and out.
+_SLOW_ENTRY = 30
+_WALL = (
+    "{:.2g}% of the proposals ended where the log density is −∞ or NaN, which counts as impossible"
+)
+
+
+class HMCProblem(ChainProblem):
+    """The chains of a `HMCTuning`, with the score as a control variate where that is valid."""
+
+    sharpens_sd = True
+    divergence_remedy = "The quantity must be finite wherever the posterior has mass."
+
+    def __init__(
+        self, tuning: HMCTuning, quantity: Quantity | None, controls: ScoreControls | None
+    ) -> None:
+        self.tuning, self.quantity, self.controls = tuning, quantity, controls
+        self.kernel = kernel = tuning.kernel
+        self.device, self.size = tuning.state.z.device, len(tuning.state.z)
+        self.group = tuning.group
+        self.patience = max(_PATIENT_CALLS // (kernel.steps + 1), _LEAST_PATIENCE)
+        self._stride = math.ceil(kernel.density.dimension / _MONITORED)
+        cost = tuning.passes * kernel.density.sweep_cost
+        concerns = tuple(concern.text for concern in tuning.concerns)
+        self.setup = Setup(tuning.settings, tuning.notes, concerns, cost, {"passes": tuning.passes})
+
+    @classmethod
+    def fitted(cls, tuning: HMCTuning, quantity: Quantity | None) -> "HMCProblem":
+        """Return the problem with controls fitted to the warm-up's last draws."""
+        if (draws := tuning.smooth_draws) is None:
+            return cls(tuning, quantity, None)
+        named = leaves(evaluate(quantity, tuning.parameters(draws.z)), "the quantity")
+        doubles = {name: leaf.double() for name, leaf in named.items()}
+        values = Layout.of(named, 1).flatten(doubles, (len(draws.z),))
+        return cls(tuning, quantity, ScoreControls.fit(draws.z, draws.gradient, values))
+
+    def first_chains(self) -> Chains:
+        return self.tuning.state._asdict()
+
+    def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
+        kernel, state, states, records = self.kernel, State(**chains), [], []
+        lengths = [kernel.length(elapsed + number) for number in range(transitions)]
+        for steps in lengths:
+            state, facts = kernel.transition(state, steps, generator)
+            states.append(state)
+            records.append(facts)
+        draws, n = joined(states or [state]), len(state.z)
+        values = evaluate(self.quantity, self.tuning.parameters(draws.z))
+        controls = None
+        if self.controls is not None:
+            controls = self.controls(draws.z, draws.gradient).unflatten(1, (-1, n))
+        gradients, density = n * sum(lengths), kernel.density
+        counts = {"passes": gradients * density.sweep_rows / density.rows, **_tally(records)}
+        monitors = self._monitors(draws).unflatten(0, (-1, n))
+        cost = gradients * self.tuning.gradient_cost
+        return Leg(state._asdict(), values, monitors, controls, cost, counts)
+
+    def monitor_label(self, monitor: int) -> str:
+        count = math.ceil(self.kernel.density.dimension / self._stride)
+        if monitor >= 2 * count:
+            return "the log density"
+        label = self.kernel.density.model.space.layout.label(
+            monitor % count * self._stride, "params"
+        )
+        return label if monitor < count else f"the spread of {label}"
+
+    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
+        """Take the share of divergent transitions for the mass that the chains may be missing."""
+        if not elapsed:
+            return Review()
+        divergences, total = counts["divergences"], counts["transitions"]
+        short, tries = counts["short_divergences"], max(counts["short_transitions"], 1)
+        text = (
+            f"{divergences:,.0f} of {total:,.0f} transitions diverged, {short:,.0f} of them at a "
+            "quarter of the step or less, so the chains may miss a narrow region such as the neck "
+            "of a funnel. Reparametrise the model, narrow the priors of its scales, use float64, "
+            "or lower HMC's step_size"
+        )
+        return Review(
+            bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
+            lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
+            cause=text,
+            # The score has mean zero only if the density falls to zero at its edges.
+            trusts_controls=not counts["wall_hits"],
+            note=_WALL.format(100 * counts["wall_hits"] / total) if counts["wall_hits"] else "",
+        )
+
+    def runs_on_threads(self, level: int, n: int) -> bool:
+        return self.group < self.size and self.kernel.density.concave
+
+    def _surveyed(self, generator: Generator) -> tuple[Tree, Tree, Tree]:
+        points = map(self.tuning.parameters, survey_points(self.kernel.reference.mean, generator))
+        typical, nudged, far = (evaluate(self.quantity, params) for params in points)
+        return typical, nudged, far
+
+    def describe(self, level: int) -> Mapping[str, float]:
+        return {"step_size": self.kernel.step_size}
+
+    def _monitors(self, draws: State) -> Tensor:
+        offsets = self.kernel.reference.push(draws.z)[:, :: self._stride].double()
+        return torch.column_stack(
+            [offsets, offsets.abs(), draws.value - self.tuning.state.value[0]]
+        )
+
+
+def _tally(records: list[Facts]) -> dict[str, float]:
+    if not records:
+        return {}
+    facts = Facts(*map(torch.cat, zip(*records, strict=True)))
+    events = {
+        "accepted": facts.accepted,
+        "divergences": facts.diverged,
+        "short_transitions": facts.short,
+        "short_divergences": facts.diverged & facts.short,
+        "wall_hits": facts.walled,
+    }
+    totals = torch.stack(list(events.values())).sum(1).tolist()
+    return {"transitions": len(facts.short), **dict(zip(events, totals, strict=True))}

@@ -1,0 +1,142 @@
+"""The second stage of the warm-up: rounds of transitions that tune the kernel across the chains."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.coordinates.affine import Reference
+from mlmc_torch.bayes.hmc.bending import bend
+from mlmc_torch.bayes.hmc.climb import without_stragglers
+from mlmc_torch.bayes.hmc.ensemble import Ensemble, Stage, joined
+from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State, energy_error
+from mlmc_torch.bayes.hmc.metric import fit_metric
+from mlmc_torch.bayes.hmc.options import KERNEL, SETTLE
+
+
+def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = None) -> Stage:
+    """Yield the ensemble after each round, until the chains forget one and their law stays put.
+
+    The last round's kernel is kept as it was, but for a last small change of its step.
+    """
+    n, d = ensemble.state.z.shape
+    first = step_size or min(1.3 * d**-0.25, 0.9)
+    ensemble = replace(ensemble, kernel=replace(ensemble.kernel, step_size=first))
+    length, caution, budget = 3.0, 1.0, ensemble.calls + SETTLE.max_calls
+    for number in range(SETTLE.max_rounds):
+        start = ensemble.state
+        ensemble, facts = _round(ensemble, int(length), 8 << number, generator)
+        factor, caution = (1.0, 1.0) if step_size else _step_factor(facts, caution)
+        kernel = _with_step(ensemble.kernel, factor)
+        forgot, steady = _compare(kernel.reference, start, ensemble.state)
+        donors = without_stragglers(ensemble.state)
+        kept = bool((donors == torch.arange(n, device=donors.device)).all())
+        change = kernel.step_size / ensemble.kernel.step_size
+        settled = forgot and steady and kept and 0.7 < change < 1.5
+        ensemble = replace(ensemble, kernel=kernel, settled=settled)
+        if not kept:
+            ensemble = replace(ensemble, state=ensemble.state.take(donors))
+        if (bent := bend(ensemble, generator)) is not None:
+            bent = replace(
+                bent, kernel=replace(bent.kernel, step_size=step_size or bent.kernel.step_size)
+            )
+            yield (ensemble := replace(bent, settled=False))
+            caution = 1.0
+            continue
+        if settled and (number or kernel.steps <= 4):
+            break
+        draws = ensemble.draws
+        reference = fit_metric(kernel.reference, draws.z, draws.gradient, SETTLE.inertia)
+        yield (ensemble := ensemble.whitened_by(reference))
+        if ensemble.calls > budget or not ensemble.positions.abs().max() < 1e15:
+            break
+        length = min(length * (1.15 if forgot else 1.5), 64)
+    return ensemble
+
+
+def _round(
+    ensemble: Ensemble, transitions: int, most_steps: int, generator: Generator
+) -> tuple[Ensemble, Facts]:
+    """Choose the trajectories' length in one transition, and take the others with it."""
+    state, facts, steps, calls = _explore(ensemble.kernel, ensemble.state, most_steps, generator)
+    kernel, states, records = replace(ensemble.kernel, steps=steps), [state], [facts]
+    for number in range(1, transitions):
+        state, facts = kernel.transition(state, kernel.length(number), generator)
+        calls += kernel.length(number)
+        states.append(state)
+        records.append(facts)
+    facts = Facts(*map(torch.cat, zip(*records, strict=True)))
+    draws = joined(states[-max(SETTLE.draws // len(state.z), 1) :])
+    is_smooth = not facts.walled.any()
+    return Ensemble(kernel, state, draws, ensemble.calls + calls, is_smooth), facts
+
+
+def _explore(
+    kernel: Kernel, start: State, most_steps: int, generator: Generator
+) -> tuple[State, Facts, int, int]:
+    """Follow one trajectory until the slowest coordinate has forgotten its start, or stalls.
+
+    Return the transition, the length that gave most for its cost, and the steps taken.
+    """
+    sizes = kernel.step_sizes(start.z, generator)
+    variance = start.z.var(0).clamp_min(1e-30)
+    best, best_steps = -1.0, 1
+    for steps, (end, gain) in enumerate(kernel.trajectory(start, sizes, generator), start=1):
+        chance = (-energy_error(start, end, gain)).clamp_max(0).exp().to(sizes)
+        squares = chance @ (end.z - start.z).square().nan_to_num(0, 0)
+        # One less the correlation with the start. It is 1 for an independent draw.
+        jump = min(float((squares / variance).min()) / (2 * len(sizes)), 1.0)
+        if (rate := jump / (2 - jump) / (steps + 1)) > best:
+            best, best_steps = rate, steps
+        stalled = rate < 0.7 * best or steps > 1.5 * best_steps + 1
+        if jump > 0.8 or stalled or steps >= min(most_steps, KERNEL.max_steps):
+            break
+    return *kernel.decide(start, end, gain, sizes, generator), best_steps, steps
+
+
+def _step_factor(facts: Facts, caution: float) -> tuple[float, float]:
+    """Return what to multiply the step by, and how far rare failures have shortened it in all."""
+    errors = facts.energy_error[~(facts.short | facts.walled)]
+    if not len(errors):
+        return 0.5, caution
+    typical = max(float(errors.abs().median()), 1e-6)
+    # The energy error grows like the square of the step, and then much faster.
+    factor = min(max((SETTLE.energy_error / typical) ** 0.4, 0.25), 2.0)
+    if (walled := float(facts.walled.double().mean())) > SETTLE.walled_share:
+        factor = min(factor, max((1 - walled) / (1 - SETTLE.walled_share), 0.4))
+    # One failure more than is allowed may be chance.
+    excess = max(
+        (int((errors > SETTLE.large_error).sum()) - 1) / SETTLE.large_share,
+        (int(facts.diverged.sum()) - 1) / SETTLE.divergent_share,
+    ) / len(errors)
+    if excess > 1 and caution < SETTLE.most_caution:
+        cut = max(excess**-0.2, 0.5) * 0.9
+        return min(factor, cut), caution / cut if factor > cut else caution
+    return (min(factor, 1.0) if excess > 0.3 else min(factor, 1 + 1 / caution**2)), caution
+
+
+def _with_step(kernel: Kernel, factor: float) -> Kernel:
+    """Change the step, and keep the trajectories' time."""
+    step_size = min(factor * kernel.step_size, max(SETTLE.longest_step, kernel.step_size))
+    steps = round(kernel.steps * kernel.step_size / step_size)
+    return replace(kernel, step_size=step_size, steps=min(max(steps, 1), KERNEL.max_steps))
+
+
+def _compare(reference: Reference, before: State, after: State) -> tuple[bool, bool]:
+    """Return whether the chains forgot ``before``, and whether their law is still the same."""
+    centre = after.z.mean(0)
+
+    def features(state: State) -> Tensor:
+        # The whitened axes were fitted to ``before``, and so would show a change by chance.
+        x = reference.push(state.z - centre).double()
+        return torch.column_stack([x, x.abs(), state.value])
+
+    first, second = features(before), features(after)
+    n, count = first.shape
+    chance = (math.sqrt(2 * math.log(count)) + 1) / math.sqrt(n)
+    change, scale = second - first, (first.std(0) * second.std(0)).clamp_min(1e-300)
+    correlation = ((first - first.mean(0)) * (second - second.mean(0))).mean(0) / scale
+    forgot = correlation.max() < SETTLE.memory + chance * (1 - SETTLE.memory**2) / 1.5
+    steady = (change.mean(0).abs() <= (chance + 0.05) * change.std(0)).all()
+    return bool(forgot), bool(steady)

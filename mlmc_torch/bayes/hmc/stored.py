@@ -1,0 +1,91 @@
+"""A `HMCTuning` as plain data, and the warm-up as a stage that checkpoints and ranks remember."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Generator
+
+from mlmc_torch.bayes.adaptation.stored import model_facts, pack_reference, unpack_reference
+from mlmc_torch.bayes.coordinates.scales import ScaleCoordinates
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.multipliers import Multipliers
+from mlmc_torch.bayes.density.transformed import TransformedDensity
+from mlmc_torch.bayes.hmc.bending import bent_by
+from mlmc_torch.bayes.hmc.kernel import Kernel, State
+from mlmc_torch.bayes.hmc.sampler import HMC
+from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.hmc.warmup import warm_up
+from mlmc_torch.bayes.hmc.workload import Workload
+from mlmc_torch.bayes.model.quantity import Quantity
+from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
+
+STAGE = "hmc"
+
+
+def warmed_up(
+    density: LogDensity,
+    sampler: HMC,
+    generator: Generator,
+    *,
+    quantity: Quantity | None = None,
+    notes: tuple[str, ...] = (),
+    fewest: int = 1,
+) -> HMCTuning:
+    """Return `warm_up` with more ``notes``, or what it gave in the run that is being resumed."""
+
+    def find() -> HMCTuning:
+        tuning = warm_up(density, sampler, generator, fewest)
+        return replace(tuning, notes=tuning.notes + notes)
+
+    def facts(tuning: HMCTuning) -> dict[str, Any]:
+        asked = ["HMC", sampler.step_size, sampler.chains]
+        return model_facts(tuning.kernel.density, tuning.kernel.reference, quantity) | {
+            "sampler": asked
+        }
+
+    return remembered(STAGE, generator, find, _pack, lambda plain: _unpack(plain, density), facts)
+
+
+def _pack(tuning: HMCTuning) -> dict[str, Any]:
+    kernel, coordinates = tuning.kernel, bent_by(tuning.kernel.density)
+    return {
+        "coordinates": coordinates and _tensors(coordinates),
+        "multipliers": coordinates and coordinates.log_scales and _tensors(coordinates.log_scales),
+        "in_float64": kernel.density.model.in_float64,
+        "reference": pack_reference(kernel.density, kernel.reference),
+        "kernel": (kernel.step_size, kernel.steps),
+        "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
+        **{
+            name: getattr(tuning, name)
+            for name in ("state", "smooth_draws", "group", "passes", "notes")
+        },
+    }
+
+
+def _unpack(plain: dict[str, Any], density: LogDensity) -> HMCTuning:
+    state, draws, start = State(*plain["state"]), plain["smooth_draws"], density.model.start
+    if (state.z.shape[1:], state.z.dtype) != (start.shape, start.dtype):
+        raise MismatchError("problem")
+    density = Workload.of(density).suited(density, len(state.z))
+    density = density.in_float64() if plain["in_float64"] else density
+    if plain["coordinates"]:
+        multipliers = plain["multipliers"] and Multipliers(density, **plain["multipliers"])
+        density = TransformedDensity(
+            density, ScaleCoordinates(**plain["coordinates"], log_scales=multipliers)
+        )
+    return HMCTuning(
+        Kernel(density, unpack_reference(plain["reference"], density), *plain["kernel"]),
+        state,
+        plain["group"],
+        plain["passes"],
+        draws and State(*draws),
+        tuple(Reason(Kind[kind], text) for kind, text in plain["concerns"]),
+        plain["notes"],
+    )
+
+
+def _tensors(record: Any) -> dict[str, torch.Tensor]:
+    parts = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: part for name, part in parts.items() if torch.is_tensor(part)}

@@ -1,0 +1,110 @@
+"""The estimate and its error bar, from independent chains.
+
+The noise is the spread between the chains' means, whatever their autocorrelation. The warm-up
+leaves them δ standard deviations off, and an average forgets that as fast as its variance falls. So
+the bias is about δ √v times the spread of one chain's mean, where 1 / v is a chain's effective
+sample size.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from mlmc_torch.multilevel.chains.mixing import Mixing
+from mlmc_torch.multilevel.chains.problem import Review
+from mlmc_torch.multilevel.chains.state import ChainState
+from mlmc_torch.multilevel.chains.sums import Span, total
+from mlmc_torch.multilevel.stats.assessment import Assessment
+from mlmc_torch.multilevel.stats.bias import WITNESSES, Bias
+from mlmc_torch.multilevel.stats.ledger import Ledger, Record
+from mlmc_torch.multilevel.stats.moments import Array, Moments, ratio
+from mlmc_torch.multilevel.stats.rates import Rates
+from mlmc_torch.multilevel.stats.tails import UNSEEN_EVENTS
+
+# A region that chains are stuck in, or cannot enter, is taken to lie this many sds out.
+FAR = 3.0
+# Controls whose mean is this many standard errors from zero, beyond chance, are discarded.
+_FALSE_CONTROL = 3.0
+
+
+@dataclass(frozen=True)
+class ChainAssessment:
+    """The state of a run of chains.
+
+    Attributes:
+        ledger: One level, whose samples are the chains' means.
+        estimate: Its ``counts`` are the effective draws.
+        mixing: None until there are two spans to compare.
+    """
+
+    ledger: Ledger
+    estimate: Assessment
+    mixing: Mixing | None
+    review: Review
+
+
+def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
+    """Assess the draws so far. Without an early and a late span, the bias is unknown."""
+    quantity, whole = state.quantity, total(state.spans or (state.origin,))
+    means, spreads = _chain_moments(whole, review.trusts_controls)
+    n, shift = len(means), means.mean(0)
+    value, sd = quantity.centre + shift, np.sqrt(np.maximum(spreads.mean(0), 0))
+    # The spread of a few chains is itself uncertain, as in Student's t.
+    inflation = (n - 1) / (n - 3) / n
+    noise = inflation * means.var(0, ddof=1)
+    mixing, effective, bias = None, float(n), np.full_like(sd, math.inf)
+    if len(state.spans) > 1:
+        mixing = Mixing.of(state)
+        slowest = max(float(mixing.disagreement.max()), 1 / whole.length)
+        offset = np.maximum(mixing.offset[: len(sd)], np.sqrt(np.mean(mixing.offset**2)))
+        effective = n / slowest
+        bias = offset * np.sqrt(slowest * n * noise) + (review.bias + FAR * mixing.stuck) * sd
+    jump = np.where(quantity.discrete, state.extremes.max(0), 0)
+    noise += UNSEEN_EVENTS * (jump / effective) ** 2
+    if len(whole.controls):
+        # Controls can bring the noise under the rounding of the value itself.
+        noise = np.maximum(noise, (quantity.epsilon / 4 * value * (sd > 0)) ** 2)
+    zeros = np.zeros((WITNESSES, len(sd)))
+    estimate = Assessment(
+        value=value,
+        variances=effective * noise[None],
+        missed=zeros[:1],
+        counts=np.array([effective]),
+        tail=Bias(zeros, zeros[:, None]),
+        extra_bias=bias,
+        sd=sd,
+        sd_error=ratio(np.sqrt(inflation * spreads.var(0, ddof=1)), 2 * sd),
+        jump=jump,
+        unseen=(state.extremes.max(0) == 0) & np.isin(value, (0, 1)),
+        rates=Rates(math.nan, math.nan, math.nan),
+        unmet_mass=zeros[0],
+        watched=np.full_like(sd, effective),
+    )
+    moments, none = Moments.of(torch.from_numpy(quantity.centre + means)), Moments.empty(len(sd))
+    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, state.counts)
+    record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
+    return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review)
+
+
+def _chain_moments(span: Span, with_controls: bool) -> Array:
+    """Return each chain's mean distance from the centre, and its mean square about the mean.
+
+    Controls are added wherever they help, unless any of them turns out not to have mean zero.
+    """
+    plain, controls = span.powers / span.length, span.controls / span.length
+    n, count = plain.shape[1:]
+    if with_controls and len(controls):
+        deviations = ratio(np.abs(controls.mean(1)), controls.std(1) / math.sqrt(n - 1))
+        with_controls = deviations[0].max() < _FALSE_CONTROL + math.sqrt(2 * math.log(2 * count))
+
+    def best(values: Array, power: int) -> Array:
+        if not (with_controls and len(controls)):
+            return values
+        adjusted = values + controls[power]
+        return np.where(adjusted.var(0) < 0.8 * values.var(0), adjusted, values)
+
+    means = best(plain[0], 0)
+    shift = means.mean(0)
+    return np.stack([means, best(plain[1] - 2 * shift * plain[0] + shift**2, 1)])

@@ -1,0 +1,204 @@
+"""Decide what a run of chains does next: go on, drop more warm-up, or stop."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from mlmc_torch.multilevel.chains.assessment import FAR, assess_chains
+from mlmc_torch.multilevel.chains.mixing import Mixing, tail_shape
+from mlmc_torch.multilevel.chains.problem import ChainProblem
+from mlmc_torch.multilevel.chains.state import ChainState
+from mlmc_torch.multilevel.chains.sums import middle
+from mlmc_torch.multilevel.planning.constants import constants
+from mlmc_torch.multilevel.planning.planner import error_bound
+from mlmc_torch.multilevel.planning.stopping import noise_obstacles
+from mlmc_torch.multilevel.reasons import Kind, Reason, from_concerns
+from mlmc_torch.multilevel.stats.moments import ratio
+from mlmc_torch.multilevel.tolerance import Tolerance
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """When chains have run long enough."""
+
+    first_length: int = 12
+    least_growth: float = 1.15
+    most_growth: float = 2.0
+    # The error is aimed at this share of its bound, which allows for stopping on a lucky round.
+    aim: float = 0.9
+    # Chains have mixed once each has five effective draws, and its halves are hardly correlated.
+    disagreement: float = 0.2
+    memory: float = 0.15
+    # With this much memory, chains are given up after an eighth of the patience.
+    frozen: float = 0.9
+    # All sds should be within ``sd_per_tolerance × sd_tol`` of the truth, but for ``sd_risk``. The
+    # run goes on until they are within the nearer of the bounds ``sd_range``, and further only for
+    # a multiple of the mean's work.
+    sd_per_tolerance: float = 1.5
+    sd_risk: float = 0.01
+    sd_range: tuple[float, float] = (0.05, 0.2)
+    sd_effort: float = 2.0
+    # The draws spent on a tail that may have no variance, and on an sd that will not sharpen.
+    tail_draws: int = 2**17
+    sd_draws: int = 2**19
+
+
+_RULES = _Rules()
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """Drop the first ``drop`` spans, and take ``transitions`` more. With none, the run ends."""
+
+    transitions: int = 0
+    drop: int = 0
+    reasons: list[Reason] = field(default_factory=list)
+    remaining_cost: float = 0.0
+
+    def applied_to(self, state: ChainState) -> ChainState:
+        """Return the state with this plan as its round."""
+        dropped = state.dropped + sum(span.length for span in state.spans[: self.drop])
+        goal = state.elapsed + self.transitions
+        return replace(state, spans=state.spans[self.drop :], dropped=dropped, goal=goal)
+
+
+class ChainPlanner:
+    """One decision, made from the chains' sums alone."""
+
+    def __init__(self, problem: ChainProblem, state: ChainState, tolerance: Tolerance) -> None:
+        self.problem, self.state, self.tolerance = problem, state, tolerance
+        self.found = assess_chains(state, problem.review(state.counts, state.elapsed))
+        self.varies = ~constants(problem, self.found.ledger, tolerance)
+        self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
+        self.bound[~self.varies] = math.inf
+        self.length = state.elapsed - state.dropped
+        shapes, error = tail_shape(state)
+        self.tails = shapes * self.varies, error
+        self.draws = self.length * problem.size
+
+    def plan(self) -> ChainPlan:
+        """Return the next step."""
+        problem, state, found = self.problem, self.state, self.found
+        if problem.setup.concerns:
+            return ChainPlan(reasons=from_concerns(problem.setup.concerns))
+        if (mixing := found.mixing) is None:
+            return ChainPlan(_RULES.first_length)
+        if reasons := self._obstacles(mixing):
+            return ChainPlan(reasons=reasons)
+        if mixing.drift.any() and state.elapsed < problem.patience:
+            return ChainPlan(self.length, drop=middle(state.spans))
+        for_mean = self._growth_for_mean()
+        growth = max(for_mean, self._growth_for_sd(for_mean), self._growth_to_trust(mixing))
+        if growth <= 1:
+            return ChainPlan()
+        wanted = np.clip(1.05 * growth, _RULES.least_growth, _RULES.most_growth) - 1
+        remaining = min(growth - 1, 1e6) * self.length * state.cost / state.elapsed
+        return ChainPlan(max(math.ceil(wanted * self.length), 2), remaining_cost=remaining)
+
+    def is_met(self) -> bool:
+        """Whether all that more transitions would do is to sharpen the sds."""
+        mixing = self.found.mixing
+        if (
+            mixing is None
+            or self.problem.setup.concerns
+            or mixing.drift.any()
+            or self._obstacles(mixing)
+        ):
+            return False
+        return (
+            max(self._growth_for_mean(), self._growth_to_trust(mixing), self._growth_for_sd(None))
+            <= 1
+        )
+
+    def _growth_for_mean(self) -> float:
+        """Return the factor by which the chains must grow for the error to meet its bound."""
+        estimate = self.found.estimate
+        error = self.tolerance.error(estimate.std_error, estimate.bias)
+        excess = np.where(error > 0, ratio(error, _RULES.aim * self.bound, otherwise=2.0), 0)
+        # The error of an event that was never seen falls like 1 / draws.
+        return float(np.where(estimate.unseen, excess, excess**2).max())
+
+    def _growth_for_sd(self, for_mean: float | None) -> float:
+        """An sd that rests on a few draws is no result, and no ground for an error bar.
+
+        Without ``for_mean``, the growth that the mean needs, only the error bar counts.
+        """
+        estimate, quantity = self.found.estimate, self.state.quantity
+        if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.problem.patience:
+            return 0.0
+        relative = ratio(estimate.sd_error, estimate.sd) * ~quantity.discrete * self.varies
+        if not relative.any():
+            return 0.0
+        # The least miss that the sds exceed no more often than is allowed.
+        misses = relative.max() * np.linspace(2.5, 6, 15)[:, None]
+        scores = torch.from_numpy(ratio(misses / math.sqrt(2), relative, otherwise=np.inf))
+        risks = scores.erfc().sum(1).numpy()
+        miss = float(misses[(risks > _RULES.sd_risk).sum().clip(max=len(misses) - 1), 0])
+        if for_mean is None:
+            return (miss / _RULES.sd_range[1]) ** 2
+        wanted = _RULES.sd_per_tolerance * self.tolerance.sd_tol * self.problem.sharpens_sd or 1.0
+        needed = (miss / float(np.clip(wanted, *_RULES.sd_range))) ** 2
+        growth = max(needed, min((miss / wanted) ** 2, _RULES.sd_effort * for_mean))
+        return min(growth, _RULES.sd_draws / self.draws)
+
+    def _growth_to_trust(self, mixing: Mixing) -> float:
+        """Return the growth after which the chains may have mixed, and shown their tails."""
+        shapes, error = self.tails
+        in_doubt = shapes.max() * (1 + error) > 0.5 and not self._has_seen_tails
+        remembers = mixing.memory.max() > _RULES.memory
+        return max(mixing.disagreement.max() / _RULES.disagreement, 2.0 * (in_doubt or remembers))
+
+    @property
+    def _has_seen_tails(self) -> bool:
+        return self.draws >= 8 * _RULES.tail_draws or self.state.elapsed >= self.problem.patience
+
+    def _obstacles(self, mixing: Mixing) -> list[Reason]:
+        """Return the reasons why longer chains would not meet the bound."""
+        problem, found, estimate = self.problem, self.found, self.found.estimate
+        reasons = noise_obstacles(problem, found.ledger, estimate, self.tolerance, self.bound)
+        room = _RULES.aim * np.maximum(self.bound, self.tolerance.sd_tol * estimate.sd)
+        waited = self.state.elapsed / problem.patience
+        blocked = found.review.bias if waited >= 1 else found.review.lasting
+        if (blocked * estimate.sd > 0.9 * room).any():
+            reasons.append(Reason(Kind.DIVERGENCES, found.review.cause))
+        if waited >= 1 / 8 and (FAR * mixing.stuck * estimate.sd > room / 2).any():
+            text = (
+                f"{round(mixing.stuck * problem.size)} of {problem.size} chains are stuck: they "
+                f"rejected nearly all of {self.length:,} proposals. The posterior has a region far "
+                "narrower than the rest, a spike or a large jump; reparametrise it, or use float64"
+            )
+            reasons.append(Reason(Kind.UNMIXED, text))
+        return reasons + (self._heavy_tail() or self._unmixed(mixing, waited))
+
+    def _heavy_tail(self) -> list[Reason]:
+        shapes, error = self.tails
+        shape, worst = float(shapes.max()), int(shapes.argmax())
+        is_clear = shape * (1 - 2 * error) > 0.6 and self.draws >= _RULES.tail_draws
+        if not (is_clear or (shape > 0.5 and self._has_seen_tails)):
+            return []
+        text = (
+            f"the tail of {{}} falls like x^−{1 / shape:.1f} after {self.draws:,} draws, so it has "
+            "no finite variance and its mean may not exist. Estimate its logarithm or its "
+            "quantiles, or give it a prior with a lighter tail"
+        )
+        return [Reason(Kind.HEAVY_TAILS, text, worst)]
+
+    def _unmixed(self, mixing: Mixing, waited: float) -> list[Reason]:
+        excess = np.maximum(
+            mixing.disagreement / _RULES.disagreement, mixing.memory / _RULES.memory
+        )
+        is_frozen = mixing.memory.max() > _RULES.frozen
+        if excess.max() <= 1 or waited < (1 / 8 if is_frozen else 1):
+            return []
+        worst, components = int(excess.argmax()), len(self.bound)
+        label = "{}" if worst < components else self.problem.monitor_label(worst - components)
+        r_hat = (1 - min(mixing.disagreement[worst], 0.9999)) ** -0.5
+        text = (
+            f"the chains have not mixed in {self.state.elapsed:,} transitions: they still disagree "
+            f"on {label} (R-hat {r_hat:.2f}). They are in different modes, or along a ridge or "
+            "tail that is too long to cross. Remove symmetries with a constraint, and narrow the "
+            "prior"
+        )
+        return [Reason(Kind.UNMIXED, text, worst if worst < components else None)]

@@ -1,0 +1,112 @@
+"""The protocol of a problem whose samples are whole chains, which grow longer and not more."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.stats.moments import Array
+from mlmc_torch.runtime.layout import Tree
+
+# Named tensors with a row for each chain.
+Chains: TypeAlias = dict[str, Tensor]
+
+NO_LEVELS = (
+    "HMC runs exact chains and has no levels, which check_levels, ControlVariates and any method "
+    "but the default need; leave out the sampler, or use KineticSGLD()"
+)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Some transitions of ``n`` chains, and the ``k`` draws that they gave.
+
+    Attributes:
+        chains: Where the chains ended.
+        values: The quantity, with ``(k × n,)`` in front: all chains' first draws, and so on.
+        monitors: Functions of the state by which to judge mixing, ``(k, n, monitors)``.
+        controls: Terms of mean zero that cancel noise when added to the quantity and to its squared
+            distance from its mean, ``(2, k, n, components)``.
+        cost: The work for all ``n`` chains.
+        counts: As in `LevelSample`.
+        kept: Rows of numbers that stay with these draws, as in `Record.kept`.
+    """
+
+    chains: Chains
+    values: Tree
+    monitors: Tensor
+    controls: Tensor | None = None
+    cost: float = 0.0
+    counts: Mapping[str, float] = field(default_factory=dict)
+    kept: Array | None = None
+
+
+class Review(NamedTuple):
+    """What a problem makes of its own tallies.
+
+    Attributes:
+        bias: A bound on the bias from regions that the chains cannot enter, in standard deviations.
+        lasting: The part of ``bias`` that longer chains would surely not remove.
+        cause: What to tell the user if that is too much.
+        trusts_controls: Whether the controls have mean zero.
+        note: A remark for the user, if there is one.
+    """
+
+    bias: float = 0.0
+    lasting: float = 0.0
+    cause: str = ""
+    trusts_controls: bool = True
+    note: str = ""
+
+
+class ChainProblem(Problem):
+    """An expectation under the law that ``size`` independent, warmed-up chains keep.
+
+    Attributes:
+        size: The number of chains.
+        group: How many of them advance in one batch.
+        patience: The transitions after which chains that have not mixed are given up.
+    """
+
+    max_level = 0
+    size: int
+    group: int
+    patience: int
+
+    @abstractmethod
+    def first_chains(self) -> Chains:
+        """Return the chains as their warm-up left them."""
+
+    @abstractmethod
+    def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
+        """Go on after ``elapsed`` transitions. With none to take, the one draw is the state."""
+
+    @abstractmethod
+    def monitor_label(self, monitor: int) -> str:
+        """Name a monitor for the user."""
+
+    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
+        """Judge the tallies of ``elapsed`` transitions."""
+        return Review()
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        """Refuse, since the draws of a chain are not independent."""
+        raise ValueError(NO_LEVELS)
+
+    def _rough_guess(self, generator: Generator) -> LevelSample:
+        return LevelSample(self.advance(self.first_chains(), 0, 0, generator).values, None, 1.0)
+
+
+def split(chains: Chains, size: int) -> list[Chains]:
+    """Cut the chains into groups of ``size``."""
+    parts = zip(*(rows.split(size) for rows in chains.values()), strict=True)
+    return [dict(zip(chains, part, strict=True)) for part in parts]
+
+
+def join(groups: list[Chains]) -> Chains:
+    """Undo `split`."""
+    return {name: torch.cat([group[name] for group in groups]) for name in groups[0]}

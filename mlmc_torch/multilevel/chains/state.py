@@ -1,0 +1,156 @@
+"""A run of chains between two legs, and how it takes the next."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, join, split
+from mlmc_torch.multilevel.chains.sums import Span, extended
+from mlmc_torch.multilevel.drawing.chunks import Sampler
+from mlmc_torch.multilevel.stats.ledger import QuantityInfo, add_counts
+from mlmc_torch.multilevel.stats.moments import Array
+from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.parallel.workers import available_threads, map_wide
+from mlmc_torch.runtime.persistence.archive import Contents
+from mlmc_torch.runtime.streams import Streams
+
+# A leg holds at most so many values of the quantity and the monitors, and so many transitions.
+_LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32
+_SHORTEST_LEG = 4
+_TALLIES = ("elapsed", "goal", "dropped", "cost", "counts")
+_QUANTITY, _CHAINS = ("centre", "discrete", "rounding"), "chains/"
+
+
+@dataclass(frozen=True)
+class ChainState:
+    """The chains, and the sums of their draws.
+
+    Attributes:
+        chains: On the CPU, so that they can be saved and sent to other ranks.
+        origin: The draws at which the warm-up ended.
+        extremes: Each chain's greatest distance from the centre, ``(n, components)``.
+        spans: The draws that count, oldest first.
+        elapsed: The transitions so far.
+        goal: The transitions at which the round under way ends.
+        dropped: The first transitions, which turned out to be warm-up still.
+    """
+
+    quantity: QuantityInfo
+    chains: Chains
+    origin: Span
+    extremes: Array
+    spans: tuple[Span, ...] = ()
+    elapsed: int = 0
+    goal: int = 0
+    dropped: int = 0
+    cost: float = 0.0
+    counts: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def opened(cls, problem: ChainProblem, sampler: Sampler) -> "ChainState":
+        """Return the state before the first transition, which costs no gradient."""
+        quantity, generator = (
+            sampler.guess_ledger().quantity,
+            sampler.streams.generator(problem.device),
+        )
+        leg = problem.advance(problem.first_chains(), 0, 0, generator)
+        return cls(quantity, _on(leg.chains, "cpu"), *_checked_sums(problem, leg, quantity))
+
+    def legs(self, problem: ChainProblem, streams: Streams, team: Team) -> Iterator["ChainState"]:
+        """Yield the state after each leg, up to the goal.
+
+        A leg's stream depends only on its group of chains and on the time at which it begins.
+        """
+        state = self
+        width = self.origin.powers.shape[2] + self.origin.monitors.shape[2]
+        longest = max(min(_LEG_VALUES // (width * problem.group), _LEG_TRANSITIONS), 2)
+        while state.elapsed < state.goal:
+            length = min(longest, max(state.elapsed // 2, _SHORTEST_LEG))
+            left = state.goal - state.elapsed
+            state = state._after_leg(problem, left if left <= length + 1 else length, streams, team)
+            yield state
+
+    def _after_leg(
+        self, problem: ChainProblem, length: int, streams: Streams, team: Team
+    ) -> "ChainState":
+        def work(job: tuple[int, Chains]) -> tuple[Chains, Span, Array, float, dict[str, float]]:
+            generator = streams.generator(problem.device, job[0], self.elapsed)
+            leg = problem.advance(_on(job[1], problem.device), self.elapsed, length, generator)
+            sums = _checked_sums(problem, leg, self.quantity)
+            return _on(leg.chains, "cpu"), *sums, leg.cost, dict(leg.counts)
+
+        threads, wide = available_threads(problem.device), problem.runs_on_threads(0, problem.group)
+        jobs = enumerate(split(self.chains, problem.group))
+        batches = team.map(lambda share: map_wide(work, share, threads, lambda _: wide), jobs)
+        outcomes = [outcome for batch in batches for outcome in batch]
+        groups, spans, extremes, costs, counts = map(list, zip(*outcomes, strict=True))
+        return replace(
+            self,
+            chains=join(groups),
+            extremes=np.maximum(self.extremes, np.concatenate(extremes)),
+            spans=extended(self.spans, Span.side_by_side(spans)),
+            elapsed=self.elapsed + length,
+            cost=self.cost + sum(costs),
+            counts=add_counts(self.counts, *counts),
+        )
+
+    def pack(self, problem: ChainProblem, tolerance: Tolerance) -> Contents:
+        """Return the header and the arrays of a checkpoint, which opens without the problem."""
+        spans, quantity = (self.origin, *self.spans), self.quantity
+        own = {name: getattr(self, name) for name in _TALLIES} | {
+            "lengths": [span.length for span in spans],
+            "review": problem.review(self.counts, self.elapsed)._asdict(),
+        }
+        traits = {
+            "shapes": list(quantity.layout.shapes.items()),
+            "dtype": str(quantity.dtype).removeprefix("torch."),
+            "settings": dict(problem.setup.settings),
+        }
+        arrays = {f"{_CHAINS}{name}": rows.numpy() for name, rows in self.chains.items()}
+        arrays |= {
+            f"span/{i}/{k}": x for i, span in enumerate(spans) for k, x in span.arrays.items()
+        }
+        arrays |= {name: np.asarray(getattr(quantity, name)) for name in _QUANTITY}
+        header = {"chains": own, "traits": traits, "tolerance": asdict(tolerance)}
+        return header, arrays | {"extremes": self.extremes}
+
+    @classmethod
+    def unpack(
+        cls, contents: Contents, quantity: QuantityInfo, tolerance: Tolerance
+    ) -> "ChainState":
+        """Return the stored state of this quantity, planning afresh for a new tolerance."""
+        header, arrays = contents[0]["chains"], contents[1]
+        names = [part.name for part in fields(Span)[1:]]
+        origin, *spans = (
+            Span(length, *(arrays[f"span/{index}/{name}"] for name in names))
+            for index, length in enumerate(header["lengths"])
+        )
+        stored = (name for name in arrays if name.startswith(_CHAINS))
+        known: dict[str, Any] = {name: arrays[name] for name in _QUANTITY}
+        state = cls(
+            replace(quantity, **known),
+            {name.removeprefix(_CHAINS): torch.from_numpy(arrays[name]) for name in stored},
+            origin,
+            arrays["extremes"],
+            tuple(spans),
+            **{name: header[name] for name in _TALLIES},
+        )
+        is_same = contents[0]["tolerance"] == asdict(tolerance)
+        return state if is_same else replace(state, goal=state.elapsed)
+
+
+def _checked_sums(problem: ChainProblem, leg: Leg, quantity: QuantityInfo) -> tuple[Span, Array]:
+    span, extremes = Span.of(leg, quantity)
+    if not (finite := np.isfinite(span.powers).all((0, 1))).all():
+        label = quantity.layout.label(int(finite.argmin()))
+        raise DivergenceError(f"Some draws of {label} are not finite. {problem.divergence_remedy}")
+    return span, extremes
+
+
+def _on(chains: Chains, device: torch.device | str) -> Chains:
+    return {name: rows.to(device) for name, rows in chains.items()}
