@@ -109,22 +109,25 @@ class Draws:
         """Return a prediction for each draw, with (chain, draw) in front.
 
         Args:
-            inputs: Tensors, arrays or DataFrames with equal first axes.
+            inputs: Tensors, arrays or DataFrames with equal first axes. A sparse X stays sparse for
+                a built-in regression, and is made dense for a ``function``.
             function: ``(params, *inputs) -> tensor``, for one value of the parameters. It may
                 draw random numbers, to simulate new observations. The default is the module's
                 output for `Posterior.from_module`, and the mean of y for a built-in regression.
         """
+        keep_sparse = False
         if function is None:
             if self.posterior is None:
                 raise TypeError(
                     "these draws have no posterior; pass function=lambda params, X: ..."
                 )
-            function = self.posterior.predict
+            function, keep_sparse = self.posterior.predict, self.posterior._predicts_from_sparse
         params = {name: leaf.flatten(0, 1) for name, leaf in self._named.items()}
         like = next(iter(params.values()))
         if inputs:
             names = [f"inputs[{index}]" for index in range(len(inputs))]
-            inputs = RowData(inputs, names).to(like.device, like.dtype).take(slice(None))
+            data = RowData(inputs, names, keep_sparse=keep_sparse)
+            inputs = data.to(like.device, like.dtype).whole()
         with torch.no_grad():
             outputs = vectorised(
                 function,

@@ -49,6 +49,8 @@ class Posterior(nn.Module):
     _start: Tensor
     # Unknown in a posterior that an earlier release pickled.
     _independent_rows: bool | None = None
+    # Whether `predict` does nothing with its first input but multiply by it.
+    _predicts_from_sparse = False
 
     def __init__(
         self,
@@ -143,7 +145,7 @@ class Posterior(nn.Module):
 
     def forward(self, params: Tree) -> Tensor:
         """Return the unnormalised log density of one value of the parameters, on all rows."""
-        likelihood = self.log_likelihood(params, *self._data.take(slice(None)))
+        likelihood = self.log_likelihood(params, *self._data.whole())
         return likelihood.sum() + self.log_prior(params)
 
     def predict(self, params: Any, *inputs: Tensor) -> Tensor:

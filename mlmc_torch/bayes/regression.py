@@ -17,8 +17,11 @@ from mlmc_torch.bayes.density.glm import (
     MultinomialDensity,
     PoissonDensity,
 )
+from mlmc_torch.bayes.families import Bernoulli, Poisson
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.bayes.sparse.density import SparseDensity, SparseNoiseDensity
+from mlmc_torch.bayes.sparse.responses import Normal, Scalar, Softmax
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree
 
@@ -31,6 +34,7 @@ class _Regression(Posterior):
     """A regression of ``y`` on ``X``, with independent N(0, prior_scale²) coefficients."""
 
     prior_scale: Tensor
+    _predicts_from_sparse = True
 
     def __init__(self, X: Any, y: Any, prior_scale: Any = 1.0, *, weights: Any = None) -> None:
         with torch.inference_mode(False):
@@ -68,8 +72,8 @@ class LogisticRegression(_Regression):
     """``y ~ Bernoulli(sigmoid(X β))``. The parameters are the tensor β, ``(features,)``.
 
     Args:
-        X: ``(rows, features)``. No intercept is added: include a column of ones. Its floating
-            type and device become the posterior's.
+        X: ``(rows, features)``, dense or sparse. No intercept is added: include a column of ones.
+            Its floating type and device become the posterior's.
         y: ``(rows,)`` zeros and ones, or booleans.
         prior_scale: The sd of the normal prior on each coefficient: a number or ``(features,)``.
         weights: ``(rows,)``. A row of weight 2 counts as that row twice.
@@ -83,6 +87,8 @@ class LogisticRegression(_Regression):
         return logsigmoid((2 * y - 1) * (X @ params))
 
     def _density(self) -> LogDensity:
+        if self._data.sparse is not None:
+            return SparseDensity(self._model(), self.prior_scale, Scalar(Bernoulli()))
         return LogisticDensity(self._model(), self.prior_scale)
 
     def _mean(self, eta: Tensor) -> Tensor:
@@ -101,6 +107,8 @@ class PoissonRegression(_Regression):
         return y * eta - eta.exp()
 
     def _density(self) -> LogDensity:
+        if self._data.sparse is not None:
+            return SparseDensity(self._model(), self.prior_scale, Scalar(Poisson()))
         return PoissonDensity(self._model(), self.prior_scale)
 
     def _mean(self, eta: Tensor) -> Tensor:
@@ -125,6 +133,9 @@ class MultinomialRegression(_Regression):
         return (X @ params).log_softmax(-1).gather(-1, y.long()[:, None])[:, 0]
 
     def _density(self) -> LogDensity:
+        if self._data.sparse is not None:
+            classes = len(self._start) // len(self.prior_scale)
+            return SparseDensity(self._model(), self.prior_scale, Softmax(classes))
         return MultinomialDensity(self._model(), self.prior_scale)
 
     def _mean(self, eta: Tensor) -> Tensor:
@@ -173,19 +184,25 @@ class LinearRegression(_Regression):
     def _log_prior(self, params: Any) -> Tensor:
         if self.noise_scale is not None:
             return super()._log_prior(params)
-        scale = params["noise_scale"]
-        noise = -2 * scale.log() - 0.5 * (self._noise_floor / scale).square()
-        return super()._log_prior(params["coefficients"]) + noise
+        return super()._log_prior(params["coefficients"]) + self._noise_prior(params["noise_scale"])
+
+    def _noise_prior(self, scale: Tensor) -> Tensor:
+        return -2 * scale.log() - 0.5 * (self._noise_floor / scale).square()
 
     def _density(self) -> LogDensity:
-        return LinearDensity(self._model(), self.prior_scale, self.noise_scale, self._noise_floor)
+        model, scales = self._model(), self.prior_scale
+        if self._data.sparse is None:
+            return LinearDensity(model, scales, self.noise_scale, self._noise_floor)
+        if self.noise_scale is None:
+            return SparseNoiseDensity(model, scales, self._noise_prior)
+        return SparseDensity(model, scales, Normal(self.noise_scale))
 
 
 def _design(X: Any, y: Any, weights: Any) -> tuple[RowData, Tensor]:
     """Return the checked data, and zero coefficients of the right type."""
     arrays = (X, y) if weights is None else (X, y, weights)
     names = ("X", "y", "weights")[: len(arrays)]
-    data = RowData(arrays, names)
+    data = RowData(arrays, names, keep_sparse=True)
     first = data.stored(slice(1))
     for name, array, rank in zip(names, first, (2, 1, 1), strict=False):
         if array.ndim != rank or not array.numel():

@@ -7,83 +7,44 @@ posterior is a funnel.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.bayes.model.sparse_rows import SparseRows
+from mlmc_torch.bayes.regression import LinearRegression
 from mlmc_torch.glm.marginals import Marginals
-from mlmc_torch.runtime.streams import normal
+from mlmc_torch.glm.spectrum import FLOOR, Spectrum, noise_prior, size_and_spread
 
 _NODES, _MAX_ZOOMS = 1025, 8
 # Nodes whose log density is this far below the highest add nothing.
 _NEGLIGIBLE = 50
-# The range of σ against the size of y. The floor keeps the posterior of an exact fit proper.
-_FLOOR, _CEILING = 1e-9, 1e8
-_PRIOR_DEGREES = 3
+# The largest σ against the size of y.
+_CEILING = 1e8
 # The normals in the mixture that stands for each marginal.
 _COMPONENTS = 256
+# The most numbers in a block of directions.
+_BLOCK = 2**22
 
 
-@dataclass(frozen=True)
-class _Spectrum:
-    """The data along the singular vectors of X, in units in which the prior is N(0, I).
+class SampledLinearRegression(LinearRegression):
+    """The same model for chains, where a sparse X is too large to decompose."""
 
-    Attributes:
-        basis: ``(terms, terms)``, each row a direction in the coefficients' own units.
-        strength: ``(terms,)`` singular values.
-        signal: ``(terms,)``, y along each of them.
-        residual: The squared length of the rest of y.
-        count: The sum of the weights.
-        size: The root mean square of y.
-        spread: Its standard deviation, which scales the prior of σ.
-    """
+    def __init__(self, X: SparseRows, y: Tensor, prior_scale: Tensor, weights: Tensor) -> None:
+        super().__init__(X, y, prior_scale, weights=weights)
+        size, self._spread = size_and_spread(y, weights)
+        self._noise_floor = FLOOR * size * math.sqrt(weights.sum())
 
-    basis: Tensor
-    strength: Tensor
-    signal: Tensor
-    residual: Tensor
-    count: float
-    size: float
-    spread: float
-
-    @classmethod
-    def of(cls, X: Tensor, y: Tensor, weights: Tensor, prior_scale: Tensor) -> "_Spectrum":
-        terms, count = X.shape[1], float(weights.sum())
-        joined = torch.column_stack([X, y]).mul_(weights.sqrt()[:, None])
-        triangle = torch.linalg.qr(joined, mode="r").R
-        left, strength, right = torch.linalg.svd(triangle[:, :terms] * prior_scale)
-        rank, along = len(strength), triangle[:, terms] @ left
-        strength, signal = (
-            torch.nn.functional.pad(values, (0, terms - rank))
-            for values in (strength, along[:rank])
-        )
-        size = math.sqrt(weights @ y.square() / count) or 1.0
-        spread = math.sqrt(weights @ (y - weights @ y / count).square() / count)
-        residual = along[rank:].square().sum() + count * (_FLOOR * size) ** 2
-        spread = spread if spread > _FLOOR * size else size
-        return cls(right * prior_scale, strength, signal, residual, count, size, spread)
-
-    def log_density(self, log_noise: Tensor) -> Tensor:
-        """Return the unnormalised log posterior of log σ, ``(nodes,)``."""
-        variance = (2 * log_noise).exp()
-        ratio = self.strength.square() / variance[:, None]
-        misfit = (self.signal.square() / (1 + ratio)).sum(1) + self.residual
-        likelihood = -0.5 * (misfit / variance + ratio.log1p().sum(1)) - self.count * log_noise
-        prior = -(_PRIOR_DEGREES + 1) / 2 * (variance / self.spread**2 / _PRIOR_DEGREES).log1p()
-        return likelihood + prior + log_noise
-
-    def conditional(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and sd along each direction given σ, both ``(len(noise), terms)``."""
-        total = self.strength.square() + noise[:, None].square()
-        return self.strength * self.signal / total, noise[:, None] / total.sqrt()
+    def _noise_prior(self, scale: Tensor) -> Tensor:
+        return noise_prior(scale.square(), self._spread) - (self._noise_floor / scale).square() / 2
 
 
 def integrate_linear(
-    data: tuple[Tensor, Tensor, Tensor],
+    data: tuple[Tensor | SparseRows, Tensor, Tensor],
     prior_scale: Tensor,
     report: Callable[[Tensor], Tensor],
+    prior_variance: Tensor,
     draws: int,
     generator: Generator,
 ) -> tuple[Marginals, Marginals]:
@@ -95,22 +56,24 @@ def integrate_linear(
         data: X ``(rows, terms)``, y and the weights, in float64.
         prior_scale: ``(terms,)``, the sd of each coefficient's normal prior.
         report: A linear map of each row of ``(n, terms)``.
+        prior_variance: That of each reported coefficient.
         draws: How many draws to make.
         generator: Their source.
     """
-    spectrum = _Spectrum.of(*data, prior_scale)
-    basis, nodes = report(spectrum.basis), _nodes(spectrum)
-    mean, sd = _moments(spectrum, basis, nodes)
-    rough, _ = _moments(spectrum, basis, nodes[::2])
-    error = (mean - rough).abs() + torch.finfo(mean.dtype).eps * (mean.abs() + sd)
+    spectrum = Spectrum.of(*data, prior_scale)
+    nodes, marginal = _nodes(spectrum), _Reported(spectrum, report, prior_variance)
+    mean, sd = marginal.moments(nodes)
+    error = (mean - marginal.mean(nodes[::2])).abs()
+    error += torch.finfo(mean.dtype).eps * (mean.abs() + sd)
+    error += sd * spectrum.rounding_error(float(mean[-1]))
 
     centre, width = spectrum.conditional(_noise_quantiles(spectrum, nodes, _COMPONENTS))
-    mixture = torch.stack([centre @ basis - mean[:-1], (width.square() @ basis.square()).sqrt()])
+    offsets = report(spectrum.basis.combine(centre)) - mean[:-1]
+    mixture = torch.stack([offsets, marginal.variance(width.square()).sqrt()])
 
     order = torch.randperm(draws, generator=generator, device=nodes.device)
     noise = _noise_quantiles(spectrum, nodes, draws)[order]
-    centre, width = spectrum.conditional(noise)
-    coefficients = (centre + width * normal(centre.shape, centre, generator)) @ basis
+    coefficients = report(spectrum.basis.draw(*spectrum.conditional(noise), generator))
     coefficients += mean[:-1] - coefficients.mean(0)
     return (
         Marginals.of(mean[:-1], sd[:-1], error[:-1], coefficients, mixture),
@@ -118,11 +81,13 @@ def integrate_linear(
     )
 
 
-def _nodes(spectrum: _Spectrum) -> Tensor:
+def _nodes(spectrum: Spectrum) -> Tensor:
     """Return evenly spaced values of log σ, zoomed in on those that matter."""
-    low, high = (math.log(spectrum.size * bound) for bound in (_FLOOR / 100, _CEILING))
+    low, high = (math.log(spectrum.size * bound) for bound in (FLOOR / 100, _CEILING))
     for _ in range(_MAX_ZOOMS):
-        nodes = torch.linspace(low, high, _NODES, dtype=torch.float64, device=spectrum.basis.device)
+        nodes = torch.linspace(
+            low, high, _NODES, dtype=torch.float64, device=spectrum.signal.device
+        )
         step, density = (high - low) / (_NODES - 1), spectrum.log_density(nodes)
         # A peak that falls between two nodes looks lower by up to count × step².
         matter = nodes[density >= density.max() - _NEGLIGIBLE - spectrum.count * step**2]
@@ -132,7 +97,7 @@ def _nodes(spectrum: _Spectrum) -> Tensor:
     return nodes
 
 
-def _noise_quantiles(spectrum: _Spectrum, nodes: Tensor, count: int) -> Tensor:
+def _noise_quantiles(spectrum: Spectrum, nodes: Tensor, count: int) -> Tensor:
     """Return the middles of ``count`` equally probable ranges of σ."""
     shares = spectrum.log_density(nodes).softmax(0)
     below = (shares.cumsum(0) - shares / 2).cpu().numpy()
@@ -140,12 +105,41 @@ def _noise_quantiles(spectrum: _Spectrum, nodes: Tensor, count: int) -> Tensor:
     return nodes.new_tensor(found).exp()
 
 
-def _moments(spectrum: _Spectrum, basis: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the means and sds of the reported coefficients, with those of σ last."""
-    shares, noise = spectrum.log_density(nodes).softmax(0), nodes.exp()
-    centre, width = spectrum.conditional(noise)
-    values = torch.column_stack([centre @ basis, noise])
-    mean = shares @ values
-    variance = shares @ (values - mean).square()
-    variance[:-1] += shares @ width.square() @ basis.square()
-    return mean, variance.sqrt()
+class _Reported:
+    """The moments of the reported coefficients, with those of σ last."""
+
+    def __init__(
+        self, spectrum: Spectrum, report: Callable[[Tensor], Tensor], prior_variance: Tensor
+    ) -> None:
+        self.spectrum, self.report, self.prior_variance = spectrum, report, prior_variance
+        self.stride = max(_BLOCK // len(prior_variance), 1)
+
+    def mean(self, nodes: Tensor) -> Tensor:
+        """Return the means, by quadrature over these values of log σ."""
+        shares, noise = self.spectrum.log_density(nodes).softmax(0)[None], nodes.exp()
+        return self._values(shares @ self.spectrum.conditional(noise)[0], shares @ noise)[0]
+
+    def moments(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means and sds."""
+        shares, noise = self.spectrum.log_density(nodes).softmax(0), nodes.exp()
+        (centre, width), mean = self.spectrum.conditional(noise), self.mean(nodes)
+        variance = torch.nn.functional.pad(self.variance(shares[None] @ width.square())[0], (0, 1))
+        for own, *given in zip(
+            *(x.split(self.stride) for x in (shares, centre, noise)), strict=True
+        ):
+            variance += own @ (self._values(*given) - mean).square()
+        return mean, variance.sqrt()
+
+    def variance(self, along: Tensor) -> Tensor:
+        """Return the coefficients' variances, given those ``along`` the directions, (n, rank)."""
+        total = along.new_zeros(len(along), len(self.prior_variance))
+        basis, unseen = self.spectrum.basis, self.prior_variance
+        index = torch.arange(along.shape[1], device=along.device)
+        for block in index.split(self.stride):
+            squares = self.report(basis.combine((block[:, None] == index).double())).square()
+            total.addmm_(along[:, block], squares)
+            unseen = unseen - squares.sum(0)
+        return total if basis.is_complete else total + unseen.clamp_min(0)
+
+    def _values(self, centre: Tensor, noise: Tensor) -> Tensor:
+        return torch.column_stack([self.report(self.spectrum.basis.combine(centre)), noise])

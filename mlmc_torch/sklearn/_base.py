@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -45,7 +46,7 @@ class BayesianRegression(BaseEstimator):
         intercept_: Likewise, with ``intercept_std_``, ``intercept_error_`` and
             ``intercept_draws_``.
         converged_: Whether ``tol`` was met.
-        result_: The multilevel run's `Result`, or None for the linear model, which needs none.
+        result_: The multilevel run's `Result`, or None for a linear model that needed none.
     """
 
     # For estimators that were pickled before there was a choice.
@@ -103,7 +104,7 @@ class BayesianRegression(BaseEstimator):
 
     def _training_data(
         self, X: Any, y: Any, sample_weight: Any, *, y_numeric: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
         # A fit that fails must not leave the last one's coefficients under the new names.
         for name in list(vars(self)):
             if name == "_fitted" or (name.endswith("_") and not name.startswith("_")):
@@ -112,9 +113,9 @@ class BayesianRegression(BaseEstimator):
         if y_numeric:
             # validate_data lets text through, and turns None into NaN after it has looked for NaN.
             y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        return X if isinstance(X, np.ndarray) else X.toarray(), y, _weights(sample_weight, len(y))
+        return X, y, _weights(sample_weight, len(y))
 
-    def _fit(self, family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+    def _fit(self, family: str, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         limit = self.max_seconds
         settings = Settings(
             family=family,
@@ -147,6 +148,10 @@ class BayesianRegression(BaseEstimator):
         """Apply ``reduce`` to the linear predictors ``(rows, outputs, draws)``, block by block."""
         X = self._rows(X)
         draws = self._fitted.coefficients.draws.T
+        if not isinstance(X, np.ndarray):
+            used, places = np.unique(X.indices, return_inverse=True)
+            X = csr_array((X.data, places, X.indptr), (X.shape[0], len(used)))
+            draws = np.ascontiguousarray(draws[np.r_[0, used + 1]])
         stacked = draws.reshape(len(draws), -1)
         blocks = gen_batches(X.shape[0], max(_BLOCK // stacked.shape[1], 1))
         predictors = (X[block] @ stacked[1:] + stacked[0] for block in blocks)

@@ -63,6 +63,7 @@ class HierarchicalRegression(Posterior):
     _entry_rows: Tensor
     _entry_columns: Tensor
     _entry_values: Tensor
+    _predicts_from_sparse = True
 
     def __init__(
         self,

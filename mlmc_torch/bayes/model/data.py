@@ -1,7 +1,6 @@
 """A model's data: arrays with one row for each observation, checked once."""
 
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
 
+from mlmc_torch.bayes.model.sparse_rows import SparseRows, is_scipy_sparse, sparse_rows
+
 Rows: TypeAlias = slice | Tensor
+_Column: TypeAlias = Tensor | np.memmap | SparseRows
 
 _SCAN_VALUES = 2**22
 
@@ -18,28 +20,37 @@ _SCAN_VALUES = 2**22
 class RowData(nn.Module):
     """Arrays with equal first axes. Memory-mapped ones stay on disk, and the rest are buffers.
 
-    ``allow_nan`` is ``None`` where the user has no such option.
+    ``allow_nan`` is ``None`` where the user has no such option. With ``keep_sparse``, a sparse
+    first array stays so, and only the rows that are taken from it are dense.
     """
 
     template: Tensor
     has_nan = False
 
     def __init__(
-        self, data: Any, names: Sequence[str] | None = None, allow_nan: bool | None = None
+        self,
+        data: Any,
+        names: Sequence[str] | None = None,
+        allow_nan: bool | None = None,
+        keep_sparse: bool = False,
     ) -> None:
         super().__init__()
         arrays = _separate(data)
+        if keep_sparse and (kept := sparse_rows(arrays[0])) is not None:
+            arrays[0] = kept
         names = names or [f"data[{index}]" for index in range(len(arrays))]
         columns = [_numeric(array, name) for array, name in zip(arrays, names, strict=True)]
         _check_lengths(columns, names)
         for column, array, name in zip(columns, arrays, names, strict=True):
             self.has_nan |= _check_finite(column, array, name, allow_nan)
         self.size, self.width = len(columns[0]), sum(_width(column) for column in columns)
-        self._mapped = {i: c for i, c in enumerate(columns) if not isinstance(c, Tensor)}
+        self._mapped = {i: c for i, c in enumerate(columns) if isinstance(c, np.memmap)}
         self._casts: list[torch.dtype | None] = [None] * len(columns)
         for index, column in enumerate(columns):
             if isinstance(column, Tensor):
                 self.register_buffer(f"array{index}", column)
+            elif isinstance(column, SparseRows):
+                self.add_module(f"array{index}", column)
         # Follows .to(), and so tells memory-mapped rows where to go.
         self.register_buffer("template", torch.empty(0), persistent=False)
 
@@ -47,6 +58,18 @@ class RowData(nn.Module):
     def arrays(self) -> int:
         """The number of arrays."""
         return len(self._casts)
+
+    @property
+    def sparse(self) -> SparseRows | None:
+        """The first array, if it is sparse."""
+        first = getattr(self, "array0", None)
+        return first if isinstance(first, SparseRows) else None
+
+    def whole(self) -> tuple[Any, ...]:
+        """Return all rows of every array. A sparse one can only be multiplied, by ``@``."""
+        if (first := self.sparse) is None:
+            return self.take(slice(None))
+        return first, *(self.take_one(index, slice(None)) for index in range(1, self.arrays))
 
     def take(self, rows: Rows) -> tuple[Tensor, ...]:
         """Return the given rows of every array. An index tensor may have any shape."""
@@ -70,7 +93,7 @@ class RowData(nn.Module):
     def require_precision(self, dtype: torch.dtype) -> None:
         """Refuse a column whose variation would be lost in ``dtype``, such as a timestamp."""
         rows = torch.arange(0, self.size, 1 + self.size // 1024)
-        for index in range(self.arrays if self.size > 1 else 0):
+        for index in range(self.sparse is not None, self.arrays if self.size > 1 else 0):
             device = self._read(index, slice(1)).device
             values = self._read(index, rows.to(device))
             if values.dtype != torch.float64 or dtype == torch.float64:
@@ -84,6 +107,8 @@ class RowData(nn.Module):
                 )
 
     def _read(self, index: int, rows: Rows) -> Tensor:
+        if index == 0 and (first := self.sparse) is not None:
+            return first.dense(rows)
         if index not in self._mapped:
             return take_rows(getattr(self, f"array{index}"), rows)
         where = rows if isinstance(rows, slice) else rows.cpu().numpy()
@@ -151,14 +176,16 @@ def _join(batches: list[Any]) -> list[Tensor]:
     return [torch.cat(parts) for parts in zip(*batches, strict=True)]
 
 
-def _numeric(array: Any, name: str) -> Tensor | np.memmap:
-    """Return one array as a tensor, or as it is when it is memory-mapped."""
+def _numeric(array: Any, name: str) -> _Column:
+    """Return one array as a tensor, or as it is when it is memory-mapped or kept sparse."""
+    if isinstance(array, SparseRows):
+        return array
     if isinstance(array, Tensor):
         dense = array.detach().to_dense()
         return dense.clone() if dense.is_inference() else dense
     if isinstance(array, pd.DataFrame | pd.Series):
         array = _from_pandas(array, name)
-    elif "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(array):
+    elif is_scipy_sparse(array):
         array = array.toarray()
     values = array if isinstance(array, np.memmap) else np.asarray(array)
     if values.dtype.kind not in "biuf":
@@ -190,7 +217,7 @@ def _from_pandas(table: pd.DataFrame | pd.Series, name: str) -> np.ndarray:
     return values[:, 0] if isinstance(table, pd.Series) else values
 
 
-def _check_lengths(columns: list[Tensor | np.memmap], names: Sequence[str]) -> None:
+def _check_lengths(columns: list[_Column], names: Sequence[str]) -> None:
     for column, name in zip(columns, names, strict=True):
         if not column.ndim:
             raise ValueError(
@@ -206,15 +233,10 @@ def _check_lengths(columns: list[Tensor | np.memmap], names: Sequence[str]) -> N
         raise ValueError(f"the data has no rows: {names[0]} has shape {tuple(columns[0].shape)}")
 
 
-def _check_finite(
-    column: Tensor | np.memmap, original: Any, name: str, allow_nan: bool | None
-) -> bool:
+def _check_finite(column: _Column, original: Any, name: str, allow_nan: bool | None) -> bool:
     """Name the first infinity, or NaN unless that is allowed. Return whether there is NaN."""
     has_nan = False
-    stride = max(1, _SCAN_VALUES // max(_width(column), 1))
-    for start in range(0, len(column), stride):
-        block = column[start : start + stride]
-        block = block if isinstance(block, Tensor) else _from_numpy(np.array(block))
+    for start, block in _blocks_to_check(column):
         # A finite sum clears the block several times faster than a test of each value.
         if block.is_meta or not block.is_floating_point() or block.sum().isfinite():
             continue
@@ -231,6 +253,19 @@ def _check_finite(
     return has_nan
 
 
+def _blocks_to_check(column: _Column) -> Iterator[tuple[int, Tensor]]:
+    """Yield first rows and blocks. Of a sparse matrix, that is only its first bad row."""
+    if isinstance(column, SparseRows):
+        for place in (~column.values.isfinite()).nonzero()[:1, 0]:
+            row = int((column.starts <= place).sum()) - 1
+            yield row, column.dense(slice(row, row + 1))
+        return
+    stride = max(1, _SCAN_VALUES // max(_width(column), 1))
+    for start in range(0, len(column), stride):
+        block = column[start : start + stride]
+        yield start, block if isinstance(block, Tensor) else _from_numpy(np.array(block))
+
+
 def _place(original: Any, row: int, rest: list[int]) -> str:
     column = f"column {', '.join(map(str, rest))}, " if rest else ""
     if not isinstance(original, pd.DataFrame | pd.Series):
@@ -240,5 +275,5 @@ def _place(original: Any, row: int, rest: list[int]) -> str:
     return f"{'' if label is None else f'column {label!r}, '}row {row}{index}"
 
 
-def _width(column: Tensor | np.memmap) -> int:
+def _width(column: _Column) -> int:
     return int(np.prod(column.shape[1:]))

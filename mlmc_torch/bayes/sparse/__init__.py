@@ -1,0 +1,1 @@
+"""Regressions on a sparse X, at the cost of its non-zeros."""
