@@ -104,6 +104,8 @@ def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
 
 
 def _cause_at_sight(density: LogDensity) -> str | None:
+    if not density.suits_levels:
+        return f"minibatches gain nothing when each informs few of {density.dimension:,} parameters"
     if density.rows > _FEW_ROWS and density.model.divisible:
         return None
     if density.model.divisible:

@@ -197,7 +197,7 @@ def _sample(
             return values[1:] - values[0]
         return values - values.mean(0) if baseline else values
 
-    problem = KeptExpectation(posterior, quantity)
+    problem = KeptExpectation(posterior, quantity, settings.draws)
     result = estimate(
         problem,
         sd_tol=settings.tol,
@@ -208,7 +208,7 @@ def _sample(
     limit, reasons = settings.max_seconds, result.reasons
     with time_limit(limit and started + limit + _DRAW_SECONDS - time.monotonic()):
         streams = Streams(settings.seed).branch(_DRAW_STREAMS)
-        draws, late = problem.draws(result, settings.draws, streams)
+        draws, late = problem.draws(result, streams)
     if late and not reasons:
         reasons = (
             f"max_seconds={limit:g} passed during the draws. The means meet the tolerance, but "

@@ -1,15 +1,19 @@
 """Posterior means to a tolerance, and draws, from one pilot."""
 
+import functools
 import math
 from dataclasses import fields, replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.expectation import PosteriorExpectation
+from mlmc_torch.bayes.hmc.problem import HMCProblem
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
-from mlmc_torch.multilevel.chains.problem import ChainProblem
+from mlmc_torch.bayes.model.quantity import Quantity
+from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
@@ -23,26 +27,71 @@ _DRAW_BIAS = 0.03
 _THIN = 2
 
 
+class _KeptChains(HMCProblem):
+    """Chains that keep about ``room`` of their latest values, by the transition that made them."""
+
+    room = 0
+
+    @functools.cached_property
+    def _kept(self) -> dict[tuple[int, float], Tensor]:
+        return {}
+
+    def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
+        leg = super().advance(chains, elapsed, transitions, generator)
+        if transitions and self.room:
+            # Threads finish in any order, so a group of chains goes by where it started.
+            group = float(chains["z"].sum())
+            for number, values in enumerate(tensor(leg.values).chunk(transitions), start=elapsed):
+                self._kept[number, group] = values
+            for key in list(self._kept):
+                if key[0] < elapsed - self.room / self.size:
+                    self._kept.pop(key, None)
+        return leg
+
+    def latest(self, n: int, transitions: int) -> Tensor | None:
+        """Return ``n`` values spread over the last ``transitions``, if those made so many."""
+        parts, self.room = [self._kept.pop(key) for key in sorted(self._kept)], 0
+        times = min(sum(map(len, parts)) // self.size, transitions)
+        needed = math.ceil(n / self.size)
+        if times < needed:
+            return None
+        values = torch.cat(parts)[-times * self.size :].unflatten(0, (times, self.size))
+        chosen = [times - 1 - step * min(times, _THIN * needed) // needed for step in range(needed)]
+        return values[chosen].flatten(0, 1)[:n]
+
+
 class KeptExpectation(PosteriorExpectation):
-    """An expectation that keeps its tuned levels, so as to draw from them after `estimate`."""
+    """The mean of a linear quantity. It keeps its levels, for ``n`` draws after `estimate`."""
 
     levels: Problem
 
+    def __init__(self, posterior: Posterior, quantity: Quantity, n: int) -> None:
+        super().__init__(posterior, quantity)
+        self.n = n
+
     def _problem(self, tuning: Tuning | HMCTuning) -> Problem:
-        self.levels = super()._problem(tuning)
+        if isinstance(tuning, HMCTuning):
+            self.levels = chains = _KeptChains.fitted(tuning, self.quantity, is_linear=True)
+            chains.room = _THIN * self.n
+        else:
+            self.levels = super()._problem(tuning)
         return self.levels
 
-    def draws(self, result: Result, n: int, streams: Streams) -> tuple[Tensor, bool]:
+    def draws(self, result: Result, streams: Streams) -> tuple[Tensor, bool]:
         """Return ``n`` independent draws from the cheapest level that agrees with ``result``.
 
         If none does, they are from the finest, whose bias the run has bounded. They are moved to
-        the result's mean, so that predictions inherit most of its accuracy.
+        the result's mean, so that predictions inherit most of its accuracy. HMC has no levels, and
+        its draws are the run's own if there are enough.
 
         The flag is true if time ran out first. The draws are then from the last level that was
         finished, or else from the Gaussian.
         """
-        if isinstance(self.levels, ChainProblem):
-            chained, late = _chain_draws(self.levels, n, streams)
+        n = self.n
+        if isinstance(self.levels, _KeptChains):
+            counted = int(result.levels["length"].iloc[0]) if len(result.levels) else 0
+            kept = self.levels.latest(n, counted)
+            chained, late = _chain_draws(self.levels, n, streams) if kept is None else (kept, False)
             return chained + (tensor(result.value) - chained.mean(0)), late
         # A run that failed earns no more work than its coarsest chains, unless those diverge.
         first = _FIRST_DRAW_LEVEL if result.converged else 1

@@ -8,7 +8,10 @@ import torch
 from scipy import sparse
 
 import mlmc_torch as mt
+from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.hmc.controls import SHRINKAGE
+from mlmc_torch.bayes.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.model.sparse_rows import SparseRows
 from mlmc_torch.bayes.posterior import log_density
 
@@ -91,6 +94,32 @@ def test_a_linear_model_has_its_closed_form(rows, features, device):
     assert result.converged
     assert (np.abs(result.value.cpu().numpy() - mean) < 4.5 * result.error.cpu().numpy()).all()
     assert (np.abs(result.sd.cpu().numpy() - sd) < 5 * result.sd_error.cpu().numpy()).all()
+
+
+def test_wide_controls_cancel_the_noise_of_a_gaussian(device):
+    random = np.random.default_rng(0)
+    z, mixing, diagonal = (
+        torch.tensor(random.normal(size=shape), device=device)
+        for shape in ((50, 900), (900, 5), 900)
+    )
+    reference = LowRankReference(
+        diagonal, diagonal.abs(), torch.linalg.qr(mixing).Q, z[0, :5].exp()
+    )
+    first, second = WideControls.fit(lambda x: x @ mixing, reference, z, -z)(z, -z) / SHRINKAGE
+    offsets, variance = reference.push(z) @ mixing, reference.pull(mixing.T).square().sum(1)
+    torch.testing.assert_close(first, -offsets)
+    torch.testing.assert_close(second, variance - offsets.square())
+
+
+def test_the_gaussian_finds_what_crossed_indicators_leave_to_the_prior(device):
+    random, rows = np.random.default_rng(0), 20_000
+    codes = np.c_[random.integers(800, size=rows), 800 + random.integers(3, size=rows)]
+    X = sparse.csr_array((np.ones(2 * rows), codes.ravel(), 2 * np.arange(rows + 1)))
+    truth = np.sqrt(np.linalg.inv((X.T @ X).toarray() + np.eye(803)).diagonal())
+    posterior = mt.LinearRegression(X, random.normal(size=rows), noise_scale=1.0).to(device)
+    np.testing.assert_allclose(
+        log_density(posterior).own_reference(None).sd.cpu(), truth, rtol=0.02
+    )
 
 
 def test_the_gaussian_leaves_a_softmax_its_common_shift(device):

@@ -62,7 +62,7 @@ def test_the_estimators_draws_keep_to_the_limit(converges, clock, monkeypatch):
 
     seconds, labels = (1e4 if converges else 1.0), X[:, 0] + X[:, 5] > 0
     monkeypatch.setattr(KeptExpectation, "draws", at_the_last_moment)
-    model = BayesianLogisticRegression(tol=0.05, max_seconds=seconds, random_state=0)
+    model = BayesianLogisticRegression(tol=0.05, n_draws=10**5, max_seconds=seconds, random_state=0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         model.fit(X[:, :2].numpy(), labels.numpy())
     assert clock[0] < seconds + 2

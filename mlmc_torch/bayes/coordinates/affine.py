@@ -110,3 +110,7 @@ class LowRankReference(Reference):
         if not len(factors):
             return z
         return z + (z @ self.directions * (factors - 1)) @ self.directions.T
+
+
+class SpectralReference(LowRankReference):
+    """One whose directions are a Hessian's eigenvectors, which a fit to a few draws would lose."""

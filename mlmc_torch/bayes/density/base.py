@@ -63,10 +63,14 @@ class LogDensity:
 
     Attributes:
         concave: Whether the density is known to be smooth and log-concave, with one mode.
+        least_batch: With fewer points than this in a call, each costs much more.
+        suits_levels: False where Langevin levels are known to cost more than exact chains.
         scale: The factor on the likelihood, above 1 for a `subset` that stands for all rows.
     """
 
     concave = False
+    least_batch = 8
+    suits_levels = True
 
     def __init__(self, model: ModelSpec) -> None:
         self.model, self.scale, self.meter = model, 1.0, Meter()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # A perfect fit has probably not met the draws on which it fails, so a little noise is left in.
-_SHRINKAGE = 15 / 16
+SHRINKAGE = 15 / 16
 # A control must leave less than this share of the variance of draws that it was not fitted to.
 _WORTHWHILE = 0.8
 # The most coefficients, and the fewest draws for each parameter.
@@ -39,7 +39,7 @@ class ScoreControls:
         helps = left * (n / (n - d)) ** 2 < _WORTHWHILE * values.square().mean(0)
         if not helps.any():
             return None
-        a, b = _regress(z, values)[0], _SHRINKAGE * b
+        a, b = _regress(z, values)[0], SHRINKAGE * b
         return cls(centre, *(torch.where(helps, x, 0).to(like) for x in (a, b)))
 
     def __call__(self, z: Tensor, scores: Tensor) -> Tensor:

@@ -8,7 +8,12 @@ density, that map is the one of least Fisher divergence.
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
+from mlmc_torch.bayes.coordinates.affine import (
+    DenseReference,
+    LowRankReference,
+    Reference,
+    SpectralReference,
+)
 
 # Above this many parameters, the map is diagonal plus low rank.
 MAX_DENSE = 768
@@ -36,6 +41,8 @@ def fit_metric(
     The present map counts as ``inertia`` points for each parameter. The axes of a dense one are
     the principal axes of the points.
     """
+    if isinstance(reference, SpectralReference) and len(reference.factors):
+        return reference
     centre, z, gradients = _deviations(z.double(), gradients.double())
     if isinstance(reference, DenseReference):
         widths = _widths(z, gradients)

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.hmc.controls import ScoreControls
 from mlmc_torch.bayes.hmc.ensemble import joined
 from mlmc_torch.bayes.hmc.kernel import Facts, State
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.chains.assessment import FAR
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
 from mlmc_torch.multilevel.problem import Setup, survey_points
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
+
+_Controls = ScoreControls | WideControls | None
 
 _MONITORED = 64
 # Chains that have not mixed are given up after this many gradient calls, or this many transitions.
@@ -32,9 +37,7 @@ class HMCProblem(ChainProblem):
     sharpens_sd = True
     divergence_remedy = "The quantity must be finite wherever the posterior has mass."
 
-    def __init__(
-        self, tuning: HMCTuning, quantity: Quantity | None, controls: ScoreControls | None
-    ) -> None:
+    def __init__(self, tuning: HMCTuning, quantity: Quantity | None, controls: _Controls) -> None:
         self.tuning, self.quantity, self.controls = tuning, quantity, controls
         self.kernel = kernel = tuning.kernel
         self.device, self.size = tuning.state.z.device, len(tuning.state.z)
@@ -46,14 +49,23 @@ class HMCProblem(ChainProblem):
         self.setup = Setup(tuning.settings, tuning.notes, concerns, cost, {"passes": tuning.passes})
 
     @classmethod
-    def fitted(cls, tuning: HMCTuning, quantity: Quantity | None) -> "HMCProblem":
+    def fitted(cls, tuning: HMCTuning, quantity: Quantity | None, is_linear: bool = False) -> Self:
         """Return the problem with controls fitted to the warm-up's last draws."""
         if (draws := tuning.smooth_draws) is None:
             return cls(tuning, quantity, None)
-        named = leaves(evaluate(quantity, tuning.parameters(draws.z)), "the quantity")
-        doubles = {name: leaf.double() for name, leaf in named.items()}
-        values = Layout.of(named, 1).flatten(doubles, (len(draws.z),))
-        return cls(tuning, quantity, ScoreControls.fit(draws.z, draws.gradient, values))
+        density, reference = tuning.kernel.density, tuning.kernel.reference
+
+        def flat(x: Tensor) -> Tensor:
+            named = leaves(evaluate(quantity, density.model.space.constrain(x)), "the quantity")
+            doubles = {name: leaf.double() for name, leaf in named.items()}
+            return Layout.of(named, 1).flatten(doubles, (len(x),))
+
+        controls: _Controls = ScoreControls.fit(draws.z, draws.gradient, flat(reference(draws.z)))
+        # Only built-in regressions are known to be concave, and their coordinates are linear.
+        is_linear = density.concave and (is_linear or quantity is None)
+        if controls is None and is_linear and isinstance(reference, LowRankReference):
+            controls = WideControls.fit(flat, reference, draws.z, draws.gradient)
+        return cls(tuning, quantity, controls)
 
     def first_chains(self) -> Chains:
         return self.tuning.state._asdict()

@@ -11,7 +11,7 @@ from mlmc_torch.bayes.hmc.bending import bend
 from mlmc_torch.bayes.hmc.climb import without_stragglers
 from mlmc_torch.bayes.hmc.ensemble import Ensemble, Stage, joined
 from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State, energy_error
-from mlmc_torch.bayes.hmc.metric import fit_metric
+from mlmc_torch.bayes.hmc.metric import MAX_DENSE, fit_metric
 from mlmc_torch.bayes.hmc.options import KERNEL, SETTLE
 
 
@@ -86,13 +86,21 @@ def _explore(
         chance = (-energy_error(start, end, gain)).clamp_max(0).exp().to(sizes)
         squares = chance @ (end.z - start.z).square().nan_to_num(0, 0)
         # One less the correlation with the start. It is 1 for an independent draw.
-        jump = min(float((squares / variance).min()) / (2 * len(sizes)), 1.0)
+        jump = min(_least(squares / variance, len(sizes)) / (2 * len(sizes)), 1.0)
         if (rate := jump / (2 - jump) / (steps + 1)) > best:
             best, best_steps = rate, steps
         stalled = rate < 0.7 * best or steps > 1.5 * best_steps + 1
         if jump > 0.8 or stalled or steps >= min(most_steps, KERNEL.max_steps):
             break
     return *kernel.decide(start, end, gain, sizes, generator), best_steps, steps
+
+
+def _least(ratios: Tensor, n: int) -> float:
+    """Return the least of variance ratios from n chains. Of very many, one is low by chance."""
+    if len(ratios) <= MAX_DENSE:
+        return float(ratios.min())
+    chance = math.exp(2 * math.sqrt(math.log(len(ratios)) / n))
+    return float(torch.minimum(chance * ratios.min(), ratios.median()))
 
 
 def _step_factor(facts: Facts, caution: float) -> tuple[float, float]:

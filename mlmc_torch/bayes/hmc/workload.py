@@ -28,6 +28,7 @@ class Workload:
     numbers: float
     overhead: float
     calls: int
+    least_batch: int
 
     @classmethod
     def of(cls, density: LogDensity) -> "Workload":
@@ -40,6 +41,7 @@ class Workload:
             counter.numbers + _OWN_NUMBERS * len(start),
             call * (counter.calls + _OWN_CALLS),
             counter.calls,
+            density.least_batch,
         )
 
     @property
@@ -60,7 +62,7 @@ class Workload:
 
     def group(self, chains: int) -> int:
         """Return the size of the batches that threads and ranks share out."""
-        groups = min(max(chains // max(8 * self.free_chains, 8), 1), 8)
+        groups = min(max(chains // max(8 * self.free_chains, self.least_batch), 1), 8)
         return math.ceil(chains / 2 ** int(math.log2(groups)))
 
 

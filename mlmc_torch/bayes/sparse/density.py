@@ -3,6 +3,7 @@
 Passes over the data cost the non-zeros. A minibatch is made dense, and is left to autograd.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference
+from mlmc_torch.bayes.coordinates.affine import Reference, SpectralReference
 from mlmc_torch.bayes.density.base import STENCIL, LogDensity, beyond_quadratic, defined, derivative
 from mlmc_torch.bayes.hierarchical.matrices import Array, Matrix, from_host, to_host
 from mlmc_torch.bayes.hmc.metric import MAX_DENSE
@@ -29,6 +30,8 @@ _BLOCK_ON_ACCELERATOR = 2**18, 256
 # Against a number in a dense product, an entry costs this much, and a row as much as so many.
 _ENTRY_COST, _ROW_ENTRIES = 4, 8
 _INFLUENCE_PROBES = 6
+# While η, y and the weights are below this, float32 rounds a row's slope by far less than its sd.
+_MODERATE = 1e3
 
 
 class _Block(NamedTuple):
@@ -44,6 +47,7 @@ class SparseDensity(LogDensity):
     """Points are coefficients ``(features, outputs)``, flattened. In products they come last."""
 
     concave = True
+    least_batch = 16
 
     def __init__(self, model: ModelSpec, prior_scale: Tensor, response: Response) -> None:
         super().__init__(replace(model, space=response.space(model.space)))
@@ -52,6 +56,7 @@ class SparseDensity(LogDensity):
         self.precision = prior_scale.repeat_interleave(response.outputs) ** -2
         self._stride, lanes = _BLOCK.get(model.start.device.type, _BLOCK_ON_ACCELERATOR)
         self._points = max(lanes // response.outputs, 1)
+        self.suits_levels = self.dimension <= MAX_DENSE
         self._cut: dict[torch.dtype, list[_Block]] = {}
 
     @property
@@ -70,7 +75,8 @@ class SparseDensity(LogDensity):
         return defined(self._evaluate(x, with_value=True, with_slope=False)[0])
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._evaluate(x, with_value=False, with_slope=True)[1]
+        narrow = x.float() if self._steers_in_float32 else x
+        return self._evaluate(narrow, with_value=False, with_slope=True)[1].to(x.dtype)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = self._evaluate(x, with_value=True, with_slope=True)
@@ -88,6 +94,15 @@ class SparseDensity(LogDensity):
         scores = (beyond_quadratic(values.T).to(mean.dtype) for values in self._by_row(x))
         return fill_rows(self.rows, scores)
 
+    @functools.cached_property
+    def _steers_in_float32(self) -> bool:
+        """Whether a lone gradient may use float32's far quicker products. Values never do."""
+        if self.dimension <= MAX_DENSE or self.response.cancels:
+            return False
+        variance = 1 / to_host(self.precision[:: self.response.outputs, None])
+        reach = np.sqrt(self._on_host().squares_times(variance).max())
+        return bool(max(reach, *(x.max() for x in self._targets())) < _MODERATE)
+
     def _by_row(self, x: Tensor) -> Iterator[Tensor]:
         """Yield each block's log likelihoods, ``(rows, n)``."""
         for block, eta in self._predictors(x):
@@ -98,7 +113,7 @@ class SparseDensity(LogDensity):
         value, slope = self._likelihood(x, with_value, with_slope)
         if with_value:
             value -= 0.5 * (self.precision * x * x).sum(1, dtype=torch.float64)
-        return value, slope.addcmul_(x, self.precision, value=-1).to(x.dtype)
+        return value, slope.addcmul_(x, self.precision.to(x.dtype), value=-1).to(x.dtype)
 
     def _likelihood(self, x: Tensor, with_value: bool, with_slope: bool) -> tuple[Tensor, Tensor]:
         value, slopes = x.new_zeros(len(x), dtype=torch.float64), []
@@ -129,7 +144,7 @@ class SparseDensity(LogDensity):
         """Yield each block with its η, ``(rows, outputs, n)``."""
         self.meter.rows += len(x) * self.rows
         is_wide = self.response.cancels or self.model.in_float64
-        w = x.new_empty(x.shape[::-1], dtype=torch.float64 if is_wide else self.model.start.dtype)
+        w = x.new_empty(x.shape[::-1], dtype=torch.float64 if is_wide else x.dtype)
         w = w.copy_(x.detach().T).view(self.X.shape[1], -1)
         if self.X.centre is not None:
             w[0] -= self.X.centre.to(w.dtype) @ w
@@ -141,7 +156,7 @@ class SparseDensity(LogDensity):
     def _by_point(self, total: Tensor) -> Tensor:
         """Turn Sᵀ values, ``(features, outputs × n)``, into Xᵀ values, ``(n, d)``."""
         if self.X.centre is not None:
-            total.addr_(self.X.centre.to(total.dtype), total[0].clone(), alpha=-1)
+            total.addcmul_(self.X.centre.to(total.dtype)[:, None], total[0].clone(), value=-1)
         return total.view(len(self.precision), -1).T.contiguous()
 
     def _blocks_like(self, like: Tensor) -> list[_Block]:
@@ -164,11 +179,13 @@ class SparseDensity(LogDensity):
         y, *weights = map(to_host, self.model.data.whole()[1:])
         return y, weights[0] if weights else np.ones_like(y)
 
-    def _fit(self) -> GaussianFit:
+    def _on_host(self) -> CentredMatrix:
         centre = None if self.X.centre is None else to_host(self.X.centre)
-        matrix = CentredMatrix(self.X.to_scipy(), centre)
+        return CentredMatrix(self.X.to_scipy(), centre)
+
+    def _fit(self) -> GaussianFit:
         precision = to_host(self.precision[:: self.response.outputs])
-        return GaussianFit(matrix, self.response, *self._targets(), precision)
+        return GaussianFit(self._on_host(), self.response, *self._targets(), precision)
 
     def _reference(self) -> Reference:
         return self._fit().reference(self.model.start)
@@ -220,7 +237,7 @@ class SparseNoiseDensity(SparseDensity):
         least = 1e-12 * math.exp(2 * float(start[-1]))
         found = fit.reference(start, lambda kernel: 1 / max(-2 * kernel / self.count, least))
         mean, sd = -math.log(fit.factor) / 2, (2 * self.count + 1) ** -0.5
-        return LowRankReference(
+        return SpectralReference(
             torch.cat([found.mean, start.new_full((1,), mean)]),
             torch.cat([found.diagonal, start.new_full((1,), sd)]),
             torch.nn.functional.pad(found.directions, (0, 0, 0, 1)),

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import ndtri
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference
+from mlmc_torch.bayes.coordinates.affine import SpectralReference
 from mlmc_torch.bayes.hierarchical.matrices import Array, from_host
 from mlmc_torch.bayes.sparse.responses import Response
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
@@ -26,7 +26,7 @@ _MAX_STEPS, _MAX_HALVINGS, _MAX_CG_STEPS = 60, 40, 100
 _CLOSE, _SETTLED = 0.5, 0.1
 _LANCZOS_STEPS, _MAX_RANK = 96, 48
 # A direction is kept if its curvature is off by this factor.
-_WORTHWHILE = 3.0
+_WORTHWHILE = 2.0
 
 
 class CentredMatrix:
@@ -77,7 +77,7 @@ class GaussianFit:
 
     def reference(
         self, like: Tensor, factor_of: Callable[[float], float] = lambda kernel: 1.0
-    ) -> LowRankReference:
+    ) -> SpectralReference:
         """Fit for as long as time allows. ``factor_of`` maps the rows' mean kernel to `factor`."""
         directions, curvatures = np.zeros((self.mean.size, 0)), np.zeros(0)
         self.factor = factor_of(self._kernel(self._predictors()))
@@ -95,7 +95,7 @@ class GaussianFit:
             start = self._random.standard_normal(len(sd))
             directions, curvatures = _outliers(lambda z: sd * times(sd * z), start)
         parts = self.mean.ravel(), np.sqrt(self.variance).ravel(), directions, curvatures**-0.5
-        return LowRankReference(*(from_host(part, like) for part in parts))
+        return SpectralReference(*(from_host(part, like) for part in parts))
 
     def _predictors(self) -> Tensor:
         """Return equally likely values of each row's η, ``(rows, outputs, nodes)``."""
