@@ -78,7 +78,8 @@ def nuts_seconds(energy, values, seconds):
         state = step(state)
         path.append(np.hstack([state.z[name] / np.sqrt(variances[name]) for name in shared]))
     each = (time.perf_counter() - started) / len(path)
-    gap = np.square(np.diff(path, axis=0)).mean(0).min() / 2
+    # Two standard errors are added to the jump, since the least of several noisy ones is too low.
+    gap = np.square(np.diff(path, axis=0)).mean(0).min() / 2 * (1 + 2 * np.sqrt(2 / len(path)))
     return each * (2 - gap) / gap / SD_TOL**2, len(path)
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from torch import Generator
 
-from mlmc_torch.bayes.adaptation.batching import STEP_OVERHEAD
 from mlmc_torch.bayes.adaptation.pilot import tune
 from mlmc_torch.bayes.adaptation.stored import STAGE as LANGEVIN_STAGE
 from mlmc_torch.bayes.adaptation.stored import remembered_tuning
@@ -91,7 +90,8 @@ def cheapest(
 def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
     """Say why levels under way should give way to HMC, if they should."""
     gradients = _FIXED_GRADIENTS + outlook.draws * _GRADIENTS_PER_DRAW / tuning.step_size
-    rival = gradients * (STEP_OVERHEAD + tuning.gradient.density.sweep_cost)
+    density = tuning.gradient.density
+    rival = gradients * (density.step_cost + density.sweep_cost)
     is_heavy = outlook.kurtosis > _HEAVY_KURTOSIS
     if any(
         reason.kind in (Kind.HEAVY_TAILS, Kind.BIAS, Kind.TELESCOPING) for reason in outlook.reasons

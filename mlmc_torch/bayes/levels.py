@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.adaptation.batching import STEP_OVERHEAD
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
@@ -45,9 +44,8 @@ class PosteriorLevels(Problem):
         self.quasi_levels = self.first_chain * (self.density.dimension <= _MAX_QUASI_DIMENSION)
         self.weak_order = tuning.weak_order
         # Hundreds of cheap chains take no longer than a few, and see more of the tails.
-        affordable = (
-            _FREE_WORK / (STEP_OVERHEAD + tuning.gradient.cost) / max(self.density.dimension, 8)
-        )
+        step_cost = self.density.step_cost + tuning.gradient.cost
+        affordable = _FREE_WORK / step_cost / max(self.density.dimension, 8)
         self.warmup_samples = round(min(max(affordable, 64), 512))
         self.horizon = horizon or _default_horizon(tuning, self.first_chain)
         self.setup = self._setup()
@@ -77,7 +75,8 @@ class PosteriorLevels(Problem):
 
     def chunk_size(self, level: int) -> int:
         values = 2**16 if self.device.type == "cpu" else 2**22
-        return max(values // max(self.density.dimension, 32 if level >= self.first_chain else 4), 8)
+        size = max(self.density.dimension, 32 if level >= self.first_chain else 4)
+        return max(values // size, self.density.least_batch)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
         return isinstance(self.density, CanonicalDensity) and n * self.density.dimension >= 2**15
@@ -140,8 +139,8 @@ class PosteriorLevels(Problem):
         return as_tree({name: leaf * math.nan for name, leaf in leaves(values, "quantity").items()})
 
     def _sample(self, z: Tensor, coarse: tuple[Tree, ...] | None, steps: int) -> LevelSample:
-        gradient = self.tuning.gradient
-        cost = STEP_OVERHEAD + steps * (STEP_OVERHEAD + gradient.cost)
+        gradient, overhead = self.tuning.gradient, self.density.step_cost
+        cost = overhead + steps * (overhead + gradient.cost)
         passes = len(z) * steps * gradient.rows_read / self.density.rows
         return LevelSample(self._evaluate(z), coarse, cost, {"passes": passes})
 

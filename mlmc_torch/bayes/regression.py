@@ -8,16 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.nn.functional import logsigmoid
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.density.glm import (
-    LinearDensity,
-    LogisticDensity,
-    MultinomialDensity,
-    PoissonDensity,
-)
-from mlmc_torch.bayes.families import Bernoulli, Poisson
+from mlmc_torch.bayes.density.glm import CanonicalDensity, LinearDensity, MultinomialDensity
+from mlmc_torch.bayes.families import Bernoulli, Canonical, Poisson
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.sparse.density import SparseDensity, SparseNoiseDensity
@@ -68,7 +62,27 @@ class _Regression(Posterior):
         return eta
 
 
-class LogisticRegression(_Regression):
+class _CanonicalRegression(_Regression):
+    _family: Canonical
+
+    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
+        _require(data, 1, self._family.rule, self._family.allows)
+        return zeros, None
+
+    def _row_likelihood(self, params: Tensor, X: Tensor, y: Tensor) -> Tensor:
+        eta = X @ params
+        return y * eta - self._family.cumulant(eta)
+
+    def _density(self) -> LogDensity:
+        if self._data.sparse is not None:
+            return SparseDensity(self._model(), self.prior_scale, Scalar(self._family))
+        return CanonicalDensity(self._model(), self.prior_scale, self._family)
+
+    def _mean(self, eta: Tensor) -> Tensor:
+        return self._family.mean(eta)
+
+
+class LogisticRegression(_CanonicalRegression):
     """``y ~ Bernoulli(sigmoid(X β))``. The parameters are the tensor β, ``(features,)``.
 
     Args:
@@ -79,40 +93,13 @@ class LogisticRegression(_Regression):
         weights: ``(rows,)``. A row of weight 2 counts as that row twice.
     """
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
-        _require(data, 1, "y must be 0 or 1", lambda y: (y == 0) | (y == 1))
-        return zeros, None
-
-    def _row_likelihood(self, params: Tensor, X: Tensor, y: Tensor) -> Tensor:
-        return logsigmoid((2 * y - 1) * (X @ params))
-
-    def _density(self) -> LogDensity:
-        if self._data.sparse is not None:
-            return SparseDensity(self._model(), self.prior_scale, Scalar(Bernoulli()))
-        return LogisticDensity(self._model(), self.prior_scale)
-
-    def _mean(self, eta: Tensor) -> Tensor:
-        return eta.sigmoid()
+    _family = Bernoulli()
 
 
-class PoissonRegression(_Regression):
+class PoissonRegression(_CanonicalRegression):
     """``y ~ Poisson(exp(X β))``, for ``y ≥ 0``. Otherwise as `LogisticRegression`."""
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
-        _require(data, 1, "y must not be negative", lambda y: y >= 0)
-        return zeros, None
-
-    def _row_likelihood(self, params: Tensor, X: Tensor, y: Tensor) -> Tensor:
-        eta = X @ params
-        return y * eta - eta.exp()
-
-    def _density(self) -> LogDensity:
-        if self._data.sparse is not None:
-            return SparseDensity(self._model(), self.prior_scale, Scalar(Poisson()))
-        return PoissonDensity(self._model(), self.prior_scale)
-
-    def _mean(self, eta: Tensor) -> Tensor:
-        return eta.exp()
+    _family = Poisson()
 
 
 class MultinomialRegression(_Regression):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import sparse, special
+from scipy import sparse, special, stats
 from torch import distributions as D
 
 import mlmc_torch as mt
@@ -67,6 +67,21 @@ def test_a_factor_of_one_level_keeps_its_prior():
     assert abs(result.value - np.sqrt(2 / np.pi)) < 4 * result.error + 1e-3
 
 
+def test_counts_that_are_poisson_leave_the_shape_large():
+    y = np.random.default_rng(0).poisson(3, 400)
+    posterior = mt.HierarchicalRegression(np.ones((400, 1)), y, family="negative_binomial")
+    grid = np.meshgrid(np.linspace(0.9, 1.3, 60), np.exp(np.linspace(1, 8.5, 150)))
+    intercept, shape = points = np.reshape(grid, (2, -1))
+    counts = np.bincount(y)
+    rows = stats.nbinom.logpmf(
+        np.arange(len(counts))[:, None], shape, shape / (shape + np.exp(intercept))
+    )
+    prior = stats.norm.logpdf(intercept, 0, 2.5) + stats.gamma.logpdf(shape, 0.5, scale=200)
+    weights = special.softmax(counts @ rows + prior + np.log(shape))
+    mean = points @ weights
+    check(posterior, mean, np.sqrt(points**2 @ weights - mean**2))
+
+
 RNG = np.random.default_rng(0)
 X, CODES = np.column_stack([np.ones(60), RNG.normal(size=60)]), np.arange(60) % 6
 Y = RNG.integers(0, 2, 60)
@@ -113,7 +128,8 @@ def with_one(values, value):
         ({"groups": {"g": with_one(CODES, 0.5)}}, "got 0.5 in row 7"),
         ({"groups": {"g": with_one(CODES, np.nan)}}, r"groups\['g'\] has NaN in row 7"),
         ({"groups": {"g": with_one(CODES, 10**9)}}, "every smaller code would get an effect"),
-        ({"groups": {"g": CODES.astype(str)}}, r"groups\['g'\] must hold numbers"),
+        ({"groups": {"g": CODES.astype(str)}}, "got labels"),
+        ({"groups": {"g": pd.Series(CODES, dtype="category")}}, "pandas.factorize"),
         ({"groups": {"g": CODES[1:]}}, "lengths differ"),
         ({"groups": CODES}, "groups must be a dict"),
         ({"groups": {"g": np.arange(60)}, "family": "gaussian"}, "one row in every group"),
@@ -166,3 +182,20 @@ def test_two_modes_of_like_mass_are_refused():
     posterior = mt.HierarchicalRegression(np.ones((60, 1)), y, groups, "gaussian")
     with pytest.raises(ValueError, match="several modes"):
         mt.estimate(mt.PosteriorExpectation(posterior), seed=0)
+
+
+def test_minibatches_are_chosen_for_large_groups_and_are_right(device):
+    """Ten groups of 10,000 rows have the posterior of ten binomial rows."""
+    codes, trials = np.arange(100_000) % 10, np.full(10, 10_000)
+    y = np.random.default_rng(0).random(100_000) < np.linspace(0.01, 0.6, 10)[codes]
+    X, counts = np.ones((100_000, 1), "float32"), np.bincount(codes, y)
+    tall = mt.HierarchicalRegression(X, y, {"g": codes})
+    short = mt.HierarchicalRegression(X[:10], counts, {"g": codes[:10]}, "binomial", trials=trials)
+    ours, exact = (
+        mt.estimate(mt.PosteriorExpectation(model.to(device)), sd_tol=0.05, seed=0)
+        for model in (tall, short)
+    )
+    assert ours.converged
+    assert ours.settings["batch_size"] < 1000
+    misses = (flat(ours.value) - flat(exact.value)) / np.hypot(flat(ours.error), flat(exact.error))
+    assert np.abs(misses).max() < 4

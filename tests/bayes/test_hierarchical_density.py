@@ -179,3 +179,16 @@ def test_a_large_model_is_whitened(nested, device):
     u = points(density, 64)
     assert (density.gradient(u) + u).square().mean(0).max() < 0.1
     assert torch.equal(log_density(posterior).gradient(u), density.gradient(u))
+
+
+def test_float64_takes_the_rounding_out_of_huge_counts(device):
+    X, trials = np.ones((60, 1), "float32"), np.full(60, 10**7)
+    y = np.random.default_rng(0).binomial(trials, np.linspace(0.2, 0.8, 60))
+    posterior = mt.HierarchicalRegression(X, y, {"g": np.arange(60)}, "binomial", trials=trials)
+    density = log_density(posterior.to(device))
+    u = points(density, 32)
+    values, gradients = density.in_float64().value_and_gradient(u)
+    assert gradients.dtype == torch.float32
+    # The posterior is all but normal, so what is left of its log density is mostly rounding.
+    normal = -u.double().square().sum(1) / 2
+    assert (values - normal).std() < (density.value(u) - normal).std() / 4

@@ -18,9 +18,6 @@ from mlmc_torch.bayes.mcmc.gradients import (
 )
 from mlmc_torch.bayes.model.vectorise import NotVectorisableError
 
-# What a step costs besides its gradient, in minibatch rows.
-STEP_OVERHEAD = 8.0
-
 
 def choose_gradient(
     density: LogDensity,
@@ -32,12 +29,12 @@ def choose_gradient(
     options: BatchOptions,
 ) -> Gradient:
     """Return the gradient estimate that makes corrections cheapest around the points ``z``."""
-    exact = ExactGradient(density, reference)
+    exact, overhead = ExactGradient(density, reference), density.step_cost
     if batch_size is not None and batch_size < density.rows:
         _require_divisible(density)
         return _minibatch(density, reference, expansion, batch_size, generator)
-    effort = (STEP_OVERHEAD + exact.cost) / options.exact_bonus
-    if batch_size or not density.model.divisible or effort < STEP_OVERHEAD + options.smallest:
+    effort = (overhead + exact.cost) / options.exact_bonus
+    if batch_size or not density.model.divisible or effort < overhead + options.smallest:
         return exact
 
     gradient = _minibatch(density, reference, expansion, options.trial, generator)
@@ -51,11 +48,9 @@ def choose_gradient(
     if not math.isfinite(noise + signal):
         return exact
     # (signal + noise / s) (overhead + s) is least at the first of these.
-    best = max(
-        math.sqrt(noise * STEP_OVERHEAD / signal), noise / options.max_noise, options.smallest
-    )
+    best = max(math.sqrt(noise * overhead / signal), noise / options.max_noise, options.smallest)
     gradient.batch_size = size = 8 * math.ceil(best / 8)
-    return gradient if (1 + noise / size / signal) * (STEP_OVERHEAD + size) < effort else exact
+    return gradient if (1 + noise / size / signal) * (overhead + size) < effort else exact
 
 
 def plain_gradient(density: LogDensity, mode: Tensor, batch_size: int | None) -> Gradient:
@@ -96,6 +91,9 @@ def _minibatch(
     generator: Generator,
 ) -> MinibatchGradient:
     mean = reference.mean
+    if density.controls_batches:
+        sampler = RowSampler(density.rows, mean, density.influence(reference, generator))
+        return MinibatchGradient(density, reference, sampler, batch_size)
     if isinstance(reference, DenseReference):
         expansion = expansion or density.expand(reference)
     if expansion is None or not expansion.exact:

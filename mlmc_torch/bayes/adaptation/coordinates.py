@@ -50,7 +50,7 @@ def refit_reference(ensemble: Ensemble, z: Tensor, gradients: Tensor) -> Ensembl
     old, density = tuning.reference, tuning.gradient.density
     if (new := refit(old, z, gradients)) is old:
         return ensemble
-    if isinstance(new, LowRankReference):
+    if isinstance(new, LowRankReference) and len(new.factors):
         # The stiff directions are held in the old diagonal's coordinates.
         new = deflate(density, new, generator)
     positions, size = new.whiten(old(ensemble.state[0])), tuning.sampler.batch_size

@@ -45,6 +45,9 @@ class StepOptions:
     # The squared gap allowed between a step and its half: a floor, and a share of the remainder.
     least_gap: float = 0.004
     gap_per_remainder: float = 0.03
+    # The gap is averaged over this share of the coordinates, the worst ones. The single worst of
+    # many thousands grows with their number by chance alone.
+    worst_share: float = 1e-3
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The step stage."""
 
+import math
 from dataclasses import replace
 
 from mlmc_torch.bayes.adaptation.ensemble import Ensemble
@@ -22,6 +23,7 @@ def choose_step(ensemble: Ensemble) -> Ensemble:
         fine, steps = tuning.chain(1), min(tuning.steps(options.trial_time), most_steps)
         x, y = advance_coupled(fine, tuning.chain(), (hot, fine.replicate(hot)), steps, generator)
         gap = x[0] - y[0].view(fine.members, len(z), -1).mean(0)
-        if (gap.square().mean(0) / x[0].var(0).clamp_min(1)).max() <= allowed:
+        gaps = gap.square().mean(0) / x[0].var(0).clamp_min(1)
+        if gaps.topk(math.ceil(options.worst_share * len(gaps))).values.mean() <= allowed:
             break
     return replace(ensemble, tuning=tuning)

@@ -63,12 +63,13 @@ class LogDensity:
 
     Attributes:
         concave: Whether the density is known to be smooth and log-concave, with one mode.
+        controls_batches: Whether `batch_gradient` has a control variate of its own.
         least_batch: With fewer points than this in a call, each costs much more.
         suits_levels: False where Langevin levels are known to cost more than exact chains.
         scale: The factor on the likelihood, above 1 for a `subset` that stands for all rows.
     """
 
-    concave = False
+    concave = controls_batches = False
     least_batch = 8
     suits_levels = True
 
@@ -95,6 +96,11 @@ class LogDensity:
     def epsilon(self) -> float:
         """The relative rounding of the type in which the log density is computed."""
         return torch.finfo(torch.float64 if self.model.in_float64 else self.model.start.dtype).eps
+
+    @property
+    def step_cost(self) -> float:
+        """What a chain's step costs besides the rows that it reads, in minibatch rows."""
+        return 8.0
 
     @property
     def sweep_cost(self) -> float:

@@ -4,15 +4,14 @@ The data is (X, y) or (X, y, weights), and the linear predictor is η = X β.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import softplus
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined, weighted_gram
+from mlmc_torch.bayes.families import Canonical
 from mlmc_torch.bayes.model.data import fill_rows, take_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.runtime.deadline import time_limit
@@ -21,35 +20,20 @@ from mlmc_torch.runtime.deadline import time_limit
 _WELL_SEEN = 50
 
 
-class CanonicalDensity(LogDensity, ABC):
+class CanonicalDensity(LogDensity):
     """A model whose rows have log likelihood ``y η − b(η)``, so that the score is ``y − b′(η)``."""
 
     concave = True
 
-    def __init__(self, model: ModelSpec, prior_scale: Tensor) -> None:
+    def __init__(self, model: ModelSpec, prior_scale: Tensor, family: Canonical) -> None:
         super().__init__(model)
-        self.precision = prior_scale**-2
-
-    @staticmethod
-    @abstractmethod
-    def cumulant(eta: Tensor) -> Tensor:
-        """Return b(η)."""
-
-    @staticmethod
-    @abstractmethod
-    def mean_(eta: Tensor) -> Tensor:
-        """Overwrite η with the mean b′(η)."""
-
-    @staticmethod
-    @abstractmethod
-    def variance(mean: Tensor) -> Tensor:
-        """Return b″(η) from the mean."""
+        self.precision, self.family = prior_scale**-2, family
 
     def gradient(self, x: Tensor) -> Tensor:
         total = -self.precision * x
         for X, y, weights in self._sweep(len(x)):
             eta = (X @ x[0])[None] if len(x) == 1 else x @ X.T
-            excess = self.mean_(eta).sub_(y)
+            excess = self.family.mean_(eta).sub_(y)
             total.addmm_(_weigh(excess, weights), X, alpha=-self.scale)
         return total
 
@@ -58,14 +42,14 @@ class CanonicalDensity(LogDensity, ABC):
         value, total = self._log_prior(x), -self.precision * x
         for X, y, weights in self._sweep(len(x), dtype=x.dtype):
             eta = x @ X.T
-            losses = _weigh(self.cumulant(eta).addcmul_(eta, y, value=-1), weights)
+            losses = _weigh(self.family.cumulant(eta).addcmul_(eta, y, value=-1), weights)
             value -= self.scale * losses.sum(1, dtype=torch.float64)
-            total.addmm_(_weigh(self.mean_(eta).sub_(y), weights), X, alpha=-self.scale)
+            total.addmm_(_weigh(self.family.mean_(eta).sub_(y), weights), X, alpha=-self.scale)
         return defined(value), total.to(dtype)
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         X, y, *own = self.model.data.take(rows)
-        excess = self.mean_(_predict(X, x)).sub_(y).mul_(weights)
+        excess = self.family.mean_(_predict(X, x)).sub_(y).mul_(weights)
         return -_project(X, _weigh(excess, own)) - self.precision * x
 
     def expand(self, reference: DenseReference) -> Expansion:
@@ -74,10 +58,10 @@ class CanonicalDensity(LogDensity, ABC):
         gradient, information = torch.zeros_like(x).double(), torch.zeros_like(scale).double()
         for X, y, weights in self._sweep(1, width=len(x)):
             eta, whitened = X @ x, X @ scale
-            value += _weigh(y * eta - self.cumulant(eta), weights).sum(dtype=torch.float64)
-            mean = self.mean_(eta)
+            value += _weigh(y * eta - self.family.cumulant(eta), weights).sum(dtype=torch.float64)
+            mean = self.family.mean_(eta)
             gradient += _weigh(y - mean, weights) @ whitened
-            information += weighted_gram(whitened, _weigh(self.variance(mean), weights))
+            information += weighted_gram(whitened, _weigh(self.family.variance(mean), weights))
         pulled = (self.precision[:, None] * scale).double()
         return Expansion(
             float(self.scale * value + self._log_prior(x)),
@@ -91,9 +75,9 @@ class CanonicalDensity(LogDensity, ABC):
         def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
             X, *own = (data.take_one(index, rows) for index in (0, 2)[: data.arrays - 1])
             eta, change = X @ reference.mean, _predict(X, offset)
-            moved = self.mean_(eta + change)
-            mean = self.mean_(eta)
-            shortfall = torch.addcmul(mean, self.variance(mean), change).sub_(moved)
+            moved = self.family.mean_(eta + change)
+            mean = self.family.mean_(eta)
+            shortfall = torch.addcmul(mean, self.family.variance(mean), change).sub_(moved)
             return _project(X, _weigh(shortfall.mul_(weights), own))
 
         return evaluate
@@ -106,7 +90,9 @@ class CanonicalDensity(LogDensity, ABC):
         for X, _, weights in self._sweep(1, width=self.dimension):
             norm, eta = torch.linalg.vector_norm(reference.pull(X), dim=1), X @ reference.mean
             # A row far in a flat tail still matters if the posterior can move it out of there.
-            reach = (self.variance(self.mean_(eta + step * norm)) for step in (-1.5, 1.5))
+            reach = (
+                self.family.variance(self.family.mean_(eta + step * norm)) for step in (-1.5, 1.5)
+            )
             yield _weigh(torch.maximum(*reach) * norm**3, weights)
 
     def _draw_subset(self, rows: int, generator: Generator) -> tuple[Tensor, ...]:
@@ -132,7 +118,7 @@ class CanonicalDensity(LogDensity, ABC):
         total = self._log_prior(x := self._working(x))
         for X, y, weights in self._sweep(len(x), dtype=x.dtype):
             eta = x @ X.T
-            values = _weigh(y * eta - self.cumulant(eta), weights)
+            values = _weigh(y * eta - self.family.cumulant(eta), weights)
             total += self.scale * values.sum(1, dtype=torch.float64)
         return total
 
@@ -149,38 +135,6 @@ class CanonicalDensity(LogDensity, ABC):
         for batch, _ in self._blocks(points, width):
             X, y, *weights = (array.to(dtype) for array in batch) if dtype else batch
             yield X, y, weights
-
-
-class LogisticDensity(CanonicalDensity):
-    """b(η) = log(1 + exp η)."""
-
-    @staticmethod
-    def cumulant(eta: Tensor) -> Tensor:
-        return softplus(eta)
-
-    @staticmethod
-    def mean_(eta: Tensor) -> Tensor:
-        return eta.sigmoid_()
-
-    @staticmethod
-    def variance(mean: Tensor) -> Tensor:
-        return torch.addcmul(mean, mean, mean, value=-1)
-
-
-class PoissonDensity(CanonicalDensity):
-    """b(η) = exp η."""
-
-    @staticmethod
-    def cumulant(eta: Tensor) -> Tensor:
-        return eta.exp()
-
-    @staticmethod
-    def mean_(eta: Tensor) -> Tensor:
-        return eta.exp_()
-
-    @staticmethod
-    def variance(mean: Tensor) -> Tensor:
-        return mean.clone()
 
 
 class MultinomialDensity(LogDensity):

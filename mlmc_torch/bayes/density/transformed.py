@@ -24,6 +24,10 @@ class TransformedDensity(LogDensity):
         self.scale, self.meter = base.scale, base.meter
 
     @property
+    def step_cost(self) -> float:
+        return self.base.step_cost
+
+    @property
     def sweep_cost(self) -> float:
         return self.base.sweep_cost
 

@@ -25,6 +25,7 @@ class Conditional:
 
     def __init__(self, fit: Elimination, mean: Array, like: Tensor) -> None:
         design = self.design = fit.design
+        self.fit, self.mean, self.dtype = fit, mean, like.dtype
         self.large = [_Large(fit, stage, mean, like) for stage in fit.stages]
         self.exact = len(fit.stages) - len(fit.middle)
         self.directions = from_host(fit.directions, like)

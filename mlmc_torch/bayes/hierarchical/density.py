@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference
 from mlmc_torch.bayes.density.base import LogDensity, defined
-from mlmc_torch.bayes.hierarchical.likelihood import Likelihood, Slopes
+from mlmc_torch.bayes.hierarchical.likelihood import Likelihood, RowLikelihood, Slopes
 from mlmc_torch.bayes.hierarchical.matrices import from_host
 from mlmc_torch.bayes.hierarchical.minibatch import Centre, Minibatches
 from mlmc_torch.bayes.hierarchical.priors import Priors
@@ -25,12 +25,17 @@ _ROOM_ON_ACCELERATOR = 2**24
 # A tape saves the interpreter's time, but recording one keeps all its chains × rows in memory.
 _TAPED_VALUES = 2**21
 _MOST_PADDING = 4
+# Costs in minibatch rows: the whitening's for each parameter, and the matrix entries for one row.
+_PARAMETER_COST, _ENTRIES = 1.5, 30
 # The step of a central difference, in standard deviations.
 _NUDGE = 0.05
 
 
 class HierarchicalDensity(LogDensity):
     """The likelihood's gradient is in closed form, and autograd pulls it back to u."""
+
+    controls_batches = True
+    least_batch = 32
 
     def __init__(
         self,
@@ -52,8 +57,14 @@ class HierarchicalDensity(LogDensity):
         return HierarchicalDensity(self.model, whitening, self.priors, self.likelihood, self.centre)
 
     @property
+    def step_cost(self) -> float:
+        """The whitening, and the product that stands for the rows that are not read."""
+        cost = super().step_cost + _PARAMETER_COST * self.dimension + self.centre.entries / _ENTRIES
+        return cost if self._has_minibatches else cost + self.sweep_rows / _ENTRIES
+
+    @property
     def sweep_cost(self) -> float:
-        return 1.0
+        return super().sweep_cost if self.sweep_rows else 1.0
 
     @property
     def sweep_rows(self) -> int:
@@ -61,6 +72,16 @@ class HierarchicalDensity(LogDensity):
 
     def own_reference(self, generator: Generator) -> Reference:
         return LowRankReference.unit(self.model.start)
+
+    def in_float64(self) -> LogDensity:
+        wide, like = super().in_float64(), self.model.start.double()
+        likelihood = self.likelihood
+        if isinstance(likelihood, RowLikelihood):
+            likelihood = RowLikelihood(self.whitening.design, like)
+        whitening = self.whitening.like(like)
+        wide = HierarchicalDensity(wide.model, whitening, self.priors, likelihood, self.centre)
+        wide.meter = self.meter
+        return wide
 
     def subset(self, rows: int, generator: Generator) -> LogDensity:
         return self
@@ -81,7 +102,6 @@ class HierarchicalDensity(LogDensity):
         return defined(value), slope
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-        """Return an estimate of the whole gradient that has its own control variate."""
         if (minibatches := self._minibatches) is None:
             return self.gradient(x)
         return self._pull(x, lambda w, params: minibatches(w, params, rows, weights))[1]
@@ -96,7 +116,7 @@ class HierarchicalDensity(LogDensity):
         ahead, behind = slopes[1:].double().chunk(2)
         return float(values[0]), slopes[0].double(), (ahead - behind) / (2 * steps)
 
-    @property
+    @functools.cached_property
     def _has_minibatches(self) -> bool:
         """Whether there are rows to read, and their sparse entries can be padded to one length."""
         front = self.whitening.design.front
@@ -105,8 +125,8 @@ class HierarchicalDensity(LogDensity):
 
     @functools.cached_property
     def _minibatches(self) -> Minibatches | None:
-        design = self.whitening.design
-        return Minibatches(design, self.centre, self.model.start) if self._has_minibatches else None
+        design, like = self.whitening.design, self.model.start.to(self.whitening.conditional.dtype)
+        return Minibatches(design, self.centre, like) if self._has_minibatches else None
 
     def _chunks(self, x: Tensor) -> Iterator[Tensor]:
         for index, chunk in enumerate(x.split(self._chains)):

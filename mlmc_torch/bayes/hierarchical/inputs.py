@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -53,6 +54,8 @@ def check_inputs(
         correlated = list(groups) if correlated else []
     require_known("correlated", correlated, groups)
 
+    for name, codes in groups.items():
+        _require_numbers(name, codes)
     entries = _sparse_entries(X)
     given = {"X": X if entries is None else np.arange(entries.shape[0]), "y": y}
     given |= {name: value for name, value in optional.items() if value is not None}
@@ -166,6 +169,17 @@ def _response(family: Family, found: dict[str, Tensor]) -> tuple[Tensor, Tensor]
     if not family.discrete and (varying == varying[0]).all():
         raise ValueError("y is the same in every row, so its noise has no posterior")
     return y, weights
+
+
+def _require_numbers(name: str, codes: Any) -> None:
+    if isinstance(codes, Tensor):
+        return
+    is_category = isinstance(getattr(codes, "dtype", None), pd.CategoricalDtype)
+    if is_category or np.asarray(codes).dtype.kind not in "biuf":
+        raise TypeError(
+            f"groups[{name!r}] must hold codes 0, 1, 2, ..., got labels. "
+            "Number them first: codes, labels = pandas.factorize(column)"
+        )
 
 
 def _codes(name: str, given: Tensor) -> Tensor:

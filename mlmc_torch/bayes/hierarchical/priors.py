@@ -100,7 +100,8 @@ class Priors:
 
     Attributes:
         units: The size of each default prior that has one: `prior_scale` for the coefficients,
-            `group_scale` for a factor's standard deviations, and the sd of y for the noise.
+            `group_scale` for a factor's standard deviations, the sd of y for the noise, and
+            the mean of a negative binomial's shape.
         replaced: The user's own priors.
     """
 
@@ -123,6 +124,8 @@ class Priors:
     def _default(self, name: str, value: Tensor) -> Tensor:
         if name == "noise_scale":
             return -value / self.units[name]
+        if name == "shape" and name in self.units:
+            return -0.5 * (value / self.units[name] + value.log())
         if name in self.units:
             return -0.5 * (value / self.units[name]).square()
         if name == "cutpoints":

@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.families import FAMILIES, Gaussian, Ordinal
+from mlmc_torch.bayes.families import FAMILIES, Gaussian, NegativeBinomial, Ordinal
 from mlmc_torch.bayes.hierarchical.design import Design, Grouping
 from mlmc_torch.bayes.hierarchical.fitting import fit_density
 from mlmc_torch.bayes.hierarchical.inputs import check_inputs, prior_size, require_known
@@ -149,6 +149,9 @@ class HierarchicalRegression(Posterior):
         init |= dict(zip(family.parameters, own, strict=True))
         if isinstance(family, Gaussian):
             units["noise_scale"] = own[0]
+        if isinstance(family, NegativeBinomial):
+            # Counts that are nearly Poisson leave the shape to its prior, so that has a light tail.
+            units["shape"] = (10 * shares @ response).clamp_min(100).to(y.dtype)
         if isinstance(group_scale, Mapping):
             require_known("group_scale", group_scale, [factor.name for factor in self._factors])
         effects = {}

@@ -5,7 +5,7 @@ depends on θ, and then give w through the `Conditional`. The whole map is trian
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -162,7 +162,7 @@ class Whitening:
 
     def __call__(self, u: Tensor) -> Point:
         z, theta = u.split([self.design.size, len(self.scales.start)], 1)
-        z, theta, logs = z.T.contiguous(), theta.double(), []
+        z, theta, logs = z.T.to(self.conditional.dtype).contiguous(), theta.double(), []
         if self.warp:
             theta, log_determinant = self.warp(theta)
             logs.append(log_determinant)
@@ -176,6 +176,12 @@ class Whitening:
         ratio = None if ratio is None or self.precision is None else ratio / self.precision
         values, log_determinant = self.conditional(z, priors, ratio)
         return Point(values, named, whiteners, sum(logs, log_determinant + log_jacobian))
+
+    def like(self, like: Tensor) -> "Whitening":
+        """Return the same map, computed in the type of ``like``."""
+        conditional = Conditional(self.conditional.fit, self.conditional.mean, like)
+        drift = self.drift and replace(self.drift, slopes=self.drift.slopes.to(like))
+        return replace(self, conditional=conditional, drift=drift)
 
     def shared(self, point: Point) -> Named:
         """Return all parameters but the effects, with chains first."""

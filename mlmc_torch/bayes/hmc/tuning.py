@@ -33,7 +33,7 @@ class HMCTuning:
     @property
     def gradient_cost(self) -> float:
         """The work of one chain's step, in minibatch rows."""
-        return 8.0 + self.kernel.density.sweep_cost
+        return self.kernel.density.step_cost + self.kernel.density.sweep_cost
 
     @property
     def settings(self) -> dict[str, Any]:
