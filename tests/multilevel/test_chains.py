@@ -1,0 +1,85 @@
+"""The driver on Markov chains whose law, memory and warm-up error are known exactly."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import mlmc_torch as mt
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Leg
+
+
+class Autoregressive(ChainProblem):
+    """x′ = ρ x + √(1 − ρ²) ξ keeps N(0, 1). The chains start ``offset`` away from that."""
+
+    size, group, patience = 64, 32, 2048
+
+    def __init__(self, memory=0.5, offset=0.0, quantity=lambda x: x, control=None):
+        self.memory, self.offset, self.quantity, self.control = memory, offset, quantity, control
+
+    def prepare(self, streams):
+        self.x = self.offset + torch.randn(self.size, generator=streams.generator("cpu")).double()
+        return self
+
+    def first_chains(self):
+        return {"x": self.x}
+
+    def advance(self, chains, elapsed, transitions, generator):
+        path = [chains["x"]]
+        for noise in torch.randn(transitions, len(path[0]), generator=generator):
+            path.append(self.memory * path[-1] + math.sqrt(1 - self.memory**2) * noise)
+        x = torch.stack(path[1:] or path)
+        controls = self.control and torch.stack([self.control(x), 0 * x])[..., None]
+        return Leg({"x": x[-1]}, self.quantity(x.flatten()), x[..., None], controls, x.numel())
+
+    def monitor_label(self, monitor):
+        return "x"
+
+
+@pytest.mark.parametrize(("memory", "offset"), [(0.0, 0.0), (0.8, 0.0), (0.8, 0.4), (0.9, 3.0)])
+def test_the_error_bar_covers_noise_and_a_short_warm_up(memory, offset):
+    runs = 60
+    results = [mt.estimate(Autoregressive(memory, offset), atol=0.06, seed=s) for s in range(runs)]
+    assert all(result.converged for result in results)
+    values, errors = np.array([(float(r.value), float(r.error)) for r in results]).T
+    limit = stats.chi2.ppf(0.999, runs) / runs
+    assert np.mean((values / errors) ** 2) < limit
+    assert 0.06**2 / 10 < np.mean(values**2) < 0.06**2 * limit
+
+
+def test_confidence_bounds_the_absolute_error():
+    result = mt.estimate(Autoregressive(), atol=0.02, confidence=0.99, seed=0)
+    low, high = result.interval(0.99)
+    assert low < 0 < high <= low + 2 * 0.02
+
+
+def test_chains_that_never_forget_their_start_are_not_converged():
+    with pytest.warns(mt.ConvergenceWarning, match="have not mixed"):
+        result = mt.estimate(Autoregressive(1 - 1e-7), atol=0.5, seed=0)
+    assert result.error.isinf()
+
+
+def test_a_quantity_with_no_mean_is_not_converged():
+    for seed in range(5):
+        with pytest.warns(mt.ConvergenceWarning, match="mean may not exist"):
+            mt.estimate(Autoregressive(0.0, quantity=lambda x: 1 / x), atol=5.0, seed=seed)
+
+
+def test_a_true_control_is_used_and_a_false_one_discarded():
+    plain, true, false = (
+        mt.estimate(Autoregressive(control=control), atol=0.01, seed=0)
+        for control in (None, lambda x: -0.9 * x, lambda x: 0.2 - 0.9 * x)
+    )
+    assert true.cost < plain.cost / 10
+    assert all(abs(result.value) < 4 * result.error for result in (plain, true, false))
+
+
+def test_an_event_that_was_never_seen_keeps_an_error():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = mt.estimate(Autoregressive(quantity=lambda x: x > 5), atol=1e-3, seed=0)
+    assert result.value == 0
+    assert stats.norm.sf(5) < result.error < 1e-3
