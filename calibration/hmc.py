@@ -54,9 +54,10 @@ CASES = [
     eight_schools_centred,
     funnel,
     wall,
+    by_default(posteriors.banana),
     *(
         by_default(build)
         for build in posteriors.CASES
-        if build.__name__ not in ("badly_scaled", "hierarchical", "rare_category", "paper_logistic")
+        if build.__name__ not in ("badly_scaled", "rare_category", "paper_logistic")
     ),
 ]

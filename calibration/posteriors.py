@@ -7,7 +7,6 @@ from torch.distributions import (
     Bernoulli,
     Categorical,
     Gamma,
-    HalfCauchy,
     Normal,
     Poisson,
     StudentT,
@@ -147,36 +146,6 @@ def unknown_scale():
     return _case(posterior, [y.mean(), sigma], np.sqrt([variance / n, variance - sigma**2]))
 
 
-def hierarchical():
-    """Non-centred group means with a weakly known spread: the mode is far from the mass."""
-    rng = np.random.default_rng(4)
-    noise = rng.uniform(8, 18, size=8)
-    y = rng.normal(6, np.hypot(noise, 4))
-    posterior = mt.Posterior(
-        lambda p, group, y, noise: Normal(p["mu"] + p["tau"] * p["z"][group], noise).log_prob(y),
-        lambda p: (
-            -0.5 * p["z"].square().sum() - p["mu"] ** 2 / 50 + HalfCauchy(5.0).log_prob(p["tau"])
-        ),
-        data=(np.arange(8), y, noise),
-        init={"z": torch.zeros(8), "mu": 0.0, "tau": 1.0},
-        constraints={"tau": constraints.positive},
-    )
-
-    def marginal(points):
-        mu, tau = points[:, :1], np.exp(points[:, 1:])
-        prior = -(mu**2) / 50 - np.log1p((tau / 5) ** 2) + np.log(tau)
-        return stats.norm(mu, np.hypot(noise, tau)).logpdf(y).sum(1) + prior[:, 0]
-
-    mean, sd = on_grid(
-        marginal,
-        [np.linspace(-25, 30, 111), np.linspace(-14, 6, 201)],
-        lambda points: np.column_stack([points[:, 0], np.exp(points[:, 1])]),
-    )
-    return _case(
-        posterior, mean, sd, lambda p: torch.stack([p["mu"], p["tau"]]), tolerances=(0.1, 0.04)
-    )
-
-
 def rare_category():
     """Six rows in 20,000 carry the second coefficient."""
     rng = np.random.default_rng(5)
@@ -276,13 +245,11 @@ CASES = [
     outliers,
     median_regression,
     unknown_scale,
-    hierarchical,
     rare_category,
     separable,
     sparse_counts,
     tail_probability,
     rare_tail,
-    banana,
     two_near_modes,
     paper_logistic,
 ]

@@ -82,9 +82,5 @@ def measure_memory(ensemble: Ensemble, race: Race) -> Ensemble:
     elif widest < options.horizon.jitter:
         finer = run(JITTER_HALVINGS)
         found = past_jitter(finer, finer.distances[-1], last) or found
-    elif stalled and not found.contracts and last < options.coordinates.not_gaussian:
-        # A long step can throw a few pairs far apart in a tail. Separate modes would hold them
-        # apart at any step.
-        found = finer if (finer := run(2)).contracts else found
     raced = replace(ensemble, state=ends[0], visits=tuple(visits))
     return raced.tuned(contraction=found, last_state=raced.state)
