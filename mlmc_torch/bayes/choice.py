@@ -14,6 +14,7 @@ from mlmc_torch.bayes.adaptation.stored import STAGE as LANGEVIN_STAGE
 from mlmc_torch.bayes.adaptation.stored import remembered_tuning
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.multipliers import has_scales
 from mlmc_torch.bayes.hmc.sampler import HMC
 from mlmc_torch.bayes.hmc.stored import STAGE as HMC_STAGE
 from mlmc_torch.bayes.hmc.stored import warmed_up
@@ -29,6 +30,8 @@ from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_f
 # An exact gradient of this many rows costs 8 steps on the smallest minibatch, which is about the
 # factor by which HMC needs fewer steps.
 _FEW_ROWS = 4096
+# With fewer rows than this for each, group effects follow their scale, and form a funnel.
+_ROWS_PER_EFFECT = 200
 # A coarsest step this short shows a posterior far from Gaussian, without minibatches and with them.
 _SHORT_STEP, _SHORT_MINIBATCH_STEP = 0.25, 0.0625
 # HMC's gradients: for its warm-up and first draws, and for each effective draw at a step of 1.
@@ -70,7 +73,7 @@ def cheapest(
 
     ``draws_from`` is a number of chains, if those are for draws and not for an estimate.
     """
-    cause = setback.cause if setback else _cause_at_sight(density)
+    cause = setback.cause if setback else _cause_at_sight(density, generator())
     # A stored run goes on with the sampler that it began with.
     if resumes_legacy_file() or is_logged(LANGEVIN_STAGE):
         cause = None
@@ -103,14 +106,18 @@ def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
     return None
 
 
-def _cause_at_sight(density: LogDensity) -> str | None:
+def _cause_at_sight(density: LogDensity, generator: Generator) -> str | None:
+    """Return why HMC is the better choice, if that is plain without a pilot."""
     if not density.suits_levels:
         return f"minibatches gain nothing when each informs few of {density.dimension:,} parameters"
-    if density.rows > _FEW_ROWS and density.model.divisible:
-        return None
-    if density.model.divisible:
+    if not density.model.divisible:
+        return "this model cannot be evaluated on minibatches"
+    if density.rows <= _FEW_ROWS:
         return f"minibatches gain nothing on {density.rows:,} rows"
-    return "this model cannot be evaluated on minibatches"
+    is_thin = density.rows < _ROWS_PER_EFFECT * density.dimension and not density.concave
+    if is_thin and density.own_reference(generator) is None and has_scales(density, generator):
+        return "the model has effects with few rows each, and a scale that sets their width"
+    return None
 
 
 def _multilevel(

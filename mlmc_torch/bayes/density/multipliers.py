@@ -11,9 +11,10 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity, derivative
-from mlmc_torch.runtime.streams import integers
+from mlmc_torch.runtime.streams import integers, normal
 
 _ROWS = 16
+_FEWEST_EFFECTS = 4
 
 # Pairs of the positions of effects, and of the parameters that they are multiplied by.
 Products: TypeAlias = list[tuple[Tensor, Tensor]]
@@ -34,6 +35,23 @@ def find_products(density: LogDensity, point: Tensor, generator: Generator) -> P
             is_effect, governs = is_effect | block, governs | silenced
             products.append((every[block], every[silenced]))
     return products
+
+
+def has_scales(density: LogDensity, generator: Generator) -> bool:
+    """Whether some tensor of parameters is scaled by another, in the likelihood or in the prior."""
+    start, sizes = density.model.start, density.model.space.layout.sizes
+    if len(sizes) < 2:
+        return False
+    point, every = (
+        start + 0.1 * normal(start.shape, start, generator),
+        torch.arange(len(start), device=start.device),
+    )
+    blocks = torch.stack([torch.isin(every, part) for part in every.split(sizes)])
+    x = torch.cat([point[None], point + 0.1 * blocks])
+    # A row of no weight leaves the prior's gradient.
+    slopes = density.batch_gradient(x, every.new_zeros(len(x), 1), x.new_zeros(len(x), 1))
+    is_coupled = (((slopes[1:] != slopes[0]) & ~blocks).sum(1) >= _FEWEST_EFFECTS).any()
+    return bool(is_coupled or find_products(density, point, generator))
 
 
 @dataclass(frozen=True)

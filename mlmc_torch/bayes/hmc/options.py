@@ -53,6 +53,9 @@ class SettleOptions:
     memory: float = 0.35
     # A refit gives the present metric the weight of this many draws for each parameter.
     inertia: float = 1.0
+    # A round's transitions: enough for so many draws in the last one, and at most so many.
+    draws_per_parameter: float = 3.0
+    max_length: float = 64.0
     # Draws kept from one round, to fit coordinates and control variates.
     draws: int = 4096
 

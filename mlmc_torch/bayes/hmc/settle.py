@@ -24,6 +24,8 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
     first = step_size or min(1.3 * d**-0.25, 0.9)
     ensemble = replace(ensemble, kernel=replace(ensemble.kernel, step_size=first))
     length, caution, budget = 3.0, 1.0, ensemble.calls + SETTLE.max_calls
+    # A dense metric and the control variates need several draws for each parameter.
+    enough = min(SETTLE.draws_per_parameter * d / n, SETTLE.max_length) * (d <= MAX_DENSE)
     for number in range(SETTLE.max_rounds):
         start = ensemble.state
         ensemble, facts = _round(ensemble, int(length), 8 << number, generator)
@@ -44,14 +46,15 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
             yield (ensemble := replace(bent, settled=False))
             caution = 1.0
             continue
-        if settled and (number or kernel.steps <= 4):
+        if settled and length >= enough and (number or kernel.steps <= 4):
             break
         draws = ensemble.draws
         reference = fit_metric(kernel.reference, draws.z, draws.gradient, SETTLE.inertia)
         yield (ensemble := ensemble.whitened_by(reference))
         if ensemble.calls > budget or not ensemble.positions.abs().max() < 1e15:
             break
-        length = min(length * (1.15 if forgot else 1.5), 64)
+        length = max(length * (1.15 if forgot else 1.5), min(2 * length, enough) * forgot)
+        length = min(length, SETTLE.max_length)
     return ensemble
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.hmc.first_order import FirstOrderDensity
+from mlmc_torch.bayes.model.vectorise import Batching
 from mlmc_torch.runtime.dispatch import KernelWatcher, tensors_in
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
@@ -37,6 +38,9 @@ class Workload:
         with EXCLUSIVE, _Counter() as counter:
             density.value(start[None])
         call = _CALL.get(start.device.type, _CALL_ON_ACCELERATOR)
+        if Batching.LOOP in density.model.batching:
+            # Each chain makes all the calls again.
+            return cls(counter.numbers + call * counter.calls, call * _OWN_CALLS, 0)
         return cls(
             counter.numbers + _OWN_NUMBERS * len(start),
             call * (counter.calls + _OWN_CALLS),
