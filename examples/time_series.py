@@ -17,9 +17,9 @@ parser.add_argument("--quick", action="store_true", help="a shorter series")
 parser.add_argument("--output", metavar="FILE", help="save a plot of the chains")
 arguments = parser.parse_args()
 
-truth = {"level": 2.0, "persistence": 0.7, "carry_over": 0.4, "noise": 0.5}
+truth = {"level": 2.0, "persistence": 0.5, "carry_over": 0.4, "noise": 0.5}
 shocks = 0.5 * torch.randn(
-    61 if arguments.quick else 201, generator=torch.Generator().manual_seed(0)
+    101 if arguments.quick else 201, generator=torch.Generator().manual_seed(0)
 )
 offsets = [torch.tensor(0.0)]
 for last, shock in itertools.pairwise(shocks):
@@ -48,4 +48,4 @@ print(result)
 print("Simulated from", truth)
 
 if arguments.output:
-    mt.plots.plot_traces(mt.sample(posterior, draws=30, chains=4, seed=0)).savefig(arguments.output)
+    mt.plots.plot_traces(mt.sample(posterior, draws=50, chains=4, seed=0)).savefig(arguments.output)

@@ -13,6 +13,7 @@ SEEDS = 24
 QUICK = [
     "posteriors.skewed_rate",
     "posteriors.separable",
+    "hmc.wall",
     "real_data.wells",
     "sdes.oscillator_euler",
     "sdes.ornstein_uhlenbeck",

@@ -9,6 +9,7 @@ import torch
 from matplotlib import pyplot
 
 import mlmc_torch as mt
+from calibration.reference_models import schools_by_quadrature
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 
@@ -54,6 +55,11 @@ OUTCOMES = {
     "own_model": lambda found: found["result"].value["delay_per_hour"] > 0,
     "logistic_couplings": lambda found: meets(found["fast"], found["problem"].true_value),
     "flight_effects": lambda found: found["result"].value["coefficients"][2] > 0,
+    "eight_schools": lambda found: meets(found["result"], schools_by_quadrature()[0][8], "mean"),
+    "time_series": lambda found: all(
+        abs(found["result"].value[name] - value) < 4 * found["result"].sd[name]
+        for name, value in found["truth"].items()
+    ),
     "last_layer": lambda found: found["result"].converged,
     "digits_network": lambda found: found["wrong"].float().mean() < 0.1,
     # 47.7 of 50 are expected, with an sd of 1.5.

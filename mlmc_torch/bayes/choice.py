@@ -30,6 +30,8 @@ from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_f
 # An exact gradient of this many rows costs 8 steps on the smallest minibatch, which is about the
 # factor by which HMC needs fewer steps.
 _FEW_ROWS = 4096
+# A curved posterior can look like several modes. On up to this many rows, HMC's chains settle that.
+_SECOND_OPINION_ROWS = 2**16
 # With fewer rows than this for each, group effects follow their scale, and form a funnel.
 _ROWS_PER_EFFECT = 200
 # A coarsest step this short shows a posterior far from Gaussian, without minibatches and with them.
@@ -134,6 +136,8 @@ def _multilevel(
         for concern in tuning.concerns:
             if concern.kind in _CAUSES:
                 raise _GiveWayError(_CAUSES[concern.kind])
+            if concern.kind is Kind.MASS_ELSEWHERE and density.rows <= _SECOND_OPINION_ROWS:
+                raise _GiveWayError("the posterior seemed to have several modes or a flat tail")
         if tuning.step_size <= (
             _SHORT_MINIBATCH_STEP if tuning.gradient.batch_size else _SHORT_STEP
         ):

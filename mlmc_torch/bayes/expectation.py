@@ -72,8 +72,10 @@ class PosteriorExpectation(Piloted, Choosing):
         generator = streams.generator(density.model.start.device)
         if isinstance(sampler, HMC):
             return self._problem(warmed_up(density, sampler, generator, quantity=self.quantity))
-        find = partial(tune, density, sampler, generator)
-        return self._problem(remembered_tuning(density, sampler, generator, find, self.quantity))
+        tuning = remembered_tuning(
+            density, sampler, generator, lambda: tune(density, sampler, generator), self.quantity
+        )
+        return self._problem(tuning)
 
     def _prepare_cheapest(self, streams: Streams, setback: Setback | None) -> Problem:
         if not self._chooses or isinstance(self.sampler, HMC):

@@ -13,7 +13,7 @@ from mlmc_torch.bayes.adaptation.pilot import tune
 from mlmc_torch.bayes.adaptation.stored import (
     remembered_tuning,
 )
-from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY
+from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.choice import cheapest, resolve_sampler
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
 from mlmc_torch.bayes.hmc.sampler import HMC
@@ -176,7 +176,10 @@ def _tune(
     if sampler is None and not isinstance(posterior.log_likelihood, NetworkLikelihood):
         return walker_of(cheapest(density, KineticSGLD(), fresh, draws_from=chains))
     langevin, generator = sampler or KineticSGLD(), fresh()
-    find = partial(tune, density, langevin, generator, for_draws=True)
+
+    def find() -> Tuning:
+        return tune(density, langevin, generator, for_draws=True)
+
     return walker_of(remembered_tuning(density, langevin, generator, find))
 
 

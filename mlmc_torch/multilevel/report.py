@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mlmc_torch.multilevel.chains.problem import NO_LEVELS, ChainProblem
 from mlmc_torch.multilevel.display.plot import plot_levels
 from mlmc_torch.multilevel.display.table import format_levels, level_table
 from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
@@ -71,6 +72,8 @@ def check_levels(
     with closing(Progress(progress)) as bar, numerical_mode():
         sampler = Sampler.prepare(problem, seed)
         problem = sampler.problem
+        if isinstance(problem, ChainProblem):
+            raise ValueError(NO_LEVELS)
         if levels > problem.max_level:
             raise ValueError(f"levels must be at most {problem.max_level} here, got {levels}")
         ledger = sampler.open_ledger(min(samples, _FIRST_CHUNK))

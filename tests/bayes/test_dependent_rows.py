@@ -92,7 +92,8 @@ def test_a_joint_likelihood_of_any_shape_is_summed(shape, device):
         return MultivariateNormal(mean.expand(6), covariance.to(y)).log_prob(y).view(shape)
 
     posterior = mt.Posterior(log_likelihood, lambda mean: 0.0, y, 0.0, independent_rows=False)
-    assert not assert_mean(posterior, y.mean(), device).notes
+    (note,) = assert_mean(posterior, y.mean(), device).notes
+    assert note.startswith("HMC was chosen")
 
 
 def test_many_chains_on_rows_that_stay_together_go_in_groups():

@@ -51,7 +51,6 @@ NO_MODE = {
     "convex": lambda t: from_density(lambda x: x @ x, torch.zeros(2, dtype=t)),
     "flat": lambda t: from_density(lambda x: 0.0, torch.zeros(2, dtype=t)),
     "unused parameter": lambda t: from_density(lambda x: -(x[0] ** 2), torch.ones(2, dtype=t)),
-    "funnel": centred_hierarchy,
 }
 
 
@@ -60,6 +59,12 @@ NO_MODE = {
 def test_no_mode(name, dtype, fit):
     with pytest.raises(ValueError, match="no mode"):
         fit(NO_MODE[name](dtype))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_langevin_chains_need_a_mode_even_of_a_proper_posterior(dtype, fit):
+    with pytest.raises(ValueError, match="no mode"):
+        fit(centred_hierarchy(dtype), sampler=mt.KineticSGLD())
 
 
 @pytest.mark.parametrize("sampler", [None, mt.SGLD.plain(1e-3, 20)], ids=["default", "plain"])
@@ -93,7 +98,7 @@ def test_a_negligible_mode_is_left_for_the_real_one(fit):
 def test_a_ring_does_not_contract(fit):
     ring = from_density(lambda x: -0.5 * (x.norm() - 30) ** 2 + 1e-3 * x[0], torch.ones(2))
     with pytest.warns(mt.ConvergenceWarning, match="contract"):
-        assert not fit(ring).converged
+        assert not fit(ring, sampler=mt.KineticSGLD()).converged
 
 
 def test_a_flat_topped_density_is_served(fit):
@@ -110,7 +115,7 @@ def test_a_flat_topped_density_is_served(fit):
 )
 def test_what_gradients_cannot_see(log_density, cause, fit):
     with pytest.warns(mt.ConvergenceWarning, match=cause):
-        assert not fit(from_density(log_density, 1.0)).converged
+        assert not fit(from_density(log_density, 1.0), sampler=mt.KineticSGLD()).converged
 
 
 def test_a_horizon_that_never_grows(fit):

@@ -73,7 +73,7 @@ def test_the_metric_of_a_gaussian_comes_from_points_anywhere():
 
 
 def test_scales_and_hubs_are_read_from_gradients():
-    """θ ~ N(μ, τ²) with one observation y = 1 of sd 2 each, at points that are no posterior draws."""
+    """θ ~ N(μ, τ²) with one observation y = 1 of sd 2 each, at arbitrary points."""
     x = torch.randn(600, 8, generator=torch.Generator().manual_seed(0)).double()
     mu, tau = x[:, 2:3], x[:, 5:6].exp()
     effects = torch.tensor([0, 1, 3, 4, 6, 7])
@@ -125,10 +125,11 @@ def test_walls(log_density, truth, fit):
     assert "−∞ or NaN" in result.notes[-1]
 
 
-def test_a_jump_makes_the_score_a_false_control(fit):
-    below, above = math.exp(-2) * stats.norm.cdf(-0.7), stats.norm.sf(-0.7)
-    mean = stats.norm.pdf(0.7) * (1 - math.exp(-2)) / (below + above)
-    assert_right(fit(density(lambda x: -x * x / 2 - 2.0 * (x < -0.7), 1.0)), mean)
+@pytest.mark.parametrize("at", [0.7, 2.3])
+def test_a_jump_makes_the_score_a_false_control(at, fit):
+    below, above = math.exp(-2) * stats.norm.cdf(-at), stats.norm.sf(-at)
+    mean = stats.norm.pdf(at) * (1 - math.exp(-2)) / (below + above)
+    assert_right(fit(density(lambda x: -x * x / 2 - 2.0 * (x < -at), 1.0)), mean)
 
 
 def test_a_cholesky_factor_that_fails_in_some_chains(fit):
@@ -194,8 +195,8 @@ def test_a_step_that_diverges_is_the_cause_given(fit):
 def test_chains_that_stick_are_the_cause_given(fit):
     """Every trajectory from the spike at ``init`` ends far lower."""
     spiked = density(lambda x: -x @ x / 2 + 50.0 * (x.abs().max() < 1e-12), torch.zeros(2))
-    with pytest.warns(mt.ConvergenceWarning):
-        assert not fit(spiked, sampler=mt.HMC(0.5, 16), max_seconds=5).converged
+    with pytest.warns(mt.ConvergenceWarning, match="16 of 16 chains are stuck"):
+        assert not fit(spiked, sampler=mt.HMC(0.5, 16)).converged
 
 
 def test_draws_are_exact_and_keep_their_divergences(device, tmp_path):

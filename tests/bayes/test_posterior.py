@@ -135,8 +135,10 @@ def test_seeds_and_global_state(fit):
     assert Normal._validate_args == validating
 
 
-def test_the_result_shows_what_the_pilot_chose(fit):
-    text = repr(fit(build()))
+def test_the_result_shows_what_the_pilot_chose():
+    text = repr(
+        mt.estimate(mt.PosteriorExpectation(build(), sampler=mt.KineticSGLD()), sd_tol=0.05, seed=0)
+    )
     assert all(word in text for word in ("reference", "step_size", "horizon", "batch_size"))
 
 
@@ -184,7 +186,7 @@ def test_bad_models_are_refused_with_the_cause(arguments, message):
 
 def test_a_quantity_that_is_not_finite_on_the_gaussian_level_names_no_step():
     with pytest.raises(mt.DivergenceError, match=r"level 0 \(horizon 0\).*quantity must be finite"):
-        mt.estimate(mt.PosteriorExpectation(build(), torch.log), seed=0)
+        mt.estimate(mt.PosteriorExpectation(build(), torch.log, sampler=mt.KineticSGLD()), seed=0)
 
 
 @pytest.mark.parametrize(

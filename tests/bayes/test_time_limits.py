@@ -67,5 +67,5 @@ def test_the_estimators_draws_keep_to_the_limit(converges, clock, monkeypatch):
         model.fit(X[:, :2].numpy(), labels.numpy())
     assert clock[0] < seconds + 2
     assert (model.converged_, model.result_.converged) == (False, converges)
-    assert ("during the draws" if converges else "rough guess") in str(caught[0].message)
+    assert ("during the draws" if converges else "max_seconds=1 passed") in str(caught[0].message)
     np.testing.assert_allclose(model.coef_draws_.std(0), model.coef_std_, rtol=0.15)

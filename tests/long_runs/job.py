@@ -25,7 +25,8 @@ def quantity(w):
     return w
 
 
-problem = mt.PosteriorExpectation(mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin()), quantity)
+posterior = mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin())
+problem = mt.PosteriorExpectation(posterior, quantity, sampler=mt.KineticSGLD())
 result = mt.estimate(problem, sd_tol=0.003, seed=0, checkpoint=folder / "run")
 result.save(folder / f"{rank}.safetensors")
 (folder / f"{rank}.txt").write_text(f"{attempt} {len(calls)}")

@@ -17,7 +17,7 @@ from safetensors.torch import load_file
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import sampling
+from mlmc_torch.bayes import walkers
 from mlmc_torch.runtime.persistence import archive, checkpoint
 from mlmc_torch.stepping.coupled import advance
 
@@ -289,6 +289,7 @@ def test_a_run_that_timed_out_goes_on_to_the_uninterrupted_result(tmp_path):
 def test_sample_keeps_its_warm_up_and_knows_its_sampler(tmp_path, monkeypatch, device):
     posterior, path, legs = regression().posterior.to(device), tmp_path / "draws", []
     options = {"draws": 8, "warmup": 200, "thin": 2, "seed": 0}
+    sampler = {"sampler": mt.KineticSGLD()}
 
     def counted(chain, state, steps, generator):
         legs.append(steps)
@@ -296,12 +297,12 @@ def test_sample_keeps_its_warm_up_and_knows_its_sampler(tmp_path, monkeypatch, d
             raise KeyboardInterrupt
         return advance(chain, state, steps, generator)
 
-    monkeypatch.setattr(sampling, "advance", counted)
+    monkeypatch.setattr(walkers, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
-        mt.sample(posterior, checkpoint=path, **options)
-    resumed = mt.sample(posterior, checkpoint=path, **options)
+        mt.sample(posterior, checkpoint=path, **options, **sampler)
+    resumed = mt.sample(posterior, checkpoint=path, **options, **sampler)
     assert sum(legs[6:]) < 100
-    assert torch.equal(resumed.values, mt.sample(posterior, **options).values)
+    assert torch.equal(resumed.values, mt.sample(posterior, **options, **sampler).values)
     with pytest.raises(ValueError, match=r"different.*sampler"):
         mt.sample(posterior, checkpoint=path, sampler=mt.KineticSGLD(friction=1.7), **options)
 

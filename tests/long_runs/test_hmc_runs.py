@@ -67,7 +67,7 @@ def test_quantiles_and_draws_resume(tmp_path, monkeypatch):
     }
     for name, call in calls.items():
         expected = call()
-        interrupt(monkeypatch, Kernel, "transition", 45)
+        interrupt(monkeypatch, Kernel, "transition", 25)
         with pytest.raises(KeyboardInterrupt):
             call(checkpoint=tmp_path / name)
         assert torch.equal(call(checkpoint=tmp_path / name), expected)

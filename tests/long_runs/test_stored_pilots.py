@@ -9,8 +9,9 @@ from pretend_cuda import pretend_cuda
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import expectation, sampling
+from mlmc_torch.bayes import choice, expectation, sampling
 from mlmc_torch.bayes.adaptation import stored
+from mlmc_torch.bayes.hmc import stored as hmc_stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
 from mlmc_torch.runtime.persistence import provenance
@@ -22,6 +23,8 @@ TRUTH = X.sum(0) / 302
 PILOTS = [
     (expectation, "tune"),
     (sampling, "tune"),
+    (choice, "tune"),
+    (hmc_stored, "warm_up"),
     (control, "run_pilot"),
     (stability.Trials, "settle"),
     (resolution, "_run_survey"),

@@ -16,6 +16,8 @@ from toys import Geometric
 
 import mlmc_torch as mt
 from mlmc_torch.bayes import expectation
+from mlmc_torch.bayes.hmc.problem import HMCProblem
+from mlmc_torch.bayes.hmc.workload import Workload
 from mlmc_torch.runtime.parallel import rendezvous
 
 pytestmark = [
@@ -193,3 +195,14 @@ def test_rank_zero_alone_runs_the_pilot_however_long_the_users_group_would_wait(
     monkeypatch.setattr(expectation, "tune", slow)
     found = on_ranks(lambda rank: (run(problem, atol=0.1), len(pilots)))
     assert found == [(expected, 1), (expected, 0)]
+
+
+def test_ranks_share_groups_of_chains_and_get_one_process_s_result(on_ranks, monkeypatch):
+    monkeypatch.setattr(Workload, "group", lambda self, chains: chains // 4)
+    problem, legs = mt.PosteriorExpectation(mt.LogisticRegression(X, X[:, 0] > 0)), []
+    advance = HMCProblem.advance
+    monkeypatch.setattr(HMCProblem, "advance", lambda *args: legs.append(1) or advance(*args))
+    expected, alone = run(problem), len(legs)
+    for outcome, count in on_ranks(lambda rank: (run(problem), len(legs) - alone)):
+        assert outcome == expected
+        assert count < alone

@@ -59,7 +59,9 @@ def test_an_equation_runs_on_threads_unless_that_is_unsafe(drift, safe, threaded
 def test_a_posterior_gives_one_result_on_any_number_of_threads():
     X = torch.randn(200, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     (seen, watch), results = watcher(), []
-    problem = mt.PosteriorExpectation(mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin()), watch)
+    problem = mt.PosteriorExpectation(
+        mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin()), watch, sampler=mt.KineticSGLD()
+    )
     for threads in (1, 2):
         torch.set_num_threads(threads)
         results.append(mt.estimate(problem, sd_tol=0.005, seed=0))

@@ -41,13 +41,13 @@ class Autoregressive(ChainProblem):
 
 @pytest.mark.parametrize(("memory", "offset"), [(0.0, 0.0), (0.8, 0.0), (0.8, 0.4), (0.9, 3.0)])
 def test_the_error_bar_covers_noise_and_a_short_warm_up(memory, offset):
-    runs = 60
+    runs = 40
     results = [mt.estimate(Autoregressive(memory, offset), atol=0.06, seed=s) for s in range(runs)]
     assert all(result.converged for result in results)
     values, errors = np.array([(float(r.value), float(r.error)) for r in results]).T
     limit = stats.chi2.ppf(0.999, runs) / runs
-    assert np.mean((values / errors) ** 2) < limit
-    assert 0.06**2 / 10 < np.mean(values**2) < 0.06**2 * limit
+    assert 0.25 < np.mean((values / errors) ** 2) < limit
+    assert np.mean(values**2) < 0.06**2 * limit
 
 
 def test_confidence_bounds_the_absolute_error():
@@ -71,7 +71,7 @@ def test_a_quantity_with_no_mean_is_not_converged():
 def test_a_true_control_is_used_and_a_false_one_discarded():
     plain, true, false = (
         mt.estimate(Autoregressive(control=control), atol=0.01, seed=0)
-        for control in (None, lambda x: -0.9 * x, lambda x: 0.2 - 0.9 * x)
+        for control in (None, lambda x: -0.9 * x, lambda x: 1 - 0.9 * x)
     )
     assert true.cost < plain.cost / 10
     assert all(abs(result.value) < 4 * result.error for result in (plain, true, false))

@@ -7,6 +7,7 @@ import torch
 from torch import Generator
 
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.branches import takes_branches
 from mlmc_torch.bayes.density.checks import gradient_blind_spots, support_breach
 from mlmc_torch.bayes.density.rounding import precise_enough
 from mlmc_torch.bayes.hmc.bending import unbent
@@ -15,12 +16,11 @@ from mlmc_torch.bayes.laplace.mode import find_mode
 from mlmc_torch.bayes.model.vectorise import FAILURES
 from mlmc_torch.multilevel.reasons import Kind, Reason
 
-# A position's rounding may change the log density by this much.
+# A position's rounding may change the log density by this much, and be this share of its sd.
 _RESOLUTION = 0.05
-# Chains that have not settled are running away if they have spread over this many times the
-# width that their gradients imply.
-_RUNAWAY = 300.0
-_VISITED = 256
+_VISITED, _ROWS = 256, 512
+# Draws this much further out reach beyond all that a run will make.
+_STRETCH = 2.0
 
 
 def in_float64_if_needed(ensemble: Ensemble) -> Ensemble | None:
@@ -57,20 +57,27 @@ def require_finite_mass(ensemble: Ensemble, density: LogDensity, generator: Gene
     force = (
         ensemble.kernel.reference.unpull(ensemble.state.gradient).double().abs().median(0).values
     )
-    rounding = torch.finfo(ensemble.state.z.dtype).eps * x.abs().median(0).values * force
-    is_tight = (force > 0).all() and (x.std(0) * force).max() < _RUNAWAY and x.abs().max() < 1e6
-    if not (rounding.max() < _RESOLUTION and (ensemble.settled or is_tight)):
+    spacing = torch.finfo(ensemble.state.z.dtype).eps * x.abs().median(0).values
+    is_coarse = (spacing * force > _RESOLUTION) | (_RESOLUTION * x.std(0) < spacing)
+    if ensemble.has_run_away or is_coarse.any():
         find_mode(density, density.model.start, generator)
 
 
 def check(ensemble: Ensemble, generator: Generator) -> Ensemble:
     """Return the ensemble with what is wrong with the model, and whether its score has mean 0."""
-    draws = ensemble.draws.z[-_VISITED:]
-    density, x = unbent(ensemble.kernel.density, ensemble.kernel.reference(draws))
+    z, reference = ensemble.draws.z[-_VISITED:], ensemble.kernel.reference
+    density, x = unbent(ensemble.kernel.density, reference(z))
     if density.concave or ensemble.concerns:
         return ensemble
     if breach := support_breach(density, x):
         return replace(ensemble, concerns=(Reason(Kind.BLIND_GRADIENT, breach),), is_smooth=False)
-    if ensemble.is_smooth and gradient_blind_spots(density, x, generator):
-        return replace(ensemble, is_smooth=False)
-    return ensemble
+    if not ensemble.is_smooth:
+        return ensemble
+    centre = z.mean(0)
+    probes = unbent(
+        ensemble.kernel.density, reference(torch.cat([centre[None], centre.lerp(z, _STRETCH)]))
+    )[1]
+    has_pieces = takes_branches(density.subset(_ROWS, generator), probes[0], probes[1:])
+    return replace(
+        ensemble, is_smooth=not (has_pieces or gradient_blind_spots(density, x, generator))
+    )

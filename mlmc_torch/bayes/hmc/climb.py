@@ -42,7 +42,7 @@ def climb(ensemble: Ensemble, generator: Generator) -> Stage:
         rising = float(state.value.median()) - before > 0.5 * math.sqrt(d)
         # A wall can bear a lasting force, so that only delays the end.
         calm = 0 if rising else calm + (1 / 4 if pulled else 1)
-        if calm >= 2 or not ensemble.positions.abs().max() < 1e15:
+        if calm >= 2 or ensemble.has_run_away:
             break
     return ensemble
 

@@ -21,6 +21,8 @@ class Ensemble:
         calls: The batched gradients taken so far.
         is_smooth: Whether no wall or jump is known where the chains have settled.
         settled: Whether the last round left the chains' law as it was.
+        frozen: Whether long rounds have left each chain where it was against the others.
+        spreads: Whether the rounds go on widening a parameter, or raising the density, without end.
         concerns: Reasons not to trust an error bar.
         notes: Other remarks, such as a check that was not run.
     """
@@ -31,6 +33,8 @@ class Ensemble:
     calls: int = 0
     is_smooth: bool = True
     settled: bool = False
+    frozen: bool = False
+    spreads: bool = False
     concerns: tuple[Reason, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -38,6 +42,11 @@ class Ensemble:
     def positions(self) -> Tensor:
         """Where the chains are, in the density's coordinates."""
         return self.kernel.reference(self.state.z)
+
+    @property
+    def has_run_away(self) -> bool:
+        """Whether the chains keep spreading, or one is beyond any plausible size."""
+        return self.spreads or not self.positions.abs().max() < 1e15
 
     def whitened_by(self, new: Reference) -> "Ensemble":
         """Return the same chains and draws in the coordinates of ``new``."""

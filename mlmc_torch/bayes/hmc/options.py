@@ -51,6 +51,10 @@ class SettleOptions:
     most_caution: float = 8.0
     # Chains have forgotten a round's start once no coordinate is more correlated with it.
     memory: float = 0.35
+    # With this much memory of a longest round, they never will.
+    frozen: float = 0.9
+    # Chains that widen by this factor after their first rounds will never stop.
+    runaway: float = 1e3
     # A refit gives the present metric the weight of this many draws for each parameter.
     inertia: float = 1.0
     # A round's transitions: enough for so many draws in the last one, and at most so many.

@@ -1,6 +1,7 @@
 """The stage that looks for mass which the chains have not found, or would never leave for."""
 
 import functools
+from contextlib import suppress
 
 import torch
 from torch import Generator, Tensor
@@ -10,7 +11,7 @@ from mlmc_torch.bayes.hmc.climb import adapted_sizes
 from mlmc_torch.bayes.hmc.ensemble import Ensemble
 from mlmc_torch.bayes.hmc.first_order import FirstOrderDensity
 from mlmc_torch.bayes.hmc.metric import MAX_DENSE
-from mlmc_torch.bayes.laplace.mode import Mode
+from mlmc_torch.bayes.laplace.mode import Mode, find_mode
 from mlmc_torch.bayes.laplace.other_modes import Landscape, search_modes, valleys
 
 _OPEN = 2.0
@@ -23,6 +24,12 @@ def scout(ensemble: Ensemble, generator: Generator) -> tuple[Landscape, Mode]:
     """Search for other modes. Return what was found, and the mode that stands for the chains."""
     kernel, draws = ensemble.kernel, ensemble.draws
     reference, dimension = kernel.reference, kernel.density.dimension
+    if ensemble.frozen:
+        # Chains that are spread over several modes stand for none of them.
+        with suppress(ValueError):
+            best = find_mode(kernel.density, reference(draws.z[draws.value.argmax()]), generator)
+            if (landscape := search_modes(kernel.density, best, generator)).concerns:
+                return landscape, best
     # The chains stand for a Gaussian of their spread, whose top is d / 2 above their mean height.
     height = float(draws.value.mean()) + dimension / 2
     if not isinstance(reference, DenseReference):

@@ -26,17 +26,20 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
     length, caution, budget = 3.0, 1.0, ensemble.calls + SETTLE.max_calls
     # A dense metric and the control variates need several draws for each parameter.
     enough = min(SETTLE.draws_per_parameter * d / n, SETTLE.max_length) * (d <= MAX_DENSE)
+    extents: list[Tensor] = []
     for number in range(SETTLE.max_rounds):
         start = ensemble.state
         ensemble, facts = _round(ensemble, int(length), 8 << number, generator)
         factor, caution = (1.0, 1.0) if step_size else _step_factor(facts, caution)
         kernel = _with_step(ensemble.kernel, factor)
-        forgot, steady = _compare(kernel.reference, start, ensemble.state)
+        memory, steady = _compare(kernel.reference, start, ensemble.state)
+        forgot = memory < SETTLE.memory
+        frozen = steady and memory > SETTLE.frozen and length == SETTLE.max_length
         donors = without_stragglers(ensemble.state)
         kept = bool((donors == torch.arange(n, device=donors.device)).all())
         change = kernel.step_size / ensemble.kernel.step_size
         settled = forgot and steady and kept and 0.7 < change < 1.5
-        ensemble = replace(ensemble, kernel=kernel, settled=settled)
+        ensemble = replace(ensemble, kernel=kernel, settled=settled, frozen=frozen)
         if not kept:
             ensemble = replace(ensemble, state=ensemble.state.take(donors))
         if (bent := bend(ensemble, generator)) is not None:
@@ -44,18 +47,29 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
                 bent, kernel=replace(bent.kernel, step_size=step_size or bent.kernel.step_size)
             )
             yield (ensemble := replace(bent, settled=False))
-            caution = 1.0
+            caution, extents = 1.0, []
             continue
-        if settled and length >= enough and (number or kernel.steps <= 4):
+        if frozen or (settled and length >= enough and (number or kernel.steps <= 4)):
             break
         draws = ensemble.draws
         reference = fit_metric(kernel.reference, draws.z, draws.gradient, SETTLE.inertia)
-        yield (ensemble := ensemble.whitened_by(reference))
-        if ensemble.calls > budget or not ensemble.positions.abs().max() < 1e15:
+        extents.append(_extent(ensemble))
+        spreads = len(extents) > 3 and bool(
+            (extents[-1] - extents[2] > math.log(SETTLE.runaway)).any()
+        )
+        yield (ensemble := replace(ensemble.whitened_by(reference), spreads=spreads))
+        if ensemble.calls > budget or ensemble.has_run_away:
             break
         length = max(length * (1.15 if forgot else 1.5), min(2 * length, enough) * forgot)
         length = min(length, SETTLE.max_length)
     return ensemble
+
+
+def _extent(ensemble: Ensemble) -> Tensor:
+    """Return the log of each parameter's width, and a tenth of the log density for each."""
+    x = ensemble.positions
+    widths = (x - x.median(0).values).abs().median(0).values.double()
+    return torch.cat([widths.log(), ensemble.state.value.median()[None] / (10 * x.shape[1])])
 
 
 def _round(
@@ -134,8 +148,8 @@ def _with_step(kernel: Kernel, factor: float) -> Kernel:
     return replace(kernel, step_size=step_size, steps=min(max(steps, 1), KERNEL.max_steps))
 
 
-def _compare(reference: Reference, before: State, after: State) -> tuple[bool, bool]:
-    """Return whether the chains forgot ``before``, and whether their law is still the same."""
+def _compare(reference: Reference, before: State, after: State) -> tuple[float, bool]:
+    """Return the greatest correlation with ``before``, less chance, and if the law is the same."""
     centre = after.z.mean(0)
 
     def features(state: State) -> Tensor:
@@ -148,6 +162,6 @@ def _compare(reference: Reference, before: State, after: State) -> tuple[bool, b
     chance = (math.sqrt(2 * math.log(count)) + 1) / math.sqrt(n)
     change, scale = second - first, (first.std(0) * second.std(0)).clamp_min(1e-300)
     correlation = ((first - first.mean(0)) * (second - second.mean(0))).mean(0) / scale
-    forgot = correlation.max() < SETTLE.memory + chance * (1 - SETTLE.memory**2) / 1.5
+    memory = math.tanh(math.atanh(min(max(float(correlation.max()), 0.0), 0.9999)) - chance / 1.3)
     steady = (change.mean(0).abs() <= (chance + 0.05) * change.std(0)).all()
-    return bool(forgot), bool(steady)
+    return memory, bool(steady)

@@ -41,6 +41,7 @@ class HMCTuning:
         return {
             "sampler": "HMC",
             "chains": len(self.state.z),
+            "batch_size": self.kernel.density.rows,
             "step_size": self.kernel.step_size,
             "steps": self.kernel.steps,
         }

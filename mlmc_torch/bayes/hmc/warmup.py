@@ -65,7 +65,8 @@ def _stages(density: LogDensity, sampler: HMC, n: int, generator: Generator) -> 
             ensemble = yield from climb(wide, generator)
     else:
         yield (ensemble := _drawn(density, [reference], n, generator))
-    ensemble = yield from settle(ensemble, generator, sampler.step_size)
+    if not ensemble.has_run_away:
+        ensemble = yield from settle(ensemble, generator, sampler.step_size)
     if not (ensemble.settled and ensemble.is_smooth) and (wide := in_float64_if_needed(ensemble)):
         ensemble = yield from settle(wide, generator, sampler.step_size)
     require_finite_mass(ensemble, density, generator)

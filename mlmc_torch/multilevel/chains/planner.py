@@ -31,6 +31,8 @@ class _Rules:
     # Chains have mixed once each has five effective draws, and its halves are hardly correlated.
     disagreement: float = 0.2
     memory: float = 0.15
+    # The share of chains that may be stuck. The bias allows for them.
+    stuck: float = 0.05
     # With this much memory, chains are given up after an eighth of the patience.
     frozen: float = 0.9
     # All sds should be within ``sd_per_tolerance × sd_tol`` of the truth, but for ``sd_risk``. The
@@ -147,7 +149,7 @@ class ChainPlanner:
         """Return the growth after which the chains may have mixed, and shown their tails."""
         shapes, error = self.tails
         in_doubt = shapes.max() * (1 + error) > 0.5 and not self._has_seen_tails
-        remembers = mixing.memory.max() > _RULES.memory
+        remembers = mixing.memory.max() > _RULES.memory or mixing.stuck > _RULES.stuck
         return max(mixing.disagreement.max() / _RULES.disagreement, 2.0 * (in_doubt or remembers))
 
     @property
@@ -163,7 +165,8 @@ class ChainPlanner:
         blocked = found.review.bias if waited >= 1 else found.review.lasting
         if (blocked * estimate.sd > 0.9 * room).any():
             reasons.append(Reason(Kind.DIVERGENCES, found.review.cause))
-        if waited >= 1 / 8 and (FAR * mixing.stuck * estimate.sd > room / 2).any():
+        matters = mixing.stuck > _RULES.stuck or (FAR * mixing.stuck * estimate.sd > room / 2).any()
+        if matters and waited >= 1 / 8:
             text = (
                 f"{round(mixing.stuck * problem.size)} of {problem.size} chains are stuck: they "
                 f"rejected nearly all of {self.length:,} proposals. The posterior has a region far "
