@@ -165,10 +165,14 @@ class MultinomialDensity(LogDensity):
         labels = torch.arange(self.classes, device=x.device)[:, None]
         for (X, y, *weights), _ in self._blocks(len(x), self.classes):
             logits = (stacked @ X.T).view(len(x), self.classes, -1)
-            if value is not None:
-                own = logits.log_softmax(1).gather(1, y.long().expand(len(x), 1, -1))[:, 0]
-                value += self.scale * _weigh(own, weights).sum(1, dtype=torch.float64)
-            excess = logits.softmax(1)
+            # torch's softmax is several times slower along a short middle axis.
+            logits -= logits.amax(1, keepdim=True)
+            own = None if value is None else logits.gather(1, y.long().expand(len(x), 1, -1))
+            sums = logits.exp_().sum(1, keepdim=True)
+            if value is not None and own is not None:
+                chosen = _weigh((own - sums.log())[:, 0], weights)
+                value += self.scale * chosen.sum(1, dtype=torch.float64)
+            excess = logits.mul_(sums.reciprocal_())
             excess -= (y == labels).to(x.dtype)
             total.addmm_(_weigh(excess, weights).flatten(0, 1), X, alpha=-self.scale)
         return (total.view(len(x), self.classes, -1).mT - self.precision * coefficients).flatten(1)

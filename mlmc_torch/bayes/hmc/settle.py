@@ -114,7 +114,7 @@ def _explore(
 
 def _least(ratios: Tensor, n: int) -> float:
     """Return the least of variance ratios from n chains. Of very many, one is low by chance."""
-    if len(ratios) <= MAX_DENSE:
+    if len(ratios) <= 2 * n:
         return float(ratios.min())
     chance = math.exp(2 * math.sqrt(math.log(len(ratios)) / n))
     return float(torch.minimum(chance * ratios.min(), ratios.median()))

@@ -30,6 +30,7 @@ class Workload:
     overhead: float
     calls: int
     least_batch: int
+    is_concave: bool = False
 
     @classmethod
     def of(cls, density: LogDensity) -> "Workload":
@@ -40,12 +41,15 @@ class Workload:
         call = _CALL.get(start.device.type, _CALL_ON_ACCELERATOR)
         if Batching.LOOP in density.model.batching:
             # Each chain makes all the calls again.
-            return cls(counter.numbers + call * counter.calls, call * _OWN_CALLS, 0)
+            return cls(
+                counter.numbers + call * counter.calls, call * _OWN_CALLS, 0, density.least_batch
+            )
         return cls(
             counter.numbers + _OWN_NUMBERS * len(start),
             call * (counter.calls + _OWN_CALLS),
             counter.calls,
             density.least_batch,
+            density.concave,
         )
 
     @property
@@ -57,6 +61,9 @@ class Workload:
     def chains(self) -> int:
         """The chains to run. More are tuned in fewer steps, but each must be warmed up."""
         least = _USUAL if self.free_chains > 2 else _FEWEST
+        if self.is_concave and self.free_chains > 4:
+            # Its warm-up starts from the Laplace approximation, and is over in a dozen calls.
+            least *= 2
         return min(max(2 ** round(math.log2(self.free_chains)), least), _MOST)
 
     def suited(self, density: LogDensity, chains: int) -> LogDensity:

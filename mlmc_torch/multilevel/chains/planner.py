@@ -35,13 +35,11 @@ class _Rules:
     stuck: float = 0.05
     # With this much memory, chains are given up after an eighth of the patience.
     frozen: float = 0.9
-    # All sds should be within ``sd_per_tolerance × sd_tol`` of the truth, but for ``sd_risk``. The
-    # run goes on until they are within the nearer of the bounds ``sd_range``, and further only for
-    # a multiple of the mean's work.
+    # All sds should be within ``sd_per_tolerance × sd_tol`` of the truth, but for ``sd_risk``. That
+    # aim is kept within ``sd_range``, whose upper end the error bar itself needs.
     sd_per_tolerance: float = 1.5
     sd_risk: float = 0.01
     sd_range: tuple[float, float] = (0.05, 0.2)
-    sd_effort: float = 2.0
     # The draws spent on a tail that may have no variance, and on an sd that will not sharpen.
     tail_draws: int = 2**17
     sd_draws: int = 2**19
@@ -91,8 +89,11 @@ class ChainPlanner:
             return ChainPlan(reasons=reasons)
         if mixing.drift.any() and state.elapsed < problem.patience:
             return ChainPlan(self.length, drop=middle(state.spans))
-        for_mean = self._growth_for_mean()
-        growth = max(for_mean, self._growth_for_sd(for_mean), self._growth_to_trust(mixing))
+        growth = max(
+            self._growth_for_mean(),
+            self._growth_to_trust(mixing),
+            self._growth_for_sd(self.tolerance.sd_tol * problem.sharpens_sd),
+        )
         if growth <= 1:
             return ChainPlan()
         wanted = np.clip(1.05 * growth, _RULES.least_growth, _RULES.most_growth) - 1
@@ -110,7 +111,7 @@ class ChainPlanner:
         ):
             return False
         return (
-            max(self._growth_for_mean(), self._growth_to_trust(mixing), self._growth_for_sd(None))
+            max(self._growth_for_mean(), self._growth_to_trust(mixing), self._growth_for_sd(0.0))
             <= 1
         )
 
@@ -122,11 +123,8 @@ class ChainPlanner:
         # The error of an event that was never seen falls like 1 / draws.
         return float(np.where(estimate.unseen, excess, excess**2).max())
 
-    def _growth_for_sd(self, for_mean: float | None) -> float:
-        """An sd that rests on a few draws is no result, and no ground for an error bar.
-
-        Without ``for_mean``, the growth that the mean needs, only the error bar counts.
-        """
+    def _growth_for_sd(self, sd_tol: float) -> float:
+        """An sd that rests on a few draws is no result, and no ground for an error bar."""
         estimate, quantity = self.found.estimate, self.state.quantity
         if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.problem.patience:
             return 0.0
@@ -138,12 +136,8 @@ class ChainPlanner:
         scores = torch.from_numpy(ratio(misses / math.sqrt(2), relative, otherwise=np.inf))
         risks = scores.erfc().sum(1).numpy()
         miss = float(misses[(risks > _RULES.sd_risk).sum().clip(max=len(misses) - 1), 0])
-        if for_mean is None:
-            return (miss / _RULES.sd_range[1]) ** 2
-        wanted = _RULES.sd_per_tolerance * self.tolerance.sd_tol * self.problem.sharpens_sd or 1.0
-        needed = (miss / float(np.clip(wanted, *_RULES.sd_range))) ** 2
-        growth = max(needed, min((miss / wanted) ** 2, _RULES.sd_effort * for_mean))
-        return min(growth, _RULES.sd_draws / self.draws)
+        wanted = float(np.clip(_RULES.sd_per_tolerance * sd_tol or math.inf, *_RULES.sd_range))
+        return min((miss / wanted) ** 2, _RULES.sd_draws / self.draws)
 
     def _growth_to_trust(self, mixing: Mixing) -> float:
         """Return the growth after which the chains may have mixed, and shown their tails."""
