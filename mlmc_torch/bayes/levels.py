@@ -13,7 +13,7 @@ from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
-from mlmc_torch.runtime.sobol import quasi_normal
+from mlmc_torch.runtime.sobol import MAX_DIMENSIONS, quasi_normal
 from mlmc_torch.stepping.contraction import MERGED
 from mlmc_torch.stepping.coupled import advance, advance_coupled, advance_twins
 
@@ -24,7 +24,8 @@ _MAX_HALVINGS = 10
 _FIRST_FORGETTING = 0.15
 # In minibatch rows × parameters: about the fixed cost of one step's calls.
 _FREE_WORK = 2**15
-# With more parameters the chains take nearly all the time, and level 0 gains nothing to speak of.
+# With more parameters the chains take nearly all the time, and level 0 gains nothing to speak of,
+# unless the map to the parameters is itself expensive.
 _MAX_QUASI_DIMENSION = 1024
 
 
@@ -41,7 +42,8 @@ class PosteriorLevels(Problem):
         self.device = tuning.reference.mean.device
         self.first_refinement = self.first_chain + 1
         self.max_level = self.first_chain + _MAX_HALVINGS
-        self.quasi_levels = self.first_chain * (self.density.dimension <= _MAX_QUASI_DIMENSION)
+        most = min(max(_MAX_QUASI_DIMENSION, self.density.step_cost), MAX_DIMENSIONS)
+        self.quasi_levels = self.first_chain * (self.density.dimension <= most)
         self.weak_order = tuning.weak_order
         # Hundreds of cheap chains take no longer than a few, and see more of the tails.
         step_cost = self.density.step_cost + tuning.gradient.cost

@@ -64,4 +64,8 @@ class DoublingPlanner(Planner):
         plain, variances = copy.copy(self), self.state.variances.copy()
         variances[0] = np.maximum(variances[0], self._base_variance)
         plain.state = replace(self.state, variances=variances)
-        return Planner._with_sharper_sd(plain, totals, costs)
+        wanted = Planner._with_sharper_sd(plain, totals, costs)
+        # Points only double, which is too much for a small shortfall in the sd alone.
+        if wanted[0] < math.sqrt(2) * self.state.counts[0] and self.ledger.records[0].scrambles:
+            wanted[0] = totals[0]
+        return wanted
