@@ -241,3 +241,37 @@ def test_what_needs_levels_says_so():
         mt.PosteriorExpectation(problem.posterior, sampler=mt.HMC(), horizon=float)
     with pytest.raises(ValueError, match="chains"):
         mt.HMC(chains=2)
+
+
+EDGES = {
+    "penalty": lambda x: -300 * (x - 2.3).relu(),
+    "two_sided": lambda x: -300 * (x.abs() - 2.1).relu(),
+    "logistic_row": lambda x: torch.nn.functional.logsigmoid(-30 * (x - 2.6)),
+    "soft_step": lambda x: -3 * torch.sigmoid(1e4 * (x - 2.3)),
+    "floor": lambda x: -3 * torch.div(x + 9, 11.3, rounding_mode="floor"),
+}
+
+
+@pytest.mark.parametrize("edge", EDGES)
+def test_the_score_does_not_erase_a_steep_edge(fit, edge):
+    def target(x):
+        return EDGES[edge](x) - x * x / 2
+
+    grid = torch.linspace(-9, 9, 400_001, dtype=torch.float64)
+    weights = target(grid).softmax(0)
+    mean = float(weights @ grid)
+    sd = float(weights @ (grid - mean) ** 2) ** 0.5
+    assert_right(fit(density(target, 0.0), sd_tol=0.01), mean, sd)
+
+
+def test_a_hinge_does_not_hide_an_infinite_mean(fit):
+    normal = density(lambda x: -x @ x / 2, torch.zeros(2))
+    with pytest.warns(mt.ConvergenceWarning, match="may not exist"):
+        assert not fit(normal, lambda x: x[0].relu() / x[1].abs(), sd_tol=0.1).converged
+
+
+def test_a_tiny_probability_needs_no_known_tail(fit):
+    normal = density(lambda x: -x * x / 2, 0.0)
+    result = fit(normal, lambda x: torch.sigmoid(3 * x - 15), sd_tol=None, atol=0.01)
+    assert result.converged
+    assert result.value.item() == pytest.approx(math.exp(4.5 - 15), abs=1e-3)

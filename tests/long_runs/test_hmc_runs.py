@@ -92,3 +92,15 @@ def test_groups_of_chains_run_on_threads():
     finally:
         torch.set_num_threads(threads)
     assert ((results[0].value - results[1].value).abs() < 4 * results[0].error).all()
+
+
+@pytest.mark.parametrize(("edit", "name"), [((4.8, 2.0), "problem"), ((1.8, 2.3), "quantity")])
+def test_a_checkpoint_notices_a_change_in_the_tail_alone(tmp_path, edit, name):
+    def run(edge, threshold):
+        posterior = mt.Posterior.from_density(lambda x: -x * x / 2 - (x - edge).relu(), 0.0)
+        problem = mt.PosteriorExpectation(posterior, lambda x: x > threshold)
+        return mt.estimate(problem, atol=0.01, seed=0, checkpoint=tmp_path / "run")
+
+    assert run(1.8, 2.0).value == run(1.8, 2.0).value
+    with pytest.raises(ValueError, match=f"different {name}"):
+        run(*edit)

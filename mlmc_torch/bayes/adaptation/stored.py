@@ -99,12 +99,22 @@ def model_facts(
     density: LogDensity, reference: Reference, quantity: Callable[[Any], Tree] | None = None
 ) -> Identity:
     """Return the log density and the quantity at fixed points of the reference."""
-    x, rows = _points(reference), density.meter.rows
-    epsilon = torch.finfo(x.dtype).eps
+    return facts_at(density, _points(reference), quantity)
+
+
+def facts_at(
+    density: LogDensity,
+    x: Tensor,
+    quantity: Callable[[Any], Tree] | None,
+    depth: float = math.inf,
+) -> Identity:
+    """Return both at the points ``x``. Log densities over ``depth`` below the best count alike."""
+    rows, epsilon = density.meter.rows, torch.finfo(x.dtype).eps
     # Points a few roundings away show how much of the value is rounding.
     with time_limit(None):
-        values, nudged = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu().chunk(2)
+        both = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu()
     density.meter.rows = rows
+    values, nudged = both.clamp_min(both.nan_to_num(-math.inf, -math.inf).max() - depth).chunk(2)
     rounding = 8 * (values - nudged).abs().nan_to_num(0, 0).max() + 2 * epsilon * values.abs()
     rises = values - values.max()
     params = density.model.space.constrain(x)

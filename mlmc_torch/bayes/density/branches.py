@@ -16,6 +16,8 @@ from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 # Their results are real numbers, which jump.
 _STEPS = {"sign", "sgn", "floor", "ceil", "round", "trunc", "heaviside", "floor_divide"}
 _STEPS |= {"remainder", "fmod", "frac"}
+# These are steps in effect, if their argument moves by some multiple of `_SATURATED`.
+_SWITCHES, _SATURATED = {"sigmoid", "tanh", "erf", "erfc"}, 50
 
 
 def takes_branches(density: LogDensity, centre: Tensor, x: Tensor) -> bool:
@@ -38,10 +40,12 @@ class _Decisions(KernelWatcher):
         self.sums: list[Tensor] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.rstrip("_")
+        name = func.overloadpacket.__name__.rstrip("_")
+        if name in _SWITCHES:
+            self.sums.append((args[0] / _SATURATED).trunc().sum(dtype=torch.float64))
+        result, rounds = func(*args, **(kwargs or {})), (kwargs or {}).get("rounding_mode")
         if "empty" not in name and any(x.is_floating_point() for x in tensors_in(args)):
-            outcomes = [
-                x for x in tensors_in([result]) if name in _STEPS or not x.is_floating_point()
-            ]
+            is_step = name in _STEPS or rounds
+            outcomes = [x for x in tensors_in([result]) if is_step or not x.is_floating_point()]
             self.sums += [x.sum(dtype=torch.float64) for x in outcomes]
         return result

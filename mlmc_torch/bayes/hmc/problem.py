@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.hmc.controls import ScoreControls
+from mlmc_torch.bayes.hmc.edges import control_error, count_edges
 from mlmc_torch.bayes.hmc.ensemble import joined
 from mlmc_torch.bayes.hmc.kernel import Facts, State
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
@@ -83,7 +84,10 @@ class HMCProblem(ChainProblem):
         if self.controls is not None:
             controls = self.controls(draws.z, draws.gradient).unflatten(1, (-1, n))
         gradients, density = n * sum(lengths), kernel.density
-        counts = {"passes": gradients * density.sweep_rows / density.rows, **_tally(records)}
+        counts = {
+            "passes": gradients * density.sweep_rows / density.rows,
+            **_tally(records, kernel.step_size),
+        }
         monitors = self._monitors(draws).unflatten(0, (-1, n))
         cost = gradients * self.tuning.gradient_cost
         return Leg(state._asdict(), values, monitors, controls, cost, counts)
@@ -113,8 +117,7 @@ class HMCProblem(ChainProblem):
             bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
             lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
             cause=text,
-            # The score has mean zero only if the density falls to zero at its edges.
-            trusts_controls=not counts["wall_hits"],
+            control_error=control_error(counts),
             note=_WALL.format(100 * counts["wall_hits"] / total) if counts["wall_hits"] else "",
         )
 
@@ -136,7 +139,7 @@ class HMCProblem(ChainProblem):
         )
 
 
-def _tally(records: list[Facts]) -> dict[str, float]:
+def _tally(records: list[Facts], step_size: float) -> dict[str, float]:
     if not records:
         return {}
     facts = Facts(*map(torch.cat, zip(*records, strict=True)))
@@ -148,4 +151,5 @@ def _tally(records: list[Facts]) -> dict[str, float]:
         "wall_hits": facts.walled,
     }
     totals = torch.stack(list(events.values())).sum(1).tolist()
-    return {"transitions": len(facts.short), **dict(zip(events, totals, strict=True))}
+    counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)
+    return {"transitions": len(facts.short), **counts}

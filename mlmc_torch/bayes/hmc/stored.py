@@ -6,7 +6,12 @@ from typing import Any
 import torch
 from torch import Generator
 
-from mlmc_torch.bayes.adaptation.stored import model_facts, pack_reference, unpack_reference
+from mlmc_torch.bayes.adaptation.stored import (
+    facts_at,
+    model_facts,
+    pack_reference,
+    unpack_reference,
+)
 from mlmc_torch.bayes.coordinates.scales import ScaleCoordinates
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.multipliers import Multipliers
@@ -22,6 +27,7 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 
 STAGE = "hmc"
+_STRETCH, _DEPTH = 2.0, 30.0
 
 
 def warmed_up(
@@ -40,10 +46,13 @@ def warmed_up(
         return replace(tuning, notes=tuning.notes + notes)
 
     def facts(tuning: HMCTuning) -> dict[str, Any]:
+        kernel, z = tuning.kernel, tuning.state.z
+        near = model_facts(kernel.density, kernel.reference, quantity)
+        # No stored draw is made again, so a change in the tails has to show here.
+        x = kernel.reference(z.mean(0).lerp(z, _STRETCH))
+        far = facts_at(kernel.density, x, quantity, _DEPTH + _STRETCH**2 * z.shape[1])
         asked = ["HMC", sampler.step_size, sampler.chains]
-        return model_facts(tuning.kernel.density, tuning.kernel.reference, quantity) | {
-            "sampler": asked
-        }
+        return {name: [near[name], far[name]] for name in near} | {"sampler": asked}
 
     return remembered(STAGE, generator, find, _pack, lambda plain: _unpack(plain, density), facts)
 

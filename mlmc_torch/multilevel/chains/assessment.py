@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from mlmc_torch.multilevel.chains.mixing import Mixing
-from mlmc_torch.multilevel.chains.problem import Review
+from mlmc_torch.multilevel.chains.problem import PRIVATE, Review
 from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.chains.sums import Span, total
 from mlmc_torch.multilevel.stats.assessment import Assessment
@@ -48,12 +48,12 @@ class ChainAssessment:
 def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     """Assess the draws so far. Without an early and a late span, the bias is unknown."""
     quantity, whole = state.quantity, total(state.spans or (state.origin,))
-    means, spreads = _chain_moments(whole, review.trusts_controls)
+    (means, spreads), (missed, missed_spread) = _chain_moments(whole, review.control_error)
     n, shift = len(means), means.mean(0)
     value, sd = quantity.centre + shift, np.sqrt(np.maximum(spreads.mean(0), 0))
     # The spread of a few chains is itself uncertain, as in Student's t.
     inflation = (n - 1) / (n - 3) / n
-    noise = inflation * means.var(0, ddof=1)
+    noise = inflation * means.var(0, ddof=1) + missed
     mixing, effective, bias = None, float(n), np.full_like(sd, math.inf)
     if len(state.spans) > 1:
         mixing = Mixing.of(state)
@@ -75,7 +75,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         tail=Bias(zeros, zeros[:, None]),
         extra_bias=bias,
         sd=sd,
-        sd_error=ratio(np.sqrt(inflation * spreads.var(0, ddof=1)), 2 * sd),
+        sd_error=ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd),
         jump=jump,
         unseen=(state.extremes.max(0) == 0) & np.isin(value, (0, 1)),
         rates=Rates(math.nan, math.nan, math.nan),
@@ -83,28 +83,32 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         watched=np.full_like(sd, effective),
     )
     moments, none = Moments.of(torch.from_numpy(quantity.centre + means)), Moments.empty(len(sd))
-    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, state.counts)
+    counts = {name: count for name, count in state.counts.items() if not name.startswith(PRIVATE)}
+    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
     return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review)
 
 
-def _chain_moments(span: Span, with_controls: bool) -> Array:
+def _chain_moments(span: Span, control_error: float) -> tuple[Array, Array]:
     """Return each chain's mean distance from the centre, and its mean square about the mean.
 
-    Controls are added wherever they help, unless any of them turns out not to have mean zero.
+    Controls are added wherever they help, unless any of them turns out not to have mean zero. The
+    second result is the variance of the two averages that the chains' spread does not show.
     """
     plain, controls = span.powers / span.length, span.controls / span.length
     n, count = plain.shape[1:]
-    if with_controls and len(controls):
-        deviations = ratio(np.abs(controls.mean(1)), controls.std(1) / math.sqrt(n - 1))
-        with_controls = deviations[0].max() < _FALSE_CONTROL + math.sqrt(2 * math.log(2 * count))
+    deviations = ratio(np.abs(controls.mean(1)), controls.std(1) / math.sqrt(n - 1))
+    is_true = deviations.max(1) < _FALSE_CONTROL + math.sqrt(2 * math.log(2 * count))
+    sd = np.sqrt(np.maximum(plain[1].mean(0) - plain[0].mean(0) ** 2, 0))
 
-    def best(values: Array, power: int) -> Array:
-        if not (with_controls and len(controls)):
-            return values
-        adjusted = values + controls[power]
-        return np.where(adjusted.var(0) < 0.8 * values.var(0), adjusted, values)
+    def best(values: Array, power: int) -> tuple[Array, Array]:
+        if not (len(controls) and is_true[: power + 1].all()):
+            return values, np.zeros(count)
+        adjusted, missed = values + controls[power], (control_error * sd * (FAR * sd) ** power) ** 2
+        helps = adjusted.var(0) + n * missed < 0.8 * values.var(0)
+        return np.where(helps, adjusted, values), np.where(helps, missed, 0)
 
-    means = best(plain[0], 0)
+    means, missed = best(plain[0], 0)
     shift = means.mean(0)
-    return np.stack([means, best(plain[1] - 2 * shift * plain[0] + shift**2, 1)])
+    spreads, missed_spread = best(plain[1] - 2 * shift * plain[0] + shift**2, 1)
+    return np.stack([means, spreads]), np.stack([missed, missed_spread])

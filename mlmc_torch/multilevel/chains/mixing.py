@@ -70,7 +70,9 @@ def tail_shape(state: ChainState) -> tuple[Array, float]:
     count = max(len(state.extremes) // 4, 2)
     top = np.sort(state.extremes, axis=0)[-count - 1 :]
     shapes = np.log(ratio(top[1:], top[:1], otherwise=1.0)).mean(0)
-    return np.where(state.quantity.discrete, 0, shapes), count**-0.5
+    # An event that few chains have met is rare, which says nothing of a tail.
+    is_rare = state.quantity.discrete & (top[0] == state.extremes.min(0))
+    return np.where(is_rare, 0, shapes), count**-0.5
 
 
 def _features(span: Span) -> Array:

@@ -75,8 +75,10 @@ class ChainPlanner:
         self.bound[~self.varies] = math.inf
         self.length = state.elapsed - state.dropped
         shapes, error = tail_shape(state)
-        self.tails = shapes * self.varies, error
         self.draws = self.length * problem.size
+        # Where a single draw would meet the bound, as for a tiny probability, the tail is harmless.
+        self.tail_matters = self.found.estimate.sd > self.bound
+        self.tails = shapes * self.tail_matters, error
 
     def plan(self) -> ChainPlan:
         """Return the next step."""
@@ -128,7 +130,11 @@ class ChainPlanner:
         estimate, quantity = self.found.estimate, self.state.quantity
         if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.problem.patience:
             return 0.0
-        relative = ratio(estimate.sd_error, estimate.sd) * ~quantity.discrete * self.varies
+        # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
+        second, first = np.sort(self.state.extremes, axis=0)[-2:]
+        is_capped = quantity.discrete & (first == second)
+        relative = ratio(estimate.sd_error, estimate.sd) * ~is_capped
+        relative *= self.tail_matters
         if not relative.any():
             return 0.0
         # The least miss that the sds exceed no more often than is allowed.
@@ -186,6 +192,7 @@ class ChainPlanner:
         excess = np.maximum(
             mixing.disagreement / _RULES.disagreement, mixing.memory / _RULES.memory
         )
+        excess = np.maximum(excess, (mixing.drift > 0) * (1 + mixing.drift))
         is_frozen = mixing.memory.max() > _RULES.frozen
         if excess.max() <= 1 or waited < (1 / 8 if is_frozen else 1):
             return []

@@ -15,6 +15,7 @@ from mlmc_torch.runtime.layout import Tree
 # Named tensors with a row for each chain.
 Chains: TypeAlias = dict[str, Tensor]
 
+PRIVATE = "~"
 NO_LEVELS = (
     "HMC runs exact chains and has no levels, which check_levels, ControlVariates and any method "
     "but the default need; leave out the sampler, or use KineticSGLD()"
@@ -32,7 +33,7 @@ class Leg:
         controls: Terms of mean zero that cancel noise when added to the quantity and to its squared
             distance from its mean, ``(2, k, n, components)``.
         cost: The work for all ``n`` chains.
-        counts: As in `LevelSample`.
+        counts: As in `LevelSample`. Those that begin with `PRIVATE` stay out of the result.
         kept: Rows of numbers that stay with these draws, as in `Record.kept`.
     """
 
@@ -52,14 +53,14 @@ class Review(NamedTuple):
         bias: A bound on the bias from regions that the chains cannot enter, in standard deviations.
         lasting: The part of ``bias`` that longer chains would surely not remove.
         cause: What to tell the user if that is too much.
-        trusts_controls: Whether the controls have mean zero.
+        control_error: What the controls may owe to places that no draw has met, in sds.
         note: A remark for the user, if there is one.
     """
 
     bias: float = 0.0
     lasting: float = 0.0
     cause: str = ""
-    trusts_controls: bool = True
+    control_error: float = 0.0
     note: str = ""
 
 
