@@ -18,7 +18,7 @@ import torch
 import mlmc_torch as mt
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from calibration.hierarchical import table
+from calibration.hierarchical import FORMS, table
 
 SD_TOL = 0.01
 
@@ -87,22 +87,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=["verbagg", "insteval", "flights"])
     parser.add_argument("--seconds", type=float, default=20, help="for each run of NUTS")
+    parser.add_argument("--written", nargs="*", default=["verbagg"], help="as a user's model too")
     arguments = parser.parse_args()
     ours = {}
     # All of ours run first, so that JAX has no part in the peak memory.
-    for name in arguments.names:
+    jobs = [(name, "built-in") for name in arguments.names]
+    jobs += [(name, "centred") for name in arguments.names if name in arguments.written]
+    for name, form in jobs:
         data, started = table(name), time.perf_counter()
-        model = mt.HierarchicalRegression(*data)
-        result = mt.estimate(mt.PosteriorExpectation(model), sd_tol=SD_TOL, seed=0)
-        ours[name] = model, time.perf_counter() - started
+        result = mt.estimate(FORMS[form](*data), sd_tol=SD_TOL, seed=0)
+        ours.setdefault(name, {})[form] = seconds = time.perf_counter() - started
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(
-            f"{name}: converged={result.converged} in {ours[name][1]:.1f} s, "
+            f"{name}, {form}: converged={result.converged} in {seconds:.1f} s, "
             f"peak memory so far {peak:.2f} GB, {torch.get_num_threads()} threads",
             flush=True,
         )
-    for name, (model, seconds) in ours.items():
+    for name, forms in ours.items():
         X, y, groups = table(name)
+        model = mt.HierarchicalRegression(X, y, groups)
         draws, times = mt.sample(model, draws=12, chains=32, seed=0), []
         for centred in (True, False):
             values = in_nuts_coordinates(draws, groups, centred)
@@ -112,7 +115,8 @@ def main():
             times.append(scaled)
             form = "centred" if centred else "non-centred"
             print(f"{name}: NUTS, {form}: {scaled:,.0f} s, scaled from {count} draws", flush=True)
-        print(f"{name}: {min(times) / seconds:,.0f} times sooner than the better NUTS")
+        for form, seconds in forms.items():
+            print(f"{name}, {form}: {min(times) / seconds:,.1f} times sooner than the better NUTS")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import special
+from torch.distributions import Bernoulli, Normal, constraints
 
 import mlmc_torch as mt
 from calibration.case import Case, flat
@@ -84,6 +85,43 @@ def table(name):
         groups = {"carrier": t.carrier, "destination": t.dest, "day": 32 * t.month + t.day}
     codes = {key: torch.tensor(pd.factorize(x, sort=True)[0]) for key, x in groups.items()}
     return design(np.column_stack(columns)), torch.tensor(y.to_numpy(dtype=np.float32)), codes
+
+
+def written(X, y, groups, centred):
+    """Return the same model as a user would write it, with the effects themselves as results."""
+
+    def effects(p):
+        if centred:
+            return p
+        return p | {f"effects_{key}": p[f"effects_{key}"] * p[f"sd_{key}"] for key in groups}
+
+    def likelihood(p, X, y, *codes):
+        p = effects(p)
+        eta = X @ p["coefficients"]
+        for key, own in zip(groups, codes, strict=True):
+            eta = eta + p[f"effects_{key}"][own]
+        return Bernoulli(logits=eta).log_prob(y)
+
+    def prior(p):
+        total = Normal(0.0, 2.5).log_prob(p["coefficients"]).sum()
+        for key in groups:
+            sd, own = p[f"sd_{key}"], p[f"effects_{key}"]
+            total = total - sd**2 / 2 + Normal(0.0, sd if centred else 1.0).log_prob(own).sum()
+        return total
+
+    scales = {f"sd_{key}": 1.0 for key in groups}
+    init = {"coefficients": torch.zeros(X.shape[1]), **scales}
+    init |= {f"effects_{key}": torch.zeros(int(codes.max()) + 1) for key, codes in groups.items()}
+    positive = dict.fromkeys(scales, constraints.positive)
+    posterior = mt.Posterior(likelihood, prior, (X, y, *groups.values()), init, positive)
+    return mt.PosteriorExpectation(posterior, None if centred else effects)
+
+
+FORMS = {
+    "built-in": lambda *data: mt.PosteriorExpectation(mt.HierarchicalRegression(*data)),
+    "centred": functools.partial(written, centred=True),
+    "non-centred": functools.partial(written, centred=False),
+}
 
 
 def compare(name, result):
@@ -187,10 +225,14 @@ def main():
     parser = argparse.ArgumentParser(description="Compare real tables with their references.")
     parser.add_argument("names", nargs="*", default=[*REFERENCES, "linear"])
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--form", choices=FORMS, default="built-in", help="of the logistic models")
     arguments = parser.parse_args()
     for name, seed in itertools.product(arguments.names, range(arguments.seeds)):
-        model = linear_insteval() if name == "linear" else mt.HierarchicalRegression(*table(name))
-        result = mt.estimate(mt.PosteriorExpectation(model), sd_tol=0.03, seed=seed)
+        if name == "linear":
+            problem = mt.PosteriorExpectation(linear_insteval())
+        else:
+            problem = FORMS[arguments.form](*table(name))
+        result = mt.estimate(problem, sd_tol=0.03, seed=seed)
         if name == "linear":
             value, sd = (flat(x)[: len(LINEAR_INSTEVAL)] for x in (result.value, result.sd))
             found = (

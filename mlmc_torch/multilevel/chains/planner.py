@@ -61,7 +61,8 @@ class ChainPlan:
         """Return the state with this plan as its round."""
         dropped = state.dropped + sum(span.length for span in state.spans[: self.drop])
         goal = state.elapsed + self.transitions
-        return replace(state, spans=state.spans[self.drop :], dropped=dropped, goal=goal)
+        origin, *spans = (state.origin, *state.spans)[self.drop :]
+        return replace(state, origin=origin, spans=tuple(spans), dropped=dropped, goal=goal)
 
 
 class ChainPlanner:

@@ -32,7 +32,7 @@ class ChainState:
 
     Attributes:
         chains: On the CPU, so that they can be saved and sent to other ranks.
-        origin: The draws at which the warm-up ended.
+        origin: The draws at which the warm-up ended, or the last span that was dropped.
         extremes: Each chain's greatest distance from the centre, ``(n, components)``.
         spans: The draws that count, oldest first.
         elapsed: The transitions so far.
