@@ -11,6 +11,8 @@ from mlmc_torch.multilevel.stats.moments import Array, ratio
 
 # A chain that moves less often than this is stuck.
 _STUCK = 0.05
+# Hill's estimate from so many values is hardly ever under half the truth.
+_VERY_TOP = 16
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,16 @@ def tail_shape(state: ChainState) -> tuple[Array, float]:
     """
     count = max(len(state.extremes) // 4, 2)
     top = np.sort(state.extremes, axis=0)[-count - 1 :]
-    shapes = np.log(ratio(top[1:], top[:1], otherwise=1.0)).mean(0)
+    shapes = _hill(top)
+    # A bounded quantity can look heavy-tailed short of its bound, but not in its very top.
+    shapes = np.minimum(shapes, 2 * _hill(top[-_VERY_TOP - 1 :]))
     # An event that few chains have met is rare, which says nothing of a tail.
     is_rare = state.quantity.discrete & (top[0] == state.extremes.min(0))
     return np.where(is_rare, 0, shapes), count**-0.5
+
+
+def _hill(top: Array) -> Array:
+    return np.log(ratio(top[1:], top[:1], otherwise=1.0)).mean(0)
 
 
 def _features(span: Span) -> Array:
