@@ -8,6 +8,7 @@ time is scaled to 1 / 0.03² effective draws of the worst component.
 import argparse
 import json
 import statistics
+import sys
 import time
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from _posterior_report import figure
 from _posterior_tools import in_fresh_process, print_table
 
 TOLERANCE = 0.03
+PEERS = {"nuts": "NumPyro", "nutpie": "nutpie"}
 
 
 def catalogue():
@@ -45,6 +47,7 @@ def main():
         "--folder", type=Path, help="as for calibration.references; else eight schools"
     )
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     options, rows, peers = parser.parse_args(), [], {}
     for name in options.models or [n for n in folders if options.folder or "schools" in n]:
         file = options.folder and options.folder / folders[name] / "data.json"
@@ -53,13 +56,13 @@ def main():
             in_fresh_process("hard_posteriors", "ours", name, data, s) for s in range(options.seeds)
         ]
         row = {"Model": name, "Ours, s": figure(seconds := statistics.median(runs))}
-        for label, sampler in {"NumPyro": "nuts", "nutpie": "nutpie"}.items():
+        for sampler in options.peers:
             if (sampler, model) not in peers:
                 peers[sampler, model] = peer(sampler, model, data)
             theirs, divergences = peers[sampler, model]
-            row[label] = f"{figure(theirs)} s: {figure(theirs / seconds)}" + " †" * bool(
-                divergences
-            )
+            mark = " †" if divergences else ""
+            row[PEERS[sampler]] = f"{figure(theirs)} s: {figure(theirs / seconds)}{mark}"
+        print(*row.values(), sep=", ", file=sys.stderr, flush=True)
         rows.append(row)
     print_table(rows)
     print("† with divergences")
