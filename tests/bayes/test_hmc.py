@@ -13,7 +13,8 @@ from calibration import hmc, reference_models
 from calibration.case import flat
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
-from mlmc_torch.bayes.hmc.kernel import Kernel
+from mlmc_torch.bayes.hmc.climb import without_stragglers
+from mlmc_torch.bayes.hmc.kernel import Kernel, State
 from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.modes import numerical_mode
@@ -275,3 +276,14 @@ def test_a_tiny_probability_needs_no_known_tail(fit):
     result = fit(normal, lambda x: torch.sigmoid(3 * x - 15), sd_tol=None, atol=0.01)
     assert result.converged
     assert result.value.item() == pytest.approx(math.exp(4.5 - 15), abs=1e-3)
+
+
+def test_chains_in_a_hopeless_mode_follow_the_few_in_a_far_higher_one(device):
+    value = -torch.linspace(0, 5, 64, dtype=torch.float64).to(device)
+    value[[7, 40]] += 65
+    z = torch.zeros(64, 6).to(device)
+    assert set(without_stragglers(State(z, value, z), follow=True).tolist()) == {7, 40}
+    assert without_stragglers(State(z, value, z)).tolist() == list(range(64))
+    # The neck of a funnel is high too, but the chains' heights lead up to it.
+    funnel = 13.5 * torch.tensor(stats.norm.ppf(np.linspace(0.01, 0.9999, 64))).to(device)
+    assert without_stragglers(State(z, funnel, z), follow=True).tolist() == list(range(64))

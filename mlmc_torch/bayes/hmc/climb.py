@@ -54,10 +54,21 @@ def adapted_sizes(sizes: Tensor, facts: Facts) -> Tensor:
     return (sizes * factors[:, None].to(sizes)).clamp(1e-20, CLIMB.longest_step)
 
 
-def without_stragglers(state: State) -> Tensor:
-    """Return for each chain itself, or a typical chain if its density is far below the others'."""
+def without_stragglers(state: State, follow: bool = False) -> Tensor:
+    """Return for each chain itself, or a typical chain if its density is far below the others'.
+
+    With ``follow``, the few that have found a far higher mode are the typical ones.
+    """
     value, own = state.value, torch.arange(len(state.value), device=state.value.device)
-    order = value.argsort(descending=True)
-    top, middle = value[order[len(own) // 6]], value[order[len(own) // 2]]
-    spread = (top - middle).clamp_min(math.sqrt(state.z.shape[1] / 2) + 1)
-    return torch.where(value >= middle - CLIMB.straggling * spread, own, order[own // 2])
+    order, dimension = value.argsort(descending=True), state.z.shape[1]
+    best, top, middle = value[order[[0, len(own) // 6, len(own) // 2]]]
+    slack = CLIMB.straggling * (top - middle).clamp_min(math.sqrt(dimension / 2) + 1)
+    if follow and best - middle > (2 * slack).clamp_min(hopeless_depth(dimension)):
+        leads = value >= best - slack
+        return torch.where(leads, own, order[own % leads.sum()])
+    return torch.where(value >= middle - slack, own, order[own // 2])
+
+
+def hopeless_depth(dimension: int) -> float:
+    """Return how far below another a mode's log density must be for its mass not to matter."""
+    return CLIMB.hopeless + CLIMB.hopeless_per_parameter * dimension

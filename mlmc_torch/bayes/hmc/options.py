@@ -29,6 +29,9 @@ class ClimbOptions:
     newton_gain: float = 50.0
     # A chain this many robust standard deviations of log density below the others is replaced.
     straggling: float = 6.0
+    # No volume makes up for a log density that is lower by this much, and by this per parameter.
+    hopeless: float = 30.0
+    hopeless_per_parameter: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class SettleOptions:
     """How the kernel is tuned, in rounds that grow until one changes nothing."""
 
     max_rounds: int = 24
+    # From this round on, chains that are hopelessly far below the best few join them.
+    following_round: int = 3
     # No round begins after this many gradient calls.
     max_calls: int = 2**14
     # The median energy error aimed at, which accepts about 85% of the proposals.

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference
-from mlmc_torch.bayes.hmc.climb import adapted_sizes
+from mlmc_torch.bayes.hmc.climb import adapted_sizes, hopeless_depth
 from mlmc_torch.bayes.hmc.ensemble import Ensemble
 from mlmc_torch.bayes.hmc.first_order import FirstOrderDensity
 from mlmc_torch.bayes.hmc.metric import MAX_DENSE
@@ -16,8 +16,6 @@ from mlmc_torch.bayes.laplace.other_modes import Landscape, search_modes, valley
 
 _OPEN = 2.0
 _TRANSITIONS, _MAX_STEPS = 16, 32
-# No volume makes up for a log density that is lower by this much, and by this for each parameter.
-_HOPELESS, _HOPELESS_PER_PARAMETER = 30.0, 3.0
 
 
 def scout(ensemble: Ensemble, generator: Generator) -> tuple[Landscape, Mode]:
@@ -51,7 +49,7 @@ def _stay_apart(ensemble: Ensemble, generator: Generator, summits: Tensor) -> Te
     directions = torch.nn.functional.normalize(z - centre, dim=1)
     reach, floor = ((draws.z - centre) @ directions.T).amax(0), draws.value.min()
     state, sizes = kernel.at(z), torch.full_like(z[:, :1], kernel.step_size / 2)
-    margin = _HOPELESS + _HOPELESS_PER_PARAMETER * z.shape[1]
+    margin = hopeless_depth(z.shape[1])
     apart, heights = torch.ones_like(reach, dtype=torch.bool), [state.value]
     for number in range(_TRANSITIONS):
         near = ((state.z - centre) * directions).sum(1) <= reach

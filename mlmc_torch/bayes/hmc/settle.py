@@ -27,6 +27,7 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
     # A dense metric and the control variates need several draws for each parameter.
     enough = min(SETTLE.draws_per_parameter * d / n, SETTLE.max_length) * (d <= MAX_DENSE)
     extents: list[Tensor] = []
+    earliest = 0
     for number in range(SETTLE.max_rounds):
         start = ensemble.state
         ensemble, facts = _round(ensemble, int(length), 8 << number, generator)
@@ -35,13 +36,16 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
         memory, steady = _compare(kernel.reference, start, ensemble.state)
         forgot = memory < SETTLE.memory
         frozen = steady and memory > SETTLE.frozen and length == SETTLE.max_length
-        donors = without_stragglers(ensemble.state)
+        donors = without_stragglers(ensemble.state, steady and number >= SETTLE.following_round)
         kept = bool((donors == torch.arange(n, device=donors.device)).all())
         change = kernel.step_size / ensemble.kernel.step_size
         settled = forgot and steady and kept and 0.7 < change < 1.5
         ensemble = replace(ensemble, kernel=kernel, settled=settled, frozen=frozen)
         if not kept:
             ensemble = replace(ensemble, state=ensemble.state.take(donors))
+            if len(donors.unique()) < n // 2:
+                # Most chains have changed their mode, so the tuning begins anew.
+                caution, earliest = 1.0, number + 1 + SETTLE.following_round
         if (bent := bend(ensemble, generator)) is not None:
             bent = replace(
                 bent, kernel=replace(bent.kernel, step_size=step_size or bent.kernel.step_size)
@@ -49,7 +53,8 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
             yield (ensemble := replace(bent, settled=False))
             caution, extents = 1.0, []
             continue
-        if frozen or (settled and length >= enough and (number or kernel.steps <= 4)):
+        is_ready = length >= enough and number >= max(earliest, kernel.steps > 4)
+        if frozen or (settled and is_ready):
             break
         draws = ensemble.draws
         reference = fit_metric(kernel.reference, draws.z, draws.gradient, SETTLE.inertia)
