@@ -13,6 +13,7 @@ from torch import Tensor
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.multilevel.display.html import html_of_draws
 from mlmc_torch.multilevel.result import format_settings
 from mlmc_torch.runtime.arguments import probability
 from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
@@ -180,6 +181,9 @@ class Draws:
                 *(f"Note: {text}" for text in self.notes),
             ]
         )
+
+    def _repr_html_(self) -> str:
+        return html_of_draws(repr(self), self.values, LONE_NAME)
 
     @property
     def _named(self) -> dict[str | None, Tensor]:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -206,7 +207,8 @@ def solve(
         prepared = safer or prepared
         return safer is not None
 
-    with time_limit(seconds), numerical_mode(), file.guard():
+    bar = Progress(options.progress if team.leads else False)
+    with closing(bar), time_limit(seconds), numerical_mode(), file.guard():
         asked = [[name, x.tolist()] for name, x in leaves(question.values, question.name).items()]
         first.begin(problem, seed, **{f"choice of {question.name}": asked})
         prepared, parts = first.sampler.problem, Parts(first.checkpoint)

@@ -60,7 +60,8 @@ def estimate(
             tighter tolerance reuses its samples.
         compile: Whether an SDE's steps are compiled with their noise. ``"auto"`` compiles once
             the work ahead would repay it. The result is the same, up to rounding.
-        progress: Whether to show a bar. ``None`` shows one on a terminal during long runs.
+        progress: Whether to show a bar. ``None`` shows one during long runs, on a terminal or in
+            a notebook.
         distributed: Whether to share the work among the ranks of ``torch.distributed``, all of
             which must make this call. ``None`` does so under ``torchrun`` or in a process group,
             and raises an error if a rank has not come within a minute. ``True`` waits an hour.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from torch import Tensor
 
+from mlmc_torch.multilevel.display.html import SHOWN_ROWS, html_report
 from mlmc_torch.multilevel.display.plot import plot_levels
 from mlmc_torch.multilevel.resume.reading import stored_estimate
 from mlmc_torch.multilevel.summary import ROUGH_GUESS
@@ -132,19 +133,33 @@ class Result:
         return cls(**fields, levels=pd.DataFrame(header["levels"]).set_index("level"))
 
     def __repr__(self) -> str:
-        status = "converged" if self.converged else "NOT converged"
-        status += ", a rough guess" * (ROUGH_GUESS in self.notes)
         table = self.summary()
         lines = [
-            f"Result: {status}, {len(self.levels)} levels, {self.seconds:.2f} s, seed {self.seed}",
+            self._title,
             *(f"  because {reason}" for reason in self.reasons),
             format_estimates(table.head(_SHOWN_COMPONENTS)),
         ]
         if len(table) > _SHOWN_COMPONENTS:
             lines.append(f"... and {len(table) - _SHOWN_COMPONENTS} more; see summary()")
-        if self.settings:
-            lines.append(format_settings(self.settings))
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([*lines, *self._remarks])
+
+    def _repr_html_(self) -> str:
+        table, reasons = self.summary(), (f"Not converged: {reason}" for reason in self.reasons)
+        shown = _rounded(table.head(SHOWN_ROWS), "value")
+        return html_report(self._title, shown, [*reasons, *self._remarks], len(table))
+
+    @property
+    def _title(self) -> str:
+        status = "converged" if self.converged else "NOT converged"
+        status += ", a rough guess" * (ROUGH_GUESS in self.notes)
+        return (
+            f"Result: {status}, {len(self.levels)} levels, {self.seconds:.2f} s, seed {self.seed}"
+        )
+
+    @property
+    def _remarks(self) -> list[str]:
+        settings = [format_settings(self.settings)] if self.settings else []
+        return [*settings, *(f"Note: {note}" for note in self.notes)]
 
     @property
     def _layout(self) -> Layout:
@@ -156,7 +171,10 @@ class Result:
 
 def format_estimates(summary: pd.DataFrame, heading: str = "value") -> str:
     """Return values, sds and errors as text, each value down to its error's second digit."""
+    return _rounded(summary, heading).to_string()
 
+
+def _rounded(summary: pd.DataFrame, heading: str) -> pd.DataFrame:
     def digits(value: float, error: float) -> int:
         if not (value and 0 < error < math.inf):
             return 6
@@ -169,7 +187,7 @@ def format_estimates(summary: pd.DataFrame, heading: str = "value") -> str:
         "sd": summary["sd"].map("{:#.3g}".format),
         "error": summary["error"].map("{:#.2g}".format),
     }
-    return pd.DataFrame(columns, index=summary.index).to_string()
+    return pd.DataFrame(columns, index=summary.index)
 
 
 def format_settings(settings: dict[str, Any]) -> str:

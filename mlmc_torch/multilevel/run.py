@@ -142,6 +142,7 @@ class Run:
         return safer is not None
 
     def _prepare(self, problem: Problem, seed: int) -> None:
+        self.bar.begin_pilot()
         prepare = functools.partial(
             Sampler.prepare, problem, seed, self.method not in _LEVELS_ONLY, self.setback
         )

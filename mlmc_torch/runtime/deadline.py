@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import Context, ContextVar
 from dataclasses import dataclass
 
+from mlmc_torch.runtime.progress import show_activity
+
 
 @dataclass
 class _Limit:
@@ -57,7 +59,8 @@ def cancellable(context: Context) -> tuple[Context, Callable[[], None]]:
 
 
 def check_deadline() -> None:
-    """Raise `OutOfTimeError` once the limit has passed."""
+    """Raise `OutOfTimeError` once the limit has passed, and show that the run is alive."""
+    show_activity()
     now, limit = time.monotonic(), _LIMIT.get()
     if now > limit.end and limit.grace:
         # It counts from now, since work that could not be stopped may have made the run late.

@@ -236,7 +236,7 @@ def test_progress_bar(capsys):
     mt.estimate(Geometric(), atol=0.05, seed=0)
     assert capsys.readouterr().err == ""
     mt.estimate(Geometric(), atol=0.05, seed=0, progress=True)
-    assert "%|" in capsys.readouterr().err
+    assert "tuning |" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
