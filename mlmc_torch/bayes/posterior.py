@@ -1,5 +1,6 @@
 """A Bayesian model with its data."""
 
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -132,6 +133,21 @@ class Posterior(nn.Module):
             independent_rows=independent_rows,
             allow_nan=allow_nan,
         )
+
+    @staticmethod
+    def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
+        """Return the posterior of the Pyro program ``model(*args, **kwargs)``.
+
+        The parameters are a dict of its latent sites, which must be continuous. Their supports
+        become constraints. Minibatches are drawn from a plate that holds observations and no
+        latent site, if there is one.
+        """
+        function("model", model, "that calls pyro.sample")
+        if importlib.util.find_spec("pyro") is None:
+            raise ImportError("Posterior.from_pyro needs Pyro: pip install pyro-ppl")
+        from mlmc_torch.bayes.from_pyro.translation import posterior_arguments
+
+        return Posterior(**posterior_arguments(model, args, kwargs))
 
     @property
     def init(self) -> Tree:

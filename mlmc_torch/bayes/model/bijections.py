@@ -115,6 +115,9 @@ class CholeskyTransform(Transform):
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return _log_diagonal(x).sum(-1)
 
+    def inverse_shape(self, shape: torch.Size) -> torch.Size:
+        return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
+
 
 class PositiveDefiniteTransform(CholeskyTransform):
     """L Lᵀ, for the L of `CholeskyTransform`."""

@@ -116,8 +116,10 @@ def _moved(part: Any, like: Tensor) -> Any:
     if isinstance(part, _InverseTransform):
         return _moved(part.inv, like).inv
     if isinstance(part, Transform | Constraint):
-        # A copy forgets the inverse that the original has cached.
         part = copy.copy(part)
+        if isinstance(part, Transform):
+            # The cached inverse leads back to the original. Once Pyro is imported, copies keep it.
+            part._inv = None
         vars(part).update({name: _moved(field, like) for name, field in vars(part).items()})
     return part
 
