@@ -87,7 +87,7 @@ def table(name):
     return design(np.column_stack(columns)), torch.tensor(y.to_numpy(dtype=np.float32)), codes
 
 
-def written(X, y, groups, centred):
+def written(X, y, groups, centred, gaussian=False):
     """Return the same model as a user would write it, with the effects themselves as results."""
 
     def effects(p):
@@ -100,16 +100,17 @@ def written(X, y, groups, centred):
         eta = X @ p["coefficients"]
         for key, own in zip(groups, codes, strict=True):
             eta = eta + p[f"effects_{key}"][own]
-        return Bernoulli(logits=eta).log_prob(y)
+        return (Normal(eta, p["noise_scale"]) if gaussian else Bernoulli(logits=eta)).log_prob(y)
 
     def prior(p):
         total = Normal(0.0, 2.5).log_prob(p["coefficients"]).sum()
         for key in groups:
             sd, own = p[f"sd_{key}"], p[f"effects_{key}"]
             total = total - sd**2 / 2 + Normal(0.0, sd if centred else 1.0).log_prob(own).sum()
-        return total
+        return total - p["noise_scale"] / spread if gaussian else total
 
-    scales = {f"sd_{key}": 1.0 for key in groups}
+    spread = float(y.std(correction=0))
+    scales = dict.fromkeys(["noise_scale"] * gaussian + [f"sd_{key}" for key in groups], 1.0)
     init = {"coefficients": torch.zeros(X.shape[1]), **scales}
     init |= {f"effects_{key}": torch.zeros(int(codes.max()) + 1) for key, codes in groups.items()}
     positive = dict.fromkeys(scales, constraints.positive)
@@ -135,17 +136,25 @@ def compare(name, result):
     return (value - reference.mean) / np.hypot(error, noise), sd / reference.sd
 
 
-def _case(posterior, log_weights, means, variances):
+def _case(problem, log_weights, means, variances):
     """Return the case of a mixture over a grid, with moments ``(points, parameters)``."""
     weights = special.softmax(log_weights)
     mean = weights @ means
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    return Case(mt.PosteriorExpectation(posterior), mean, sd, tolerances=(0.05, 0.02))
+    return Case(problem, mean, sd, tolerances=(0.05, 0.02))
 
 
-def normal_case(X, y, groups, grids):
-    """Given the noise's scale and the groups' sds, all else is normal. ``grids`` are their logs."""
-    posterior = mt.HierarchicalRegression(X.astype("float32"), y, groups, "gaussian")
+def normal_case(X, y, groups, grids, centred=None):
+    """Given the noise's scale and the groups' sds, all else is normal. ``grids`` are their logs.
+
+    With ``centred`` true or false, the model is `written`.
+    """
+    if centred is None:
+        model = mt.HierarchicalRegression(X.astype("float32"), y, groups, "gaussian")
+        problem = mt.PosteriorExpectation(model)
+    else:
+        codes = {key: torch.tensor(own) for key, own in groups.items()}
+        problem = written(torch.tensor(X), torch.tensor(y), codes, centred, gaussian=True)
     M = np.hstack([X, *(np.eye(codes.max() + 1)[codes] for codes in groups.values())])
     sizes = [X.shape[1], *(codes.max() + 1 for codes in groups.values())]
     scales = np.exp(list(itertools.product(*grids)))
@@ -165,7 +174,7 @@ def normal_case(X, y, groups, grids):
     moments = (means, scales), (np.diagonal(covariance, axis1=1, axis2=2), 0 * scales)
     features = X.shape[1]
     joined = (np.hstack([w[:, :features], own, w[:, features:]]) for w, own in moments)
-    return _case(posterior, log_weights, *joined)
+    return _case(problem, log_weights, *joined)
 
 
 def crossed_normal():
@@ -176,6 +185,24 @@ def crossed_normal():
     y = X @ [1, -0.5] + rng.normal(size=11)[a] + rng.normal(size=6)[b] + rng.normal(0, 0.5, rows)
     grids = np.linspace(-1.1, -0.3, 14), np.linspace(-1.8, 1.6, 20), np.linspace(-2.2, 1.6, 20)
     return normal_case(X, y, {"a": a, "b": b}, grids)
+
+
+def _items_with_traits(centred):
+    """Each item has its own value of a column, so their effects trade off against coefficients."""
+    rng, rows = np.random.default_rng(1), 240
+    a, b = np.arange(rows) // 8, np.arange(rows) % 8
+    X = np.column_stack([np.ones(rows), rng.normal(size=(8, 2))[b]])
+    y = X @ [1, -0.5, 0] + rng.normal(0, 0.4, 30)[a] + rng.normal(0, 0.6, 8)[b]
+    grids = np.linspace(-1, -0.4, 13), np.linspace(-1.8, 0, 16), np.linspace(-3, 1.6, 24)
+    return normal_case(X, y + rng.normal(0, 0.5, rows), {"a": a, "b": b}, grids, centred)
+
+
+def written_centred():
+    return _items_with_traits(centred=True)
+
+
+def written_non_centred():
+    return _items_with_traits(centred=False)
 
 
 def scale_near_zero():
@@ -202,10 +229,11 @@ def lopsided_groups():
     prior = np.log(sd) - sd**2 / 2 - (intercept / 2.5) ** 2 / 2
     means = np.column_stack([intercept, sd, first])
     variances = np.column_stack([0 * sd, 0 * sd, second - first**2])
-    return _case(posterior, np.log(mass.sum(2)[:, y]).sum(1) + prior, means, variances)
+    log_weights = np.log(mass.sum(2)[:, y]).sum(1) + prior
+    return _case(mt.PosteriorExpectation(posterior), log_weights, means, variances)
 
 
-CASES = [crossed_normal, scale_near_zero, lopsided_groups]
+CASES = [crossed_normal, written_centred, written_non_centred, scale_near_zero, lopsided_groups]
 
 
 def linear_insteval():

@@ -287,3 +287,12 @@ def test_chains_in_a_hopeless_mode_follow_the_few_in_a_far_higher_one(device):
     # The neck of a funnel is high too, but the chains' heights lead up to it.
     funnel = 13.5 * torch.tensor(stats.norm.ppf(np.linspace(0.01, 0.9999, 64))).to(device)
     assert without_stragglers(State(z, funnel, z), follow=True).tolist() == list(range(64))
+
+
+def test_steps_are_exact_for_a_standard_normal_of_any_dimension(device):
+    target = log_density(density(lambda x: -x @ x / 2, torch.zeros(2000).double()).to(device))
+    kernel = Kernel(target, unit_reference(target.model.start), step_size=1.0)
+    start = torch.tensor(np.random.default_rng(0).normal(size=(8, 2000))).to(device)
+    with numerical_mode():
+        _, facts = kernel.transition(kernel.at(start), 2, Streams(0).generator(device))
+    assert facts.energy_error.abs().max() < 1e-9

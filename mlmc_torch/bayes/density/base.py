@@ -130,6 +130,11 @@ class LogDensity:
         wide.model, wide._tapes = replace(self.model, in_float64=True, notes=notes), {}
         return wide
 
+    def prior_alone(self) -> "LogDensity":
+        """Return the density without its likelihood."""
+        no_data = RowData(self.model.start.new_zeros(1))
+        return LogDensity(replace(self.model, log_likelihood=no_likelihood, data=no_data))
+
     def own_reference(self, generator: Generator) -> Reference | None:
         """Return a Gaussian near the mass, if the model knows one. No mode is then sought."""
         return None

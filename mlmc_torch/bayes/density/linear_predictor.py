@@ -7,7 +7,7 @@ checked against autograd on all rows, and discarded if they differ.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -21,9 +21,9 @@ from mlmc_torch.bayes.density.base import (
     derivative,
     weighted_gram,
 )
-from mlmc_torch.bayes.model.data import RowData, fill_rows
+from mlmc_torch.bayes.model.data import fill_rows
 from mlmc_torch.bayes.model.index_guard import checked_indices
-from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
+from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.vectorise import Batching, batched
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
@@ -122,9 +122,8 @@ class PredictorDensity(LogDensity):
                 bends = bends_of(mean, *batch)[0].detach()
             whitened = batch[self.predictor.array] @ scale[coordinates]
             total += weighted_gram(whitened, bends)
-        no_data = RowData(mean.new_zeros(1))
-        prior = LogDensity(replace(self.model, log_likelihood=no_likelihood, data=no_data))
-        return self.scale * total + prior.curvature(mean, scale.T)[2] @ scale.double()
+        bends = self.prior_alone().curvature(mean, scale.T)[2]
+        return self.scale * total + bends @ scale.double()
 
     def _block_bends(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
         """Return ∂²ℓ/∂η² for each row."""

@@ -14,7 +14,7 @@ from mlmc_torch.bayes.density.base import LogDensity, derivative
 from mlmc_torch.runtime.streams import integers, normal
 
 _ROWS = 16
-_FEWEST_EFFECTS = 4
+FEWEST_EFFECTS = 4
 
 # Pairs of the positions of effects, and of the parameters that they are multiplied by.
 Products: TypeAlias = list[tuple[Tensor, Tensor]]
@@ -37,6 +37,24 @@ def find_products(density: LogDensity, point: Tensor, generator: Generator) -> P
     return products
 
 
+def multiplier_rates(
+    density: LogDensity, products: Products, point: Tensor, sd: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Return the scales s that alone multiply some effects by exp(c s), and each c, ``(k, d)``."""
+    every = torch.arange(len(point), device=point.device)
+    scales, rates = [every[:0]], [point.new_zeros(0, len(point))]
+    for effects, scale in products:
+        if len(scale) > 1 or len(effects) < FEWEST_EFFECTS:
+            continue
+        is_effect, step = torch.isin(every, effects), sd * (every == scale)
+        points = torch.stack([point + step, point - step]) * ~is_effect
+        ahead, behind = _slopes(density, _few_rows(density, generator), points)[:, effects]
+        if (rate := (ahead / behind).log().nanmedian() / (2 * sd[scale])).isfinite():
+            scales.append(scale)
+            rates.append(rate * is_effect[None])
+    return torch.cat(scales), torch.cat(rates)
+
+
 def has_scales(density: LogDensity, generator: Generator) -> bool:
     """Whether some tensor of parameters is scaled by another, in the likelihood or in the prior."""
     start, sizes = density.model.start, density.model.space.layout.sizes
@@ -48,9 +66,8 @@ def has_scales(density: LogDensity, generator: Generator) -> bool:
     )
     blocks = torch.stack([torch.isin(every, part) for part in every.split(sizes)])
     x = torch.cat([point[None], point + 0.1 * blocks])
-    # A row of no weight leaves the prior's gradient.
-    slopes = density.batch_gradient(x, every.new_zeros(len(x), 1), x.new_zeros(len(x), 1))
-    is_coupled = (((slopes[1:] != slopes[0]) & ~blocks).sum(1) >= _FEWEST_EFFECTS).any()
+    slopes = density.prior_alone().gradient(x)
+    is_coupled = (((slopes[1:] != slopes[0]) & ~blocks).sum(1) >= FEWEST_EFFECTS).any()
     return bool(is_coupled or find_products(density, point, generator))
 
 

@@ -6,25 +6,36 @@ variance and that of its gradient measures this. It is 1 at best, and a good map
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.bayes.coordinates.conditional import ConditionalCoordinates
+from mlmc_torch.bayes.coordinates.nonlinear import Coordinates
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
 from mlmc_torch.bayes.coordinates.scales import ScaleCoordinates
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.density.multipliers import Multipliers, find_products
+from mlmc_torch.bayes.density.multipliers import (
+    FEWEST_EFFECTS,
+    Multipliers,
+    Products,
+    find_products,
+)
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.hmc.ensemble import Ensemble
+from mlmc_torch.bayes.hmc.hierarchy import Hierarchy
 from mlmc_torch.bayes.hmc.kernel import Kernel
-from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
+from mlmc_torch.bayes.hmc.metric import MAX_DENSE, fit_metric, unit_reference
 
 _MAX_POINTS = 1024
 # A Gaussian's whitened gradient is −z. A remainder with less variance than this is no funnel.
 _NEARLY_GAUSSIAN = 0.25
 # New coordinates must take this share off the scales' products, and add no more to the effects'.
 _WORTHWHILE = 0.3
+# A smaller product leaves no such gain.
+_FUNNEL = 1 / (1 - _WORTHWHILE)
 
 
 class _Option(NamedTuple):
@@ -38,17 +49,35 @@ class _Option(NamedTuple):
 
 
 def bend(ensemble: Ensemble, generator: Generator) -> Ensemble | None:
-    """Return the ensemble in `ScaleCoordinates` fitted to its draws, if that is a clear gain."""
+    """Return the ensemble in coordinates fitted to its draws, if that is a clear gain."""
     kernel, n = ensemble.kernel, len(ensemble.state.z)
     draws = ensemble.draws.take(slice(-max(_MAX_POINTS // n, 2) * n, None))
-    if kernel.density.concave or (draws.z + draws.gradient).var(0).max() < _NEARLY_GAUSSIAN:
+    if kernel.density.concave:
         return None
     points, slopes = kernel.reference(draws.z), kernel.reference.unpull(draws.gradient)
     before, (base, x) = _products(points, slopes), unbent(kernel.density, points)
+    if not (x.std(0) > 0).all():
+        return None
+    products = find_products(base, x[0], generator)
+    hierarchy = None
+    if FEWEST_EFFECTS < len(before) <= MAX_DENSE and before.max() > _FUNNEL:
+        hierarchy = Hierarchy(base, products, x, generator)
+        hierarchy = hierarchy if (before[hierarchy.scales] > _FUNNEL).any() else None
+    is_bent = bool((draws.z + draws.gradient).var(0).max() >= _NEARLY_GAUSSIAN)
+    if not (is_bent or hierarchy):
+        return None
     if base is not kernel.density:
         slopes = torch.cat([base.value_and_gradient(part)[1] for part in x.split(n)])
     if not slopes.isfinite().all():
         return None
+    fits = list(_one_by_one(base, products, x, slopes, generator)) if is_bent else []
+    if hierarchy and (joint := hierarchy.fit(slopes, n)):
+        every = torch.arange(len(before), device=x.device)
+        fits.append((joint, joint.scales, every[~torch.isin(every, joint.scales)]))
+
+    def option(coordinates: Coordinates, scales: Tensor, effects: Tensor) -> _Option:
+        density, u = TransformedDensity(base, coordinates), coordinates.inverse(x)
+        return _Option(density, u, density.pull(u, slopes), scales, effects)
 
     def gain(option: _Option) -> float:
         after, scales, effects = (
@@ -62,14 +91,14 @@ def bend(ensemble: Ensemble, generator: Generator) -> Ensemble | None:
         is_clear = fall > _WORTHWHILE * before[scales].topk(min(len(scales), 4)).values.sum()
         return float(fall) if spares_effects and is_clear else 0.0
 
-    best = max(_options(base, x, slopes, generator), key=gain, default=None)
+    best = max(starmap(option, fits), key=gain, default=None)
     return _moved(ensemble, best) if best and gain(best) else None
 
 
-def bent_by(density: LogDensity) -> ScaleCoordinates | None:
+def bent_by(density: LogDensity) -> ScaleCoordinates | ConditionalCoordinates | None:
     """Return the coordinates that `bend` gave the density, if any."""
-    coordinates = density.coordinates if isinstance(density, TransformedDensity) else None
-    return coordinates if isinstance(coordinates, ScaleCoordinates) else None
+    found = density.coordinates if isinstance(density, TransformedDensity) else None
+    return found if isinstance(found, ScaleCoordinates | ConditionalCoordinates) else None
 
 
 def unbent(density: LogDensity, u: Tensor) -> tuple[LogDensity, Tensor]:
@@ -79,28 +108,27 @@ def unbent(density: LogDensity, u: Tensor) -> tuple[LogDensity, Tensor]:
     return density, u
 
 
-def _options(
-    base: LogDensity, x: Tensor, slopes: Tensor, generator: Generator
-) -> Iterator[_Option]:
-    """Fit the scales that the draws show, and those by which the likelihood multiplies."""
+def _one_by_one(
+    base: LogDensity, products: Products, x: Tensor, slopes: Tensor, generator: Generator
+) -> Iterator[tuple[Coordinates, Tensor, Tensor]]:
+    """Fit the scales that the draws show, and those by which the likelihood multiplies.
 
-    def option(coordinates: ScaleCoordinates, scales: Tensor) -> _Option:
-        density, u = TransformedDensity(base, coordinates), coordinates.inverse(x)
-        return _Option(density, u, density.pull(u, slopes), scales, coordinates.effects)
-
+    Yield each map with its scales and its effects.
+    """
     if found := fit_scales(x, slopes):
-        yield option(found, found.scales.unique())
-    if not (products := find_products(base, x[0], generator)):
+        yield found, found.scales.unique(), found.effects
+    if not products:
         return
     if all(len(scales) == 1 for _, scales in products):
         effects = torch.cat([effects for effects, _ in products])
         scales = torch.cat([scale.expand_as(effects) for effects, scale in products])
         if found := fit_scales(x, slopes, (effects, scales, x)):
-            yield option(found, found.scales.unique())
+            yield found, found.scales.unique(), found.effects
     elif computed := Multipliers.of(base, products, x, generator):
         own = torch.arange(len(computed.effects), device=x.device)
         if found := fit_scales(x, slopes, (computed.effects, own, computed(x))):
-            yield option(replace(found, log_scales=computed), computed.governs.nonzero()[:, 0])
+            scales = computed.governs.nonzero()[:, 0]
+            yield replace(found, log_scales=computed), scales, found.effects
 
 
 def _products(x: Tensor, gradients: Tensor) -> Tensor:

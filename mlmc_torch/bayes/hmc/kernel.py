@@ -1,10 +1,13 @@
 """One transition of Hamiltonian Monte Carlo, for a batch of chains in whitened coordinates z.
 
-With a fresh momentum p ~ N(0, I), each leapfrog step is
+With a fresh momentum p ~ N(0, I), each step is
 
-    p ← p + (ε / 2) ∇ log π(z),   z ← z + ε p,   p ← p + (ε / 2) ∇ log π(z),
+    p ← p + tan(ε / 2) ∇ log π(z),   z ← z + sin(ε) p,   p ← p + tan(ε / 2) ∇ log π(z).
 
-and the end is accepted with probability min(1, exp(−ΔH)), where H = ‖p‖² / 2 − log π(z). That is
+This is a leapfrog step, adjusted so that it turns a standard normal by the angle ε with no error.
+The step is then limited by the distance from that Gaussian, and far less by the dimension.
+
+The end is accepted with probability min(1, exp(−ΔH)), where H = ‖p‖² / 2 − log π(z). That is
 exact for any force in place of the gradient, so one that is NaN is taken as 0.
 """
 
@@ -83,16 +86,22 @@ class Kernel:
     def transition(
         self, state: State, steps: int, generator: Generator, sizes: Tensor | None = None
     ) -> tuple[State, Facts]:
-        """Move every chain once. ``sizes`` stands in for `step_sizes`."""
-        sizes = self.step_sizes(state.z, generator) if sizes is None else sizes
+        """Move every chain once.
+
+        Given ``sizes``, the steps are plain leapfrog ones, which suit chains far from the mass.
+        """
+        if sizes is None:
+            drift, kick = _turning(sizes := self.step_sizes(state.z, generator))
+        else:
+            drift, kick = sizes, sizes / 2
         momentum = normal(state.z.shape, state.z, generator)
-        z, p = state.z, momentum.addcmul(state.gradient, sizes, value=0.5)
+        z, p = state.z, momentum.addcmul(state.gradient, kick)
         for _ in range(steps - 1):
             check_deadline()
-            z = z.addcmul(p, sizes)
-            p.addcmul_(self._force(self.density.gradient(self.reference(z))), sizes)
-        end = self.at(z.addcmul(p, sizes))
-        p.addcmul_(end.gradient, sizes, value=0.5)
+            z = z.addcmul(p, drift)
+            p.addcmul_(self._force(self.density.gradient(self.reference(z))), kick, value=2)
+        end = self.at(z.addcmul(p, drift))
+        p.addcmul_(end.gradient, kick)
         return self.decide(state, end, kinetic_gain(momentum, p), sizes, generator)
 
     def trajectory(
@@ -100,10 +109,11 @@ class Kernel:
     ) -> Iterator[tuple[State, Tensor]]:
         """Yield each point of one endless trajectory, and the kinetic energy gained up to it."""
         p = momentum = normal(state.z.shape, state.z, generator)
+        drift, kick = _turning(sizes)
         while True:
-            p = p.addcmul(state.gradient, sizes, value=0.5)
-            state = self.at(state.z.addcmul(p, sizes))
-            p = p.addcmul(state.gradient, sizes, value=0.5)
+            p = p.addcmul(state.gradient, kick)
+            state = self.at(state.z.addcmul(p, drift))
+            p = p.addcmul(state.gradient, kick)
             yield state, kinetic_gain(momentum, p)
 
     def decide(
@@ -125,6 +135,12 @@ class Kernel:
 
     def _force(self, slope: Tensor) -> Tensor:
         return self.reference.pull(slope.nan_to_num(0.0, _HUGE_FORCE, -_HUGE_FORCE))
+
+
+def _turning(sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a step's factors on p and on the gradient. Past a quarter turn, they just grow."""
+    angles = sizes.clamp_max(math.pi / 2)
+    return angles.sin() * (sizes / angles), (angles / 2).tan() * (sizes / angles)
 
 
 def kinetic_gain(before: Tensor, after: Tensor) -> Tensor:

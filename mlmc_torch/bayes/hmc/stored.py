@@ -12,6 +12,7 @@ from mlmc_torch.bayes.adaptation.stored import (
     pack_reference,
     unpack_reference,
 )
+from mlmc_torch.bayes.coordinates.conditional import ConditionalCoordinates
 from mlmc_torch.bayes.coordinates.scales import ScaleCoordinates
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.multipliers import Multipliers
@@ -59,9 +60,10 @@ def warmed_up(
 
 def _pack(tuning: HMCTuning) -> dict[str, Any]:
     kernel, coordinates = tuning.kernel, bent_by(tuning.kernel.density)
+    multipliers = coordinates.log_scales if isinstance(coordinates, ScaleCoordinates) else None
     return {
-        "coordinates": coordinates and _tensors(coordinates),
-        "multipliers": coordinates and coordinates.log_scales and _tensors(coordinates.log_scales),
+        "coordinates": coordinates and _numbers(coordinates),
+        "multipliers": multipliers and _numbers(multipliers),
         "in_float64": kernel.density.model.in_float64,
         "reference": pack_reference(kernel.density, kernel.reference),
         "kernel": (kernel.step_size, kernel.steps),
@@ -79,11 +81,11 @@ def _unpack(plain: dict[str, Any], density: LogDensity) -> HMCTuning:
         raise MismatchError("problem")
     density = Workload.of(density).suited(density, len(state.z))
     density = density.in_float64() if plain["in_float64"] else density
-    if plain["coordinates"]:
+    if (numbers := plain["coordinates"]) and "ranks" in numbers:
+        density = TransformedDensity(density, ConditionalCoordinates(**numbers))
+    elif numbers:
         multipliers = plain["multipliers"] and Multipliers(density, **plain["multipliers"])
-        density = TransformedDensity(
-            density, ScaleCoordinates(**plain["coordinates"], log_scales=multipliers)
-        )
+        density = TransformedDensity(density, ScaleCoordinates(**numbers, log_scales=multipliers))
     return HMCTuning(
         Kernel(density, unpack_reference(plain["reference"], density), *plain["kernel"]),
         state,
@@ -95,6 +97,6 @@ def _unpack(plain: dict[str, Any], density: LogDensity) -> HMCTuning:
     )
 
 
-def _tensors(record: Any) -> dict[str, torch.Tensor]:
+def _numbers(record: Any) -> dict[str, Any]:
     parts = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: part for name, part in parts.items() if torch.is_tensor(part)}
+    return {name: part for name, part in parts.items() if isinstance(part, torch.Tensor | list)}

@@ -80,6 +80,7 @@ class _BetterDerivatives(TorchFunctionMode):
     Under vmap, torch spells out the logistic likelihoods in up to thirty kernels, with a derivative
     that is wrong at 0. The second derivative of logaddexp is NaN once its arguments are far apart.
     ``X @ w`` comes out with the batch on its last axis, which halves the speed of what follows.
+    So does ``effects[codes]``, whose derivative is slow as well.
     A factorisation raises for the whole batch when one matrix fails.
     """
 
@@ -90,7 +91,10 @@ class _BetterDerivatives(TorchFunctionMode):
         if not kwargs and is_sparse_product(func, args):
             return sparse_product(*args)
         if func in _PRODUCTS and not kwargs and _are_matrix_and_vector(*args):
-            return torch.matmul(args[1], args[0].mT)
+            # A slice of the parameters would be multiplied chain by chain.
+            return torch.matmul(args[1].clone(), args[0].mT)
+        if func is Tensor.__getitem__ and _are_values_and_codes(*args):
+            return _looked_up(*args)
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
             return _LogNdtr.apply(*args)
         if func is F.logsigmoid and len(args) == 1:
@@ -112,6 +116,16 @@ def _are_matrix_and_vector(matrix: Any, vector: Any) -> bool:
         and matrix.layout == vector.layout == torch.strided
         and (matrix.ndim, vector.ndim) == (2, 1)
     )
+
+
+def _are_values_and_codes(values: Tensor, codes: Any) -> bool:
+    is_codes = isinstance(codes, Tensor) and codes.dtype == torch.int64 and codes.ndim == 1
+    is_dense = values.layout == torch.strided and values.is_floating_point()
+    return is_codes and is_dense and values.ndim > 0 and codes.device == values.device
+
+
+def _looked_up(values: Tensor, codes: Tensor) -> Tensor:
+    return values.index_select(0, codes.add(codes < 0, alpha=len(values)))
 
 
 def vectorised(
