@@ -14,7 +14,7 @@ from mlmc_torch.bayes.hmc.sampler import HMC
 from mlmc_torch.bayes.hmc.stored import warmed_up
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.levels import Horizon, PosteriorLevels, Quantity, levels_of
-from mlmc_torch.bayes.mcmc.samplers import SGLD
+from mlmc_torch.bayes.mcmc.samplers import SGLD, PlainSGLD
 from mlmc_torch.bayes.posterior import Posterior, log_density
 from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
 from mlmc_torch.multilevel.piloted import Piloted
@@ -100,7 +100,7 @@ class PosteriorExpectation(Piloted, Choosing):
     def _checked_density(self) -> LogDensity:
         if self.quantity is not None:
             leaves(self.quantity(self.posterior.init), "what quantity returns")
-        return log_density(self.posterior)
+        return log_density(self.posterior, as_written=isinstance(self.sampler, PlainSGLD))
 
     def _problem(self, tuning: Tuning | HMCTuning) -> Problem:
         if isinstance(tuning, HMCTuning):

@@ -1,7 +1,9 @@
 """A Bayesian model with its data."""
 
+import functools
 import importlib.util
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from torch import Tensor, nn
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.slow_paths import user_density
+from mlmc_torch.bayes.last_layer.density import whitened
+from mlmc_torch.bayes.last_layer.frozen import Split, split_module
 from mlmc_torch.bayes.model.checks import check_model
 from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection
@@ -20,6 +24,7 @@ from mlmc_torch.bayes.model.parameters import (
     starting_values,
 )
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
+from mlmc_torch.bayes.model.stream import RowStream, open_stream
 from mlmc_torch.runtime.arguments import flag, function
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.modes import require_float64
@@ -52,6 +57,8 @@ class Posterior(nn.Module):
     _independent_rows: bool | None = None
     # Whether `predict` does nothing with its first input but multiply by it.
     _predicts_from_sparse = False
+    # If the rows are streamed, `_data` holds only the first few.
+    _stream: RowStream | None = None
 
     def __init__(
         self,
@@ -71,6 +78,8 @@ class Posterior(nn.Module):
         self._independent_rows = flag("independent_rows", independent_rows)
         allow_nan = flag("allow_nan", allow_nan)
         with torch.inference_mode(False), torch.no_grad():
+            if isinstance(data, RowStream):
+                self._stream, data = data, data.first
             self._data = data if isinstance(data, RowData) else RowData(data, None, allow_nan)
             named = starting_values(init)
             self._space = ParameterSpace(named, constraints)
@@ -106,10 +115,13 @@ class Posterior(nn.Module):
         data: Any,
         *,
         parameters: Selection = None,
+        stream: bool | None = None,
         independent_rows: bool = True,
         allow_nan: bool = False,
     ) -> "Posterior":
         """Return the posterior of a module's parameters, starting from their present values.
+
+        Layers that come before all the random ones run once, here, and their output is kept.
 
         Args:
             module: Any module, in evaluation mode if it has dropout or batch norm. It is copied,
@@ -119,12 +131,18 @@ class Posterior(nn.Module):
             data: As for `Posterior`. The first array goes to the module, the rest are targets.
             parameters: Which parameters are random: a submodule, a parameter, the name of either,
                 or a list of these. The default is all that require gradients, or else all.
+            stream: Whether a ``Dataset`` or ``DataLoader`` is read again in each pass, and not held
+                in memory. By default it is if it exceeds 256 MB, or its batches differ in shape.
             independent_rows: As for `Posterior`.
             allow_nan: As for `Posterior`.
         """
         function("log_likelihood", log_likelihood, "(output, *targets) -> (rows,)")
         with torch.inference_mode(False):
             likelihood = NetworkLikelihood(module, log_likelihood, parameters)
+            stream = None if stream is None else flag("stream", stream)
+            if stream and not independent_rows:
+                raise ValueError("stream=True needs independent_rows=True")
+            data = open_stream(data, stream if independent_rows else False, allow_nan)
         return Posterior(
             likelihood,
             log_prior,
@@ -157,12 +175,13 @@ class Posterior(nn.Module):
     @property
     def rows(self) -> int:
         """The number of observations."""
-        return self._data.size
+        return (self._stream or self._data).size
 
     def forward(self, params: Tree) -> Tensor:
         """Return the unnormalised log density of one value of the parameters, on all rows."""
-        likelihood = self.log_likelihood(params, *self._data.whole())
-        return likelihood.sum() + self.log_prior(params)
+        blocks = self._stream.blocks(self._data) if self._stream else [self._data.whole()]
+        likelihoods = [self.log_likelihood(params, *block).sum() for block in blocks]
+        return torch.stack(likelihoods).sum() + self.log_prior(params)
 
     def predict(self, params: Any, *inputs: Tensor) -> Tensor:
         """Return the output of a module's posterior at ``inputs``, for one parameter value."""
@@ -171,7 +190,7 @@ class Posterior(nn.Module):
                 "this posterior has no output of its own to predict; "
                 "pass function=lambda params, X: ..."
             )
-        return self.log_likelihood.output(params, *inputs)
+        return (self._split or self.log_likelihood).output(params, *inputs)
 
     def extra_repr(self) -> str:
         return f"rows={self.rows}, parameters={len(self._start)}"
@@ -181,9 +200,25 @@ class Posterior(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             super()._apply(*args, **options)
             self._space = self._space.like(self._start)
+        vars(self).pop("_split", None)
         return self
 
+    def _load_from_state_dict(self, *args: Any, **options: Any) -> None:
+        vars(self).pop("_split", None)
+        super()._load_from_state_dict(*args, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in super().__getstate__().items() if name != "_split"}
+
+    @functools.cached_property
+    def _split(self) -> Split | None:
+        return split_module(self._given_model(), self._stream)
+
     def _model(self) -> ModelSpec:
+        """Return the model on the rows in memory, which are a module's features if it has any."""
+        return self._split.applied_to(self._given_model()) if self._split else self._given_model()
+
+    def _given_model(self) -> ModelSpec:
         functions = self.log_likelihood, self.log_prior
         return ModelSpec(*functions, self._data, self._space, self._start, *self._traits)
 
@@ -194,12 +229,18 @@ class Posterior(nn.Module):
     def _density(self) -> LogDensity:
         if self._independent_rows is None:
             self._traits, self._independent_rows = self._check(), True
-        return user_density(self._model())
+        model = self._model()
+        if self._stream and not self._split:
+            model = replace(model, data=self._stream.whole(self._data))
+        return user_density(model)
 
 
-def log_density(posterior: Posterior) -> LogDensity:
-    """Return the batched log density that samplers work on, with a fresh count of its work."""
+def log_density(posterior: Posterior, as_written: bool = False) -> LogDensity:
+    """Return the batched log density that samplers work on, with a fresh count of its work.
+
+    Wide last layers get coordinates of their own, unless the model is wanted ``as_written``.
+    """
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be a Posterior, got {type(posterior).__name__}")
     require_float64(posterior._start.device)
-    return posterior._density()
+    return posterior._density() if as_written else whitened(posterior._density())

@@ -18,7 +18,7 @@ from mlmc_torch.bayes.choice import cheapest, resolve_sampler
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
 from mlmc_torch.bayes.hmc.sampler import HMC
 from mlmc_torch.bayes.hmc.stored import warmed_up
-from mlmc_torch.bayes.mcmc.samplers import SGLD, KineticSGLD
+from mlmc_torch.bayes.mcmc.samplers import SGLD, KineticSGLD, PlainSGLD
 from mlmc_torch.bayes.model.network import NetworkLikelihood
 from mlmc_torch.bayes.posterior import Posterior, log_density
 from mlmc_torch.bayes.walkers import MAX_THIN, Schedule, Walk, Walker, walker_of
@@ -168,7 +168,7 @@ def _cut_short(seconds: float | None, kept: int, draws: int) -> str:
 def _tune(
     posterior: Posterior, sampler: SGLD | HMC | None, chains: int, streams: Streams
 ) -> Walker:
-    density = log_density(posterior)
+    density = log_density(posterior, as_written=isinstance(sampler, PlainSGLD))
     fresh = partial(streams.generator, density.model.start.device, _PILOT_STREAM)
     if isinstance(sampler, HMC):
         return walker_of(warmed_up(density, sampler, fresh(), fewest=chains))

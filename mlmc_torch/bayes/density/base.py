@@ -98,6 +98,11 @@ class LogDensity:
         return torch.finfo(torch.float64 if self.model.in_float64 else self.model.start.dtype).eps
 
     @property
+    def has_linear_coordinates(self) -> bool:
+        """Whether the parameters are known to be linear in x, as in the built-in regressions."""
+        return self.concave
+
+    @property
     def step_cost(self) -> float:
         """What a chain's step costs besides the rows that it reads, in minibatch rows."""
         return 8.0

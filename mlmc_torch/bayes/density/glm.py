@@ -3,6 +3,7 @@
 The data is (X, y) or (X, y, weights), and the linear predictor is η = X β.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -18,6 +19,9 @@ from mlmc_torch.runtime.deadline import time_limit
 
 # A uniform subset will do if every feature is spread over at least this many of its rows.
 _WELL_SEEN = 50
+# From this many parameters on, products take most of a gradient's time. While the prior keeps η
+# below the second number, float32 rounds a row's slope by far less than its sd.
+_WIDE, _MODERATE = 256, 1e3
 
 
 class CanonicalDensity(LogDensity):
@@ -148,13 +152,23 @@ class MultinomialDensity(LogDensity):
         self.classes = self.dimension // len(prior_scale)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._sweep(x, value=None)
+        narrow = x.float() if len(x) >= self.least_batch and self._steers_in_float32 else x
+        return self._sweep(narrow, value=None).to(x.dtype)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         squares = self.precision * x.view(len(x), -1, self.classes).square()
         value = -0.5 * squares.sum((1, 2), dtype=torch.float64)
         slope = self._sweep(x, value)
         return defined(value), slope
+
+    @functools.cached_property
+    def _steers_in_float32(self) -> bool:
+        """Whether a lone gradient may use float32's quicker products. Values never do."""
+        if self.dimension < _WIDE or self.model.start.dtype == torch.float32:
+            return False
+        with time_limit(None):
+            reaches = [(X * X @ (1 / self.precision)).max() for (X, *_), _ in self._blocks(1)]
+        return bool(max(reaches).sqrt() < _MODERATE)
 
     def _sweep(self, x: Tensor, value: Tensor | None) -> Tensor:
         """Return the gradient, and add the log likelihood to ``value`` if there is one."""
@@ -164,6 +178,7 @@ class MultinomialDensity(LogDensity):
         total = torch.zeros_like(stacked)
         labels = torch.arange(self.classes, device=x.device)[:, None]
         for (X, y, *weights), _ in self._blocks(len(x), self.classes):
+            X = X.to(x.dtype)
             logits = (stacked @ X.T).view(len(x), self.classes, -1)
             # torch's softmax is several times slower along a short middle axis.
             logits -= logits.amax(1, keepdim=True)

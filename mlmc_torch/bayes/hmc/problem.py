@@ -62,8 +62,7 @@ class HMCProblem(ChainProblem):
             return Layout.of(named, 1).flatten(doubles, (len(x),))
 
         controls: _Controls = ScoreControls.fit(draws.z, draws.gradient, flat(reference(draws.z)))
-        # Only built-in regressions are known to be concave, and their coordinates are linear.
-        is_linear = density.concave and (is_linear or quantity is None)
+        is_linear = density.has_linear_coordinates and (is_linear or quantity is None)
         if controls is None and is_linear and isinstance(reference, LowRankReference):
             controls = WideControls.fit(flat, reference, draws.z, draws.gradient)
         return cls(tuning, quantity, controls)

@@ -64,7 +64,10 @@ def _stages(density: LogDensity, sampler: HMC, n: int, generator: Generator) -> 
         if wide := in_float64_if_needed(ensemble):
             ensemble = yield from climb(wide, generator)
     else:
-        yield (ensemble := _drawn(density, [reference], n, generator))
+        # However late it is, these are a better guess than chains at ``init``.
+        with time_limit(None):
+            ensemble = _drawn(density, [reference], n, generator)
+        yield ensemble
     if not ensemble.has_run_away:
         ensemble = yield from settle(ensemble, generator, sampler.step_size)
     if not (ensemble.settled and ensemble.is_smooth) and (wide := in_float64_if_needed(ensemble)):

@@ -42,7 +42,7 @@ def check_model(model: ModelSpec, independent_rows: bool = True) -> Traits:
                     rows = slice(start, start + stride)
                     _check_start(model, rows, _call(model, rows))
                 return True, width, ()
-        values = _settle_casts(model, slice(0, size))
+        values = settle_casts(model, slice(0, size))
         _check_shape(values, size if independent_rows else None)
         _check_start(model, slice(0, size), values)
     noted = independent_rows and (obstacle != WHOLE or size > _MANY_ROWS)
@@ -52,7 +52,7 @@ def check_model(model: ModelSpec, independent_rows: bool = True) -> Traits:
 def _accepts_few_rows(model: ModelSpec) -> bool:
     size = model.data.size
     try:
-        few = _settle_casts(model, slice(min(size - 1, 7)))
+        few = settle_casts(model, slice(min(size - 1, 7)))
     except (RuntimeError, ValueError, AssertionError):
         return False
     if isinstance(few, Tensor) and few.shape == (size,):
@@ -87,7 +87,7 @@ def _call(model: ModelSpec, rows: Rows, x: Tensor | None = None) -> Any:
     return call_explained(model.log_likelihood, "log_likelihood", params, *model.data.take(rows))
 
 
-def _settle_casts(model: ModelSpec, rows: slice) -> Any:
+def settle_casts(model: ModelSpec, rows: slice) -> Any:
     """Find the types in which the likelihood accepts its integer and boolean arrays.
 
     The same array may be meant as labels, as indices or as a mask, and torch wants floats, longs

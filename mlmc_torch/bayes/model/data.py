@@ -77,7 +77,13 @@ class RowData(nn.Module):
 
     def take_one(self, index: int, rows: Rows) -> Tensor:
         """Return the given rows of one array."""
-        taken = self._read(index, rows)
+        return self._served(index, self._read(index, rows))
+
+    def serve(self, batch: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Return rows from elsewhere on the device and in the types of these."""
+        return tuple(map(self._served, range(self.arrays), batch))
+
+    def _served(self, index: int, taken: Tensor) -> Tensor:
         dtype = self._casts[index] or taken.dtype
         template = self.template
         return taken.to(template.device, template.dtype if dtype.is_floating_point else dtype)
@@ -149,31 +155,44 @@ def _separate(data: Any) -> list[Any]:
 
 
 def _read_dataset(source: Dataset | DataLoader) -> list[Any]:
-    """Read every row once. A loader's batch size, order and ``drop_last`` play no part."""
-    dataset: Any = source
-    collate = None
-    if isinstance(source, DataLoader):
-        dataset = source.dataset
-        if source.batch_sampler is None:
-            return _join(list(source))
-        collate = source.collate_fn
-        if (indices := getattr(source.sampler, "indices", None)) is not None:
-            dataset = Subset(dataset, indices)
-    # A loader draws a seed, and must not take it from the global generator.
-    loader = DataLoader(dataset, 1024, collate_fn=collate, generator=torch.Generator())
+    """Read every row once."""
+    if not (batches := list(read_batches(source))):
+        raise ValueError("data has no rows: the dataset is empty")
+    return [torch.cat(parts) for parts in zip(*batches, strict=True)]
+
+
+def dataset_of(source: Dataset | DataLoader) -> Any:
+    """Return the rows that a loader draws from."""
+    if not isinstance(source, DataLoader):
+        return source
+    indices = getattr(source.sampler, "indices", None)
+    return source.dataset if indices is None else Subset(source.dataset, indices)
+
+
+def read_batches(
+    source: Dataset | DataLoader, size: int = 1024, order: Iterable[list[int]] | None = None
+) -> Iterator[tuple[Tensor, ...]]:
+    """Yield all rows ``size`` at a time, or the batches of row numbers in ``order``.
+
+    A loader's own order and ``drop_last`` play no part. One of ready-made batches is read as it is.
+    """
+    loader: Any = source
+    if not (isinstance(source, DataLoader) and source.batch_sampler is None):
+        kept = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
+        options = {name: getattr(source, name) for name in kept if isinstance(source, DataLoader)}
+        options |= {"batch_size": size} if order is None else {"batch_sampler": order}
+        # A loader draws a seed, and must not take it from the global generator.
+        loader = DataLoader(dataset_of(source), generator=torch.Generator(), **options)
     # It does so on the default device, and the generator is on the CPU.
     with torch.device("cpu"):
         batches = iter(loader)
-    return _join(list(batches))
-
-
-def _join(batches: list[Any]) -> list[Tensor]:
-    if not batches:
-        raise ValueError("data has no rows: the dataset is empty")
-    batches = [[batch] if isinstance(batch, Tensor) else batch for batch in batches]
-    if not (isinstance(batches[0], list | tuple) and all(map(torch.is_tensor, batches[0]))):
-        raise TypeError("each item of the dataset must be a tensor or a tuple of numeric values")
-    return [torch.cat(parts) for parts in zip(*batches, strict=True)]
+    for batch in batches:
+        batch = [batch] if isinstance(batch, Tensor) else batch
+        if not (isinstance(batch, list | tuple) and all(map(torch.is_tensor, batch))):
+            raise TypeError(
+                "each item of the dataset must be a tensor or a tuple of numeric values"
+            )
+        yield tuple(batch)
 
 
 def _numeric(array: Any, name: str) -> _Column:

@@ -13,6 +13,8 @@ from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
 Selection: TypeAlias = str | nn.Module | Tensor | Iterable[str | nn.Module | Tensor] | None
 
+_BLOCK_VALUES, _MOST_ROWS = 2**20, 1024
+
 
 class NetworkLikelihood(nn.Module):
     """``(params, inputs, *targets) -> (rows,)`` through a private copy of a module."""
@@ -33,6 +35,10 @@ class NetworkLikelihood(nn.Module):
         """Return the present values of the random parameters."""
         return {name: self.module.get_parameter(name) for name in self.names}
 
+    def frozen(self) -> list[Tensor]:
+        """Return the other parameters."""
+        return [p for name, p in self.module.named_parameters() if name not in self.names]
+
     def output(self, params: dict[str, Tensor], *inputs: Tensor) -> Any:
         """Run the module with the random parameters set to ``params``."""
         # The module holds ``params`` for as long as the call lasts.
@@ -41,6 +47,11 @@ class NetworkLikelihood(nn.Module):
 
     def forward(self, params: dict[str, Tensor], inputs: Tensor, *targets: Tensor) -> Tensor:
         return self.log_likelihood(self.output(params, inputs), *targets)
+
+
+def block_rows(width: int) -> int:
+    """Return how many rows of ``width`` numbers go through a module at a time."""
+    return min(max(_BLOCK_VALUES // max(width, 1), 8), _MOST_ROWS)
 
 
 def _require_evaluation_mode(module: nn.Module) -> None:

@@ -58,6 +58,10 @@ class ParameterSpace:
             log_jacobian = log_jacobian + terms.reshape(*x.shape[:-1], -1).sum(-1)
         return as_tree(named), log_jacobian
 
+    def is_free(self, name: str | None) -> bool:
+        """Whether this parameter has no constraint, and so is its own coordinates."""
+        return name not in self._transforms
+
     def like(self, x: Tensor) -> "ParameterSpace":
         """Return the space with the tensors of its bounds on the device of ``x``, in its type."""
         space = copy.copy(self)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor as is_batched
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
@@ -81,6 +82,7 @@ class _BetterDerivatives(TorchFunctionMode):
     that is wrong at 0. The second derivative of logaddexp is NaN once its arguments are far apart.
     ``X @ w`` comes out with the batch on its last axis, which halves the speed of what follows.
     So does ``effects[codes]``, whose derivative is slow as well.
+    ``X @ W`` copies X for each W of the batch.
     A factorisation raises for the whole batch when one matrix fails.
     """
 
@@ -95,6 +97,8 @@ class _BetterDerivatives(TorchFunctionMode):
             return torch.matmul(args[1].clone(), args[0].mT)
         if func is Tensor.__getitem__ and _are_values_and_codes(*args):
             return _looked_up(*args)
+        if not kwargs and (product := _shared_product(func, *args[:3])) is not None:
+            return product
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
             return _LogNdtr.apply(*args)
         if func is F.logsigmoid and len(args) == 1:
@@ -107,6 +111,18 @@ class _BetterDerivatives(TorchFunctionMode):
             if options.keys() == {"reduction"} and options["reduction"] == "none":
                 return F.softplus(logits) - logits * target
         return func(*args, **kwargs)
+
+
+def _shared_product(func: Any, X: Any = None, W: Any = None, bias: Any = None) -> Tensor | None:
+    """Return a linear layer's output by one product, if the batch shares X and not the weights."""
+    if not (func is F.linear or func in _PRODUCTS) or not all(map(torch.is_tensor, (X, W))):
+        return None
+    if (X.ndim, W.ndim, X.layout) != (2, 2, torch.strided) or is_batched(X) or not is_batched(W):
+        return None
+    # Only a dense batch of weights is folded into one matrix.
+    stacked = torch.stack([W if func is F.linear else W.mT])[0]
+    product = (stacked @ X.mT).mT.contiguous()
+    return product if bias is None else product + bias
 
 
 def _are_matrix_and_vector(matrix: Any, vector: Any) -> bool:

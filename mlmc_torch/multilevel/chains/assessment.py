@@ -58,7 +58,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     if len(state.spans) > 1:
         mixing = Mixing.of(state)
         slowest = max(float(mixing.disagreement.max()), 1 / whole.length)
-        offset = np.maximum(mixing.offset[: len(sd)], np.sqrt(np.mean(mixing.offset**2)))
+        offset = np.maximum(mixing.offset[: len(sd)], _typical(mixing.offset))
         effective = n / slowest
         bias = offset * np.sqrt(slowest * n * noise) + (review.bias + FAR * mixing.stuck) * sd
     jump = np.where(quantity.discrete, state.extremes.max(0), 0)
@@ -87,6 +87,11 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
     return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review)
+
+
+def _typical(offsets: Array) -> float:
+    """Return the root mean square. One rare value of a tiny probability is any number of sds."""
+    return math.sqrt(np.mean(np.minimum(offsets, FAR) ** 2))
 
 
 def _chain_moments(span: Span, control_error: float) -> tuple[Array, Array]:
