@@ -14,6 +14,7 @@ FAMILIES = (
     "options",
     "methods",
     "extensions",
+    "sums",
 )
 
 CASES = {

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-COPIED = ("mlmc_torch", "tests", "calibration")
+COPIED = ("mlmc_torch", "tests", "calibration", "examples")
 
 CHAIN_LEVELS = "tests/bayes/test_levels.py"
 UNBIASED = "tests/bayes/test_gradients.py::test_minibatch_estimates_are_unbiased"
@@ -154,6 +154,27 @@ MUTATIONS = [
         CHAIN_LEVELS,
     ),
     Mutation("no head start, SDE", "sde/levels.py", "steps - 2 * shared", "0", HEAD_START),
+    Mutation(
+        "richardson, unweighted variances",
+        "multilevel/richardson/assessment.py",
+        "variances=plain.variances * squares",
+        "variances=plain.variances",
+        "tests/methods/test_richardson.py",
+    ),
+    Mutation(
+        "nested, one half only",
+        "multilevel/nested.py",
+        "tuple(coarse)",
+        "coarse[0]",
+        "tests/methods/test_nested.py",
+    ),
+    Mutation(
+        "multi-index, one term beyond",
+        "multilevel/indices/truncation.py",
+        "series / (1 - decay)",
+        "series * (1 + decay)",
+        "tests/methods/test_multi_index.py",
+    ),
     *(
         Mutation(f"error bar, {name}", f"multilevel/{file}", old, new, ERROR_BAR)
         for name, file, old, new in ERROR_BAR_FAULTS

@@ -22,6 +22,8 @@ from .distributions.density import estimate_density as estimate_density
 from .distributions.quantiles import estimate_quantiles as estimate_quantiles
 from .multilevel.control import ControlVariates as ControlVariates
 from .multilevel.driver import estimate as estimate
+from .multilevel.indices.problem import MultiIndexProblem as MultiIndexProblem
+from .multilevel.nested import NestedExpectation as NestedExpectation
 from .multilevel.problem import LevelSample as LevelSample
 from .multilevel.problem import Problem as Problem
 from .multilevel.problem import Setup as Setup

@@ -20,6 +20,7 @@ QUICK = [
     "options.asian_call",
     "methods.qmc_asian",
     "extensions.birth_death",
+    "sums.richardson_sign_change",
 ]
 
 

@@ -22,3 +22,44 @@ class Geometric(mt.Problem):
     def value(self, level, z, w):
         error = self.bias * 2 ** (-self.alpha * level)
         return self.quantity(1 + z + error + self.noise * 2 ** (-self.beta * level / 2) * w)
+
+
+def _outputs(x):
+    """Return outputs with the means 1 and −3, given one with the mean 1, and the constant 7."""
+    return {"x": torch.stack([x, -3 * x], 1), "constant": torch.full_like(x, 7)}
+
+
+class _TwoAxes(mt.MultiIndexProblem):
+    axes = ("a", "b")
+
+    def sample_indices(self, indices, n, generator):
+        z, u, v = 0.3 * torch.randn(3, n, generator=generator, dtype=torch.float64)
+        return [_outputs(z + (1 + (1 + u) / 2**a) * (1 + (1 + v) / 4**b)) for a, b in indices]
+
+    def index_cost(self, index):
+        return 2 ** sum(index)
+
+
+def _with_order():
+    problem = Geometric(beta=1, bias=2, noise=0.1, quantity=lambda x: _outputs((x + 1) / 2))
+    problem.weak_order = 1.0
+    return problem
+
+
+def _nested():
+    def normal(*shape, generator):
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    return mt.NestedExpectation(
+        lambda n, generator: normal(n, generator=generator),
+        lambda y, m, generator: y[:, None] + normal(len(y), m, generator=generator) / 2,
+        lambda mean: _outputs(mean.abs() * (torch.pi / 2) ** 0.5),
+    )
+
+
+# Problems of those outputs, each with its method.
+SUMS = {
+    "richardson": lambda: (_with_order(), "richardson"),
+    "nested": lambda: (_nested(), "multilevel"),
+    "multi-index": lambda: (_TwoAxes(), "multilevel"),
+}

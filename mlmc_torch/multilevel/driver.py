@@ -20,7 +20,7 @@ from mlmc_torch.runtime.persistence.archive import FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.progress import Progress
 
-_METHODS = ("multilevel", "single", "qmc", "unbiased")
+_METHODS = ("multilevel", "single", "qmc", "unbiased", "richardson")
 
 
 def estimate(
@@ -51,8 +51,9 @@ def estimate(
         sd_tol: The tolerance in standard deviations of the quantity.
         confidence: Bound the absolute error with this probability instead.
         method: ``"multilevel"``; ``"qmc"`` for the same on scrambled Sobol points; ``"unbiased"``
-            for a random number of levels, which leaves no bias; or ``"single"`` for plain Monte
-            Carlo on one level that is fine enough, as a baseline.
+            for a random number of levels, which leaves no bias; ``"richardson"`` for weights that
+            cancel the leading terms of the bias, given the problem's ``weak_order``; or
+            ``"single"`` for plain Monte Carlo on one level that is fine enough, as a baseline.
         seed: Fixes the result and leaves torch's global generator alone. ``None`` draws one from
             that generator.
         max_seconds: Return what there is after about this long.

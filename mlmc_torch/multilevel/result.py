@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from mlmc_torch.multilevel.display.html import SHOWN_ROWS, html_report
+from mlmc_torch.multilevel.display.index_plot import axes_of, plot_indices
 from mlmc_torch.multilevel.display.plot import plot_levels
 from mlmc_torch.multilevel.resume.reading import stored_estimate
 from mlmc_torch.multilevel.summary import ROUGH_GUESS
@@ -63,7 +64,7 @@ class Result:
         cost: All the work, in the problem's unit.
         seconds: The wall time, pilot included.
         seed: The seed that repeats the run.
-        levels: A row for each level.
+        levels: A row for each level, or for each index of a `MultiIndexProblem`.
         alpha: The fitted rate at which corrections shrink; NaN if they are lost in noise.
         beta: The fitted rate at which their variances shrink.
         gamma: The fitted rate at which their costs grow.
@@ -108,8 +109,8 @@ class Result:
         )
 
     def plot(self) -> "Figure":
-        """Draw the mean, variance, cost, kurtosis and samples of each level."""
-        return plot_levels(self.levels)
+        """Draw the mean, variance, cost, kurtosis and samples of each level, or the indices."""
+        return (plot_indices if axes_of(self.levels) else plot_levels)(self.levels)
 
     def save(self, path: FilePath) -> None:
         """Write the result to a file, which `Result.load` reads in this and every later release."""
@@ -152,8 +153,9 @@ class Result:
     def _title(self) -> str:
         status = "converged" if self.converged else "NOT converged"
         status += ", a rough guess" * (ROUGH_GUESS in self.notes)
+        terms = "indices" if axes_of(self.levels) else "levels"
         return (
-            f"Result: {status}, {len(self.levels)} levels, {self.seconds:.2f} s, seed {self.seed}"
+            f"Result: {status}, {len(self.levels)} {terms}, {self.seconds:.2f} s, seed {self.seed}"
         )
 
     @property

@@ -15,6 +15,8 @@ from mlmc_torch.multilevel.chains.run import ChainRun
 from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.drawing.quasi import NO_POINTS, QuasiSampler
+from mlmc_torch.multilevel.indices.planner import IndexPlanner
+from mlmc_torch.multilevel.indices.problem import IndexLevels, MultiIndexProblem
 from mlmc_torch.multilevel.planning.constants import without_constants
 from mlmc_torch.multilevel.planning.planner import Plan, choose_base
 from mlmc_torch.multilevel.planning.qmc_planner import DoublingPlanner
@@ -23,6 +25,8 @@ from mlmc_torch.multilevel.reasons import Reason
 from mlmc_torch.multilevel.resume.reading import with_traits
 from mlmc_torch.multilevel.resume.replay_check import cover, rounding_slack, still_hold
 from mlmc_torch.multilevel.resume.state import State, took_points
+from mlmc_torch.multilevel.richardson.assessment import NO_WEAK_ORDER
+from mlmc_torch.multilevel.richardson.planner import plan_richardson
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.stats.moments import ratio
 from mlmc_torch.multilevel.summary import summarise, summarise_chains
@@ -41,7 +45,7 @@ from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
 _BASE_WARMUP_FACTOR = 8
-_LEVELS_ONLY = ("single", "qmc", "unbiased")
+_LEVELS_ONLY = ("single", "qmc", "unbiased", "richardson")
 
 
 @dataclass
@@ -81,8 +85,9 @@ class Run:
         if run := self.chains:
             review = run.problem.review(run.state.counts, run.state.elapsed)
             return summarise_chains(run.problem, run.state, review, reasons)
-        problem, ledger, lottery = self.sampler.problem, self.state.ledger, self.state.lottery
-        return summarise(problem, ledger, lottery, self.tolerance, self.method, reasons), ledger
+        problem, state = self.sampler.problem, self.state
+        drawn = state.ledger, state.lottery, state.indices
+        return summarise(problem, *drawn, self.tolerance, self.method, reasons), state.ledger
 
     def begin(self, problem: Problem, seed: int, **facts: Any) -> Contents | None:
         """Run or recall the pilot, and return what the checkpoint holds of this very problem."""
@@ -149,6 +154,10 @@ class Run:
         sampler = self.checkpoint.prepared(prepare, problem, self.team)
         if isinstance(sampler.problem, ChainProblem) and self.method in _LEVELS_ONLY:
             raise ValueError(NO_LEVELS)
+        if self.method == "richardson" and sampler.problem.weak_order is None:
+            raise ValueError(NO_WEAK_ORDER)
+        if self.method == "multilevel" and isinstance(sampler.problem, MultiIndexProblem):
+            sampler = replace(sampler, problem=IndexLevels(sampler.problem))
         by_method = {"qmc": math.inf, "multilevel": sampler.problem.quasi_levels}
         self.sampler = QuasiSampler.of(sampler, by_method.get(self.method, 0))
 
@@ -158,6 +167,13 @@ class Run:
     def _open(self) -> None:
         samples = _BASE_WARMUP_FACTOR * self.sampler.problem.warmup_samples
         self.state = State.opened(self.sampler.open_ledger(samples), self.wasted)
+        if isinstance(problem := self.sampler.problem, IndexLevels):
+            self.state = replace(self.state, indices=problem.indices[:1])
+
+    def _number_levels(self, state: State) -> None:
+        """Tell the sampler of a multi-index run which index each level stands for."""
+        if isinstance(problem := self.sampler.problem, IndexLevels):
+            self.sampler = replace(self.sampler, problem=problem.with_indices(state.indices))
 
     def _share_opening(self) -> None:
         """Give every rank rank 0's first chunk, which another machine may round differently."""
@@ -171,6 +187,7 @@ class Run:
         state = self.state.resumed(stored, self.tolerance)
         spent = sum(record.cost for record in state.ledger.records)
         ahead = stored[0].get("most_work_ahead", 0.0)
+        self._number_levels(state)
 
         def check() -> bool:
             witnesses, file = list(state.witnesses.values()), self.checkpoint
@@ -260,7 +277,12 @@ class Run:
             base, plan, lottery = self.team.from_leader(self._plan)
             ledger = replace(self.state.ledger, base=base)
             self.state = replace(
-                self.state, ledger=ledger, requests=tuple(plan.requests), done=0, lottery=lottery
+                self.state,
+                ledger=ledger,
+                requests=tuple(plan.requests),
+                done=0,
+                lottery=lottery,
+                indices=plan.indices,
             )
             if isinstance(problem, Choosing) and self.method not in _LEVELS_ONLY:
                 self.setback = self.team.from_leader(
@@ -269,7 +291,9 @@ class Run:
             if self.setback or not plan.requests:
                 return plan.reasons
             current_policy().remaining_cost = plan.remaining_cost
-            self.bar.plan(plan.remaining_cost, f"levels {ledger.base} to {ledger.finest}")
+            label = f"levels {ledger.base} to {ledger.finest}"
+            label = f"{len(plan.indices)} indices" if plan.indices else label
+            self.bar.plan(plan.remaining_cost, label)
 
     def _setback(self, problem: Choosing, plan: Plan) -> Setback | None:
         prepared, ledger = self.sampler.problem, self.state.ledger
@@ -298,12 +322,17 @@ class Run:
             streams, last = self.sampler.streams, self.state.lottery
             return plan_unbiased(problem, ledger, self.tolerance, streams, last)
         ledger = without_constants(problem, ledger, self.tolerance)
+        if isinstance(problem, IndexLevels):
+            return 0, IndexPlanner(problem, ledger, self.tolerance).plan(), None
         ledger = replace(ledger, base=choose_base(problem, ledger, self.tolerance, single))
+        if self.method == "richardson":
+            return ledger.base, plan_richardson(problem, ledger, self.tolerance), None
         return ledger.base, DoublingPlanner(problem, ledger, self.tolerance, single).plan(), None
 
     def _draw(self) -> None:
         """Finish the round under way."""
         state = self.state
+        self._number_levels(state)
         self._note()
         with closing(
             self.sampler.draw(state.ledger, state.requests, self.team, state.done)

@@ -10,8 +10,13 @@ from mlmc_torch.multilevel.chains.assessment import assess_chains
 from mlmc_torch.multilevel.chains.problem import Review
 from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.display.table import level_table, lottery_table
+from mlmc_torch.multilevel.indices.assessment import assess_indices, index_table
+from mlmc_torch.multilevel.indices.differences import Differences
+from mlmc_torch.multilevel.indices.lattice import Index
+from mlmc_torch.multilevel.planning.constants import without_constants
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.multilevel.richardson.assessment import choose_weights, extrapolated
 from mlmc_torch.multilevel.stats.assessment import Assessment, assess
 from mlmc_torch.multilevel.stats.ledger import Ledger, add_counts
 from mlmc_torch.multilevel.stats.moments import Array
@@ -40,11 +45,14 @@ def summarise(
     problem: Problem,
     ledger: Ledger,
     lottery: Lottery | None,
+    indices: tuple[Index, ...],
     tolerance: Tolerance,
     method: str,
     reasons: list[Reason],
 ) -> dict[str, Any]:
     """Return every field of a `Result` but its seed and its seconds."""
+    if indices:
+        return _summarise_indices(problem, Differences(problem, ledger, indices), reasons)
     state = assess(problem, ledger.with_scramble_noise())
     # The rates are those of single samples, whatever the points.
     rates = (assess(problem, ledger) if ledger.records[-1].scrambles else state).rates
@@ -55,6 +63,15 @@ def summarise(
         rates = replace(rates, beta=lottery.beta, gamma=lottery.gamma)
         if lottery.attempt:
             notes.append("an earlier draw fell short of this tolerance, and was set aside")
+    elif method == "richardson":
+        weights, note = choose_weights(
+            problem, without_constants(problem, ledger, tolerance), tolerance
+        )
+        state = state if weights is None else extrapolated(problem, ledger, state)
+        found = Estimate(state.value, state.std_error, state.bias)
+        levels = level_table(problem, ledger)
+        levels = levels if weights is None else levels.assign(weight=weights)
+        notes += [note] * bool(note)
     else:
         found = Estimate(state.value, state.std_error, state.bias)
         levels = level_table(problem, ledger)
@@ -69,6 +86,17 @@ def summarise(
     if np.isfinite(found.bias).any() and _distorts_sd(problem, ledger, state.sd):
         notes.append(_BIASED_SD)
     return _fields(problem, ledger, replace(state, rates=rates), found, levels, notes, reasons)
+
+
+def _summarise_indices(
+    problem: Problem, found: Differences, reasons: list[Reason]
+) -> dict[str, Any]:
+    state = assess_indices(problem, found)
+    estimate, table = (
+        Estimate(state.value, state.std_error, state.bias),
+        index_table(problem, found, state),
+    )
+    return _fields(problem, found.ledger, state, estimate, table, [], reasons)
 
 
 def summarise_chains(

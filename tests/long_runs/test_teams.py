@@ -12,7 +12,7 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
-from toys import Geometric
+from toys import SUMS, Geometric
 
 import mlmc_torch as mt
 from mlmc_torch.bayes import expectation
@@ -206,3 +206,16 @@ def test_ranks_share_groups_of_chains_and_get_one_process_s_result(on_ranks, mon
     for outcome, count in on_ranks(lambda rank: (run(problem), len(legs) - alone)):
         assert outcome == expected
         assert count < alone
+
+
+def test_ranks_share_weighted_nested_and_multi_index_sums(on_ranks):
+    def values(rank, distributed=True):
+        runs = (
+            mt.estimate(problem, atol=0.02, method=method, seed=0, distributed=distributed)
+            for problem, method in (make() for make in SUMS.values())
+        )
+        return [(result.value["x"].tolist(), result.cost) for result in runs]
+
+    alone = values(0, distributed=False)
+    for found in on_ranks(values):
+        assert found == [(pytest.approx(value, rel=1e-10), cost) for value, cost in alone]

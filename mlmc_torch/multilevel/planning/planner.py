@@ -20,7 +20,7 @@ from mlmc_torch.multilevel.tolerance import Tolerance
 # A level grows by at most this factor before its variance is looked at again.
 _MAX_GROWTH = 64
 # The noise may end this far above its aim, which saves rounds that add a handful of samples.
-_NOISE_SLACK = 1.08
+NOISE_SLACK = 1.08
 # Dropping the coarsest level must promise this saving in sqrt(cost), since it cannot be undone.
 _SKIP_MARGIN = 1.2
 # Sharpening a correction must cost this many times the last level's needs to give way to a new one.
@@ -36,6 +36,8 @@ class Plan:
     requests: list[Request] = field(default_factory=list)
     reasons: list[Reason] = field(default_factory=list)
     remaining_cost: float = 0.0
+    # In a multi-index run, the index that each level stands for.
+    indices: tuple[tuple[int, ...], ...] = ()
 
 
 def choose_base(problem: Problem, ledger: Ledger, tolerance: Tolerance, single: bool) -> int:
@@ -68,40 +70,54 @@ def choose_base(problem: Problem, ledger: Ledger, tolerance: Tolerance, single: 
 class Planner:
     """One decision, made from the ledger alone."""
 
-    def __init__(self, problem: Problem, ledger: Ledger, tolerance: Tolerance, single: bool):
+    def __init__(
+        self,
+        problem: Problem,
+        ledger: Ledger,
+        tolerance: Tolerance,
+        single: bool,
+        state: Assessment | None = None,
+    ):
         self.problem, self.ledger, self.tolerance, self.single = problem, ledger, tolerance, single
-        self.state = assess(problem, ledger)
+        self.state = state or assess(problem, ledger)
         self.bound = error_bound(ledger, self.state, tolerance)
         self.bias_budget = tolerance.bias_share * self.bound
         self.variance_budget = (tolerance.noise_share * self.bound) ** 2
-        # The largest of many noisy corrections lies about this many standard errors out.
-        self.deviations = max(2.0, math.sqrt(2 * math.log(2 * len(self.bound))))
+        self.deviations = noise_deviations(len(self.bound))
 
     def plan(self) -> Plan:
         """Return the next step."""
         problem, ledger, state = self.problem, self.ledger, self.state
         if ledger.finest < min(levels_needed(problem), problem.max_level):
             return self._with_new_level()
-        reasons = [
-            *from_concerns(problem.setup.concerns),
-            *telescoping_faults(ledger, state.extra_bias + state.unmet_mass),
-            *noise_obstacles(problem, ledger, state, self.tolerance, self.bound),
-        ]
-        if reasons:
+        if reasons := self._obstacles():
             return Plan(reasons=reasons)
-        least_bias = state.tail.at_least(self.deviations) + state.extra_bias
-        if (least_bias > loosest_budget(state, self.tolerance, self.bias_budget)).any():
+        if self._is_clearly_biased():
             return self._refine()
         error = self.tolerance.error(state.std_error, state.bias)
         # A single level's samples are lost when a level is added, so its bias is settled first.
         if not (self.single and (state.bias > self.bias_budget).any()):
-            if plan := self._reduce_noise(_NOISE_SLACK):
+            if plan := self._reduce_noise(NOISE_SLACK):
                 return plan
             if (error <= self.bound).all():
                 return Plan()
             if (state.bias <= self.bias_budget).all():
                 return self._reduce_noise(1.0) or Plan()
         return self._sharpen_bias() or self._refine()
+
+    def _obstacles(self) -> list[Reason]:
+        problem, ledger, state = self.problem, self.ledger, self.state
+        return [
+            *from_concerns(problem.setup.concerns),
+            *telescoping_faults(ledger, state.extra_bias + state.unmet_mass),
+            *noise_obstacles(problem, ledger, state, self.tolerance, self.bound),
+        ]
+
+    def _is_clearly_biased(self) -> bool:
+        least_bias = self.state.tail.at_least(self.deviations) + self.state.extra_bias
+        return bool(
+            (least_bias > loosest_budget(self.state, self.tolerance, self.bias_budget)).any()
+        )
 
     def _reduce_noise(self, slack: float) -> Plan | None:
         """Ask for the samples that bring the noise to its budget, with variances to be trusted."""
@@ -191,13 +207,18 @@ class Planner:
             return self._with_new_level()
         error = self.tolerance.error(self.state.std_error, self.state.bias)
         if (error <= self.bound).all():
-            return self._reduce_noise(_NOISE_SLACK) or Plan()
+            return self._reduce_noise(NOISE_SLACK) or Plan()
         return Plan(reasons=reasons)
 
     def _with_new_level(self) -> Plan:
         ledger, samples = self.ledger, self.problem.warmup_samples
         request = Request(ledger.finest + 1, samples, coupled=True)
         return Plan([request], remaining_cost=2 * samples * ledger.unit_cost(ledger.finest))
+
+
+def noise_deviations(count: int) -> float:
+    """Return about how many standard errors out the largest of so many noisy means lies."""
+    return max(2.0, math.sqrt(2 * math.log(2 * count)))
 
 
 def error_bound(ledger: Ledger, state: Assessment, tolerance: Tolerance) -> Array:

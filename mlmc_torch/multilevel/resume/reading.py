@@ -62,7 +62,13 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
     else:
         state = State(Ledger(quantity, [])).resumed(contents, tolerance)
         fields = summarise(
-            problem, state.ledger, state.lottery, tolerance, identity["method"], reasons
+            problem,
+            state.ledger,
+            state.lottery,
+            state.indices,
+            tolerance,
+            identity["method"],
+            reasons,
         )
     return fields | {"seed": identity["seed"], "seconds": 0.0}
 

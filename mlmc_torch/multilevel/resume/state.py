@@ -32,6 +32,7 @@ class State:
         wasted: The cost of each earlier attempt that diverged.
         witnesses: For each level, a chunk by which to know the problem again.
         lottery: The latest draw of an unbiased estimate.
+        indices: In a multi-index run, the index of each level, those of the round included.
     """
 
     ledger: Ledger
@@ -40,6 +41,7 @@ class State:
     wasted: tuple[float, ...] = ()
     witnesses: dict[int, Witness] = field(default_factory=dict)
     lottery: Lottery | None = None
+    indices: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def opened(cls, ledger: Ledger, wasted: tuple[float, ...]) -> "State":
@@ -71,6 +73,7 @@ class State:
             "requests": self.requests,
             "done": self.done,
             "wasted": self.wasted,
+            "indices": self.indices,
             "most_work_ahead": current_policy().remaining_cost,
             "witnesses": [[*w.chunk, w.number, w.cost] for w in self.witnesses.values()],
             "witness_starts": [witness.start for witness in self.witnesses.values()],
@@ -111,6 +114,7 @@ class State:
             witnesses[level] = replace(witnesses[level], start=start)
         ledger = Ledger(replace(self.ledger.quantity, **known), records, header["base"])
         state = replace(self, ledger=ledger, witnesses=witnesses, lottery=Lottery.unpack(contents))
+        state = replace(state, indices=tuple(map(tuple, header.get("indices", ()))))
         if header["tolerance"] != asdict(tolerance):
             return state
         requests = tuple(Request(*request) for request in header["requests"])

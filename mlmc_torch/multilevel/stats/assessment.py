@@ -76,7 +76,7 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
     if ledger.finest > ledger.base:
         weights[-1] = finest_weight(problem)
     value = weights @ np.array([term.mean for term in terms])
-    sd, sd_error = _spread(ledger, value)
+    sd, sd_error = quantity_spread(ledger, value)
 
     jump = typical_jump(ledger)
     seen, missed = correction_variances(problem, ledger, jump)
@@ -133,7 +133,7 @@ def declared_bias(problem: Problem, level: int, sd: Array) -> Array:
     return np.where(np.isnan(bound) & (sd == 0), 0.0, bound)
 
 
-def _spread(ledger: Ledger, value: Array) -> tuple[Array, Array]:
+def quantity_spread(ledger: Ledger, value: Array) -> tuple[Array, Array]:
     """Estimate the quantity's sd and its standard error.
 
     The telescoping sum of second moments is usually the sharper estimate. The finest level's own

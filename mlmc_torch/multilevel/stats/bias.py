@@ -10,7 +10,7 @@ from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.stats.rates import cautious_weak_rate
 
 # Faster decay than this is taken on trust only from a problem that declares it.
-_UNDECLARED_CEILING = 2.0
+UNDECLARED_CEILING = 2.0
 # Two corrections vouch for the bias, since one alone may be passing through zero.
 WITNESSES = 2
 
@@ -62,7 +62,7 @@ def extrapolate_bias(
 ) -> Bias:
     """Sum the geometric tail of corrections ``means ± noise``, ``(corrections, components)``."""
     steps = np.eye(len(means))
-    ceiling = problem.weak_order or _UNDECLARED_CEILING
+    ceiling = problem.weak_order or UNDECLARED_CEILING
     if problem.extrapolated_order is not None:
         # The steps between successive extrapolated estimates play the part of the corrections.
         weight = finest_weight(problem)

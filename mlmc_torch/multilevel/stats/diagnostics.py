@@ -12,7 +12,7 @@ SAMPLES_PER_KURTOSIS = 10
 # A sample kurtosis above this understates a continuous quantity's own, the more the higher it is.
 _EXTREME_KURTOSIS = 500
 # In standard errors. Far enough out that thousands of skewed components raise no false alarm.
-_TELESCOPING_LIMIT = 6.0
+TELESCOPING_LIMIT = 6.0
 # An exact level has no variance to lend, and fewer samples of a skewed quantity understate theirs.
 _SAMPLES_AGAINST_EXACT = 1024
 # The variance of values smaller than this underflows to zero.
@@ -40,7 +40,7 @@ def telescoping_faults(ledger: Ledger, slack: Array) -> list[Reason]:
         if below.exact and above.coarse.count < _SAMPLES_AGAINST_EXACT:
             continue
         gap = telescoping_gap(ledger, level, slack)
-        if gap.max() > _TELESCOPING_LIMIT:
+        if gap.max() > TELESCOPING_LIMIT:
             text = (
                 f"the telescoping check failed: the coarse values of level {level} differ from "
                 f"the fine values of level {level - 1} by {gap.max():.0f} standard errors in "

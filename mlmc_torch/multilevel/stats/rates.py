@@ -9,7 +9,7 @@ from mlmc_torch.multilevel.stats.moments import Array, ratio
 
 # Even an exactly known correction strays from its asymptotic line by about this much, in log2.
 _MODEL_ERROR = 0.1
-_SLOWEST = 0.1
+SLOWEST = 0.1
 _WINDOW, _WIDE_WINDOW = 3, 5
 
 
@@ -76,7 +76,7 @@ def cautious_weak_rate(
     rates = np.full(means.shape[1], min(rate, ceiling))
     if len(means) >= 3:
         rates = np.minimum(rates, _own_rate(means[-3:], noise[-3:]))
-    return np.maximum(rates, _SLOWEST)
+    return np.maximum(rates, SLOWEST)
 
 
 def _sizes(means: Array, noise: Array, scale: Array) -> tuple[Array, Array]:

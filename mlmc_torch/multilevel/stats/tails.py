@@ -17,7 +17,7 @@ UNSEEN_EVENTS = 3
 _UNSEEN_OUTLIERS = 20
 _LIGHT_KURTOSIS = 20
 # A variance that falls by more than this from one level to the next has probably missed a tail.
-_STEEPEST_FALL = 32
+STEEPEST_FALL = 32
 # A level has met a smoothed jump once its values have varied as much as this many whole ones.
 _JUMPS_MET = 10
 
@@ -58,7 +58,7 @@ def correction_variances(problem: Problem, ledger: Ledger, jump: Array) -> tuple
             below = ledger.records[level - 1]
             # A difference cannot vary more than its members do, however wild the level before.
             ceiling = 2 * (below.member.variance + record.member.variance)
-            floor = np.minimum(below.correction.variance / _STEEPEST_FALL, ceiling)
+            floor = np.minimum(below.correction.variance / STEEPEST_FALL, ceiling)
             variance = np.where(variance > 0, np.maximum(variance, floor), variance)
             kurtosis = below.correction.kurtosis
         variances[level - 1] = variance

@@ -1,0 +1,1 @@
+"""Multilevel Richardson–Romberg extrapolation (Lemaire and Pagès, 2017)."""
