@@ -20,6 +20,8 @@ from .bayes.sampling import sample as sample
 from .distributions.cdf import estimate_cdf as estimate_cdf
 from .distributions.density import estimate_density as estimate_density
 from .distributions.quantiles import estimate_quantiles as estimate_quantiles
+from .formula.fitting import fit as fit
+from .formula.result import Fit as Fit
 from .multilevel.control import ControlVariates as ControlVariates
 from .multilevel.driver import estimate as estimate
 from .multilevel.indices.problem import MultiIndexProblem as MultiIndexProblem

@@ -11,6 +11,7 @@ import pandas as pd
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.text import label_plainly, plain_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ def plot_coefficients(
     units may be too close to 0 to see.
 
     Args:
-        source: `Draws`, a fitted estimator, or rows of the ``summary()`` of either.
+        source: `Draws`, a `Fit`, a fitted estimator, or rows of the ``summary()`` of one.
         title: Shown as it is.
         max_rows: Beyond this many, those farthest from 0 for their interval's width are shown.
         ax: Where to draw. The default is a new figure.
@@ -55,7 +56,10 @@ def plot_coefficients(
     names = [_shortened(name) for name in table.index]
     plain = _plain_text([*names, *(title or "").split()])
     ax.set_yticks(rows, names, **plain)
-    numbers = [f"{m:.3g} ({a:.3g}, {b:.3g})" for m, a, b in zip(mean, lower, upper, strict=True)]
+    numbers = [
+        "{} ({} to {})".format(*(plain_number(value, within=row[2] - row[1]) for value in row))
+        for row in zip(mean, lower, upper, strict=True)
+    ]
     side = ax.secondary_yaxis("right")
     side.set_yticks(rows, numbers, size=8, color="0.35")
     side.tick_params(length=0)
@@ -63,6 +67,7 @@ def plot_coefficients(
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=label)
     if title:
         ax.set_title(title, **plain)
+    label_plainly(ax.xaxis)
     ax.grid(alpha=0.25)
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)
@@ -105,9 +110,51 @@ def plot_traces(draws: Draws, parameters: str | Sequence[str] | None = None) -> 
         name = layout.label(component, LONE_NAME)
         path.set_title(name, loc="left", size=10, **_plain_text([name]))
         path.margins(x=0)
+        label_plainly(path.xaxis, path.yaxis)
         histogram.set_axis_off()
     axes[-1, 0].set_xlabel("draw")
     return figure
+
+
+def plot_histograms(
+    edges: np.ndarray,
+    observed: np.ndarray,
+    replicated: np.ndarray,
+    name: str,
+    classes: Sequence[str],
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw a histogram ``(bins,)`` over the range of ``(replicates, bins)`` simulated ones."""
+    from matplotlib import pyplot
+
+    if ax is None:
+        _, ax = pyplot.subplots(figsize=(7, 4), layout="constrained")
+    lower, middle, upper = np.quantile(replicated, (0.05, 0.5, 0.95), axis=0)
+    ax.stairs(
+        upper,
+        edges,
+        baseline=lower,
+        fill=True,
+        color="C0",
+        alpha=0.25,
+        label="90% of simulated tables",
+    )
+    ax.stairs(middle, edges, baseline=None, color="C0", label="their median")
+    ax.plot(
+        (edges[1:] + edges[:-1]) / 2, observed, "ko", markersize=4, label="observed", clip_on=False
+    )
+    label_plainly(ax.xaxis, ax.yaxis)
+    labels = [_shortened(label) for label in classes]
+    plain = _plain_text([name, *labels])
+    if labels:
+        ax.set_xticks(
+            range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 60), **plain
+        )
+    ax.set_xlabel(_shortened(name), **plain)
+    ax.set(ylabel="rows", ylim=(0, None))
+    ax.legend(frameon=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure.figure
 
 
 def _summary(source: Any) -> pd.DataFrame:
@@ -115,8 +162,8 @@ def _summary(source: Any) -> pd.DataFrame:
     table = source.summary() if is_model else source
     if not (isinstance(table, pd.DataFrame) and {"mean", "lower", "upper"} <= set(table)):
         raise TypeError(
-            "source must be Draws, a fitted estimator, or a DataFrame with the columns mean, "
-            f"lower and upper, got {type(source).__name__}"
+            "source must be Draws, a Fit, a fitted estimator, or a DataFrame with the columns "
+            f"mean, lower and upper, got {type(source).__name__}"
         )
     if table.empty:
         raise ValueError("source has no rows to draw")

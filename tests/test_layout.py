@@ -10,7 +10,18 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "mlmc_torch"
 # Each folder's parts, from the bottom up. What is not listed stands above them all.
 FLOORS = {
-    (): ["runtime", "multilevel", "stepping", "sde", "reactions", "distributions", "bayes", "glm"],
+    (): [
+        "runtime",
+        "multilevel",
+        "stepping",
+        "sde",
+        "reactions",
+        "distributions",
+        "bayes",
+        "glm",
+        "plots",
+        "formula",
+    ],
     ("bayes",): [
         "families",
         "model",

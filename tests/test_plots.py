@@ -67,3 +67,17 @@ def test_the_level_panel_takes_corrections_that_are_zero():
     figure = plot_levels(levels)
     figure.savefig(io.BytesIO())
     assert list(figure.axes[4].lines[0].get_ydata()) == [900, 64]
+
+
+def test_numbers_are_labelled_as_people_write_them():
+    rows = [[5340.2, 1200, 9481], [2_000_012, 2_000_003, 2_000_021], [1.234e-5, 0, 2.5e-5]]
+    figure = plot_coefficients(pd.DataFrame(rows, columns=["mean", "lower", "upper"]))
+    figure.savefig(io.BytesIO())
+    axis = figure.axes[0]
+    assert [label.get_text() for label in axis.child_axes[0].get_yticklabels()] == [
+        "5,340 (1,200 to 9,480)",
+        "2,000,012 (2,000,003 to 2,000,021)",
+        "0.0000123 (0 to 0.000025)",
+    ]
+    assert {"0", "1,000,000"} <= {label.get_text() for label in axis.get_xticklabels()}
+    assert not axis.xaxis.get_offset_text().get_text()

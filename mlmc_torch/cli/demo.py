@@ -1,8 +1,11 @@
 """``mlmc-torch demo``: Bayesian logistic regression of late arrival on the New York flights."""
 
+from collections.abc import Sequence
+
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.bayes.regression import LogisticRegression
 from mlmc_torch.datasets import load_flights
+from mlmc_torch.formula.table import label_order
 from mlmc_torch.multilevel.display.table import format_levels
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.result import format_estimates, format_settings
@@ -22,7 +25,8 @@ def run(*, seed: int, device: str, tol: float) -> int:
     result = estimate(PosteriorExpectation(posterior), sd_tol=tol, seed=seed)
 
     summary = result.summary().set_axis(list(flights.columns))
-    print(format_estimates(summary, heading="mean"), end="\n\n")
+    print(format_estimates(summary.loc[_in_order(flights.columns)], heading="mean"), end="\n\n")
+    print("Level 0 is a Gaussian guess. Each later level corrects it with finer steps.")
     print(format_levels(result.levels), end="\n\n")
     print(format_settings(result.settings))
     print(
@@ -30,3 +34,9 @@ def run(*, seed: int, device: str, tol: float) -> int:
         f"{device}, with {result.counts['passes']:.1f} passes over the data."
     )
     return 0 if result.converged else 1
+
+
+def _in_order(names: Sequence[str]) -> list[str]:
+    """The names with each column's categories in natural order: month_2 before month_10."""
+    stems = [name.partition("_")[0] for name in names]
+    return sorted(names, key=lambda x: (stems.index(x.partition("_")[0]), label_order(x)))

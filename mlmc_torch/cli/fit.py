@@ -2,53 +2,51 @@
 
 import argparse
 import sys
-import time
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from mlmc_torch.cli.design import Design, load_design
+from mlmc_torch.cli.design import Request, load_request
 from mlmc_torch.cli.options import DataOptions, usable_device
 from mlmc_torch.cli.outputs import PLOT_ENDINGS, TABLE_ENDINGS, check_destination, write_whole
-
-# Counts whose variance is this many times the model's earn a note.
-_OVERDISPERSED = 2
+from mlmc_torch.formula.messages import InputError
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Read, fit and report. Return the exit status, which is 1 if the fit did not converge."""
-    if arguments.output:
-        check_destination("--output", arguments.output, TABLE_ENDINGS, arguments.file)
-    if arguments.plot:
-        check_destination("--plot", arguments.plot, PLOT_ENDINGS, arguments.file)
-    design = load_design(arguments.file, DataOptions.from_arguments(arguments))
-    remarks = [design.target.description, *(f"Note: {note}" for note in design.notes)]
-    aside = sys.stderr if arguments.json else sys.stdout
-    print(*remarks, sep="\n", file=aside, flush=True)
+    _check_destinations(arguments)
+    options = DataOptions.from_arguments(arguments)
+    request = load_request(arguments.file, options)
+    say = partial(print, file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    said = [] if request.is_provisional else _remarks(request, request.design.notes)
+    for line in said:
+        say(line)
 
     # Only now, so that a fault in the file is reported without waiting for torch to load.
+    from mlmc_torch.cli.guessed import fit_request
     from mlmc_torch.cli.report import Report
-    from mlmc_torch.glm.fitting import Settings, fit_regression
+    from mlmc_torch.formula.storage import save
+    from mlmc_torch.glm.settings import Settings
 
+    has_formula = options.formula is not None
     settings = Settings(
-        family=design.target.family,
+        family=request.family,
         seed=arguments.seed,
-        prior_scale=arguments.prior_scale,
+        style="formula" if has_formula else "estimator",
+        prior_scale=arguments.prior_scale or (2.5 if has_formula else 1.0),
         standardize=arguments.standardize,
-        baseline="first",
         tol=arguments.tol,
         draws=arguments.draws,
         max_seconds=arguments.max_seconds,
         device=usable_device(arguments.device),
         dtype=arguments.dtype,
     )
-    started = time.perf_counter()
-    fit = fit_regression(design.X, design.target.values, settings)
-    if note := _overdispersion(design, fit.coefficients.mean[0]):
-        print(f"Note: {note}", file=aside)
-        design = replace(design, notes=(*design.notes, note))
-    report = Report(design, fit, arguments.interval, time.perf_counter() - started)
+    request, fitted = fit_request(request, settings, options)
+    for line in _remarks(request, fitted.notes)[len(said) :]:
+        say(line)
+    report = Report(request, fitted, settings, arguments.interval)
     try:
+        if arguments.save:
+            write_whole(arguments.save, partial(save, replace(fitted, missing=options.missing)))
         if arguments.output:
             write_whole(arguments.output, report.save_table)
         if arguments.plot:
@@ -56,20 +54,18 @@ def run(arguments: argparse.Namespace) -> int:
     finally:
         # Neither a full disk nor a closed pipe may cost the other copy of the result.
         print(report.json() if arguments.json else f"\n{report.text()}")
-    return 1 if fit.reasons else 0
+    return 1 if fitted.reasons else 0
 
 
-def _overdispersion(design: Design, coefficients: np.ndarray) -> str | None:
-    """A note if Pearson's statistic says that a Poisson model is far too sure of itself."""
-    spare = len(design.X) - len(coefficients)
-    if design.target.family != "poisson" or spare <= 0:
-        return None
-    with np.errstate(all="ignore"):
-        rates = np.exp(coefficients[0] + design.X @ coefficients[1:])
-        ratio = (np.square(design.target.values - rates) / rates).sum() / spare
-    if not ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / spare)):
-        return None
-    return (
-        f"The counts' variance is {ratio:,.1f} times what a Poisson model allows, so the sds are "
-        f"about {np.sqrt(ratio):,.1f} times too small. Consider --family linear."
-    )
+def _remarks(request: Request, notes: tuple[str, ...]) -> list[str]:
+    return [request.description, *(f"Note: {note}" for note in notes)]
+
+
+def _check_destinations(arguments: argparse.Namespace) -> None:
+    paths = []
+    for name, endings in {"output": TABLE_ENDINGS, "plot": PLOT_ENDINGS, "save": ()}.items():
+        if path := getattr(arguments, name):
+            check_destination(f"--{name}", path, endings, arguments.file)
+            if path.resolve() in paths:
+                raise InputError(f"--{name} {path} is named by another option too.")
+            paths.append(path.resolve())

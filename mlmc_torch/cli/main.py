@@ -10,13 +10,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mlmc_torch.cli.messages import InputError
 from mlmc_torch.cli.options import (
     add_data_arguments,
     add_fit_arguments,
+    add_predict_arguments,
     add_run_arguments,
     usable_device,
 )
+from mlmc_torch.formula.messages import InputError
 
 DEBUG_VARIABLE = "MLMC_TORCH_DEBUG"
 
@@ -63,14 +64,22 @@ def build_parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="fit a Bayesian regression to the columns of a file",
-        usage="%(prog)s FILE --target COLUMN [options]",
-        description="Bayesian logistic, multinomial, linear or Poisson regression on a table. "
+        usage="%(prog)s FILE (--target COLUMN | --formula F) [options]",
+        description="Bayesian regression on a table, with or without group effects. "
         "The exit status is 1 if the fit did not converge, and 2 for bad input.",
     )
     add_data_arguments(fit)
     add_run_arguments(fit)
     add_fit_arguments(fit)
     fit.set_defaults(run=_fit)
+    predict = commands.add_parser(
+        "predict",
+        help="predict the rows of a file from a saved fit",
+        usage="%(prog)s MODEL FILE [--output OUT] [options]",
+        description="The mean of the response in each row of a table, with a credible interval.",
+    )
+    add_predict_arguments(predict)
+    predict.set_defaults(run=_predict)
     return parser
 
 
@@ -105,6 +114,12 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 def _fit(arguments: argparse.Namespace) -> int:
     from mlmc_torch.cli.fit import run
+
+    return run(arguments)
+
+
+def _predict(arguments: argparse.Namespace) -> int:
+    from mlmc_torch.cli.predict import run
 
     return run(arguments)
 

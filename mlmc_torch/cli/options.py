@@ -5,11 +5,11 @@ import math
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from mlmc_torch.cli.messages import InputError
+from mlmc_torch.formula.limits import MAX_COEFFICIENTS
+from mlmc_torch.formula.messages import InputError
+from mlmc_torch.glm.families import ALIASES, FAMILIES
 
-FAMILIES = ("logistic", "multinomial", "linear", "poisson")
 MAX_CATEGORIES = 100
-MAX_COEFFICIENTS = 2000
 _MIN_DRAWS = 100
 
 
@@ -17,13 +17,20 @@ _MIN_DRAWS = 100
 class DataOptions:
     """How to read a file and what to model. `add_data_arguments` describes each field."""
 
-    target: str
+    target: str = ""
+    formula: str | None = None
     features: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     family: str | None = None
     positive: str | None = None
+    order: tuple[str, ...] = ()
+    exposure: str | None = None
+    offset: str | None = None
+    weights: str | None = None
+    trials: str | None = None
     max_categories: int = MAX_CATEGORIES
+    sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -38,7 +45,7 @@ class DataOptions:
         """The options that a parser with `add_data_arguments` found."""
         given = {}
         for field in fields(cls):
-            value = getattr(arguments, field.name)
+            value = getattr(arguments, field.name, None)
             if value is not None:
                 given[field.name] = tuple(value) if isinstance(value, list) else value
         return cls(**given)  # type: ignore[arg-type]
@@ -60,11 +67,41 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the positional `file` and an option for every field of `DataOptions`."""
-    parser.add_argument(
-        "file", metavar="FILE", help="CSV, TSV (either may be gzipped) or Parquet; - for stdin"
-    )
     _add_model_arguments(parser)
-    _add_format_arguments(parser)
+    _add_file_arguments(parser)
+
+
+def add_predict_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the positional `model` and `file`, and the options of `predict`."""
+    parser.add_argument("model", metavar="MODEL", help="a file that fit --save wrote")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help=".csv, .tsv, .json or .parquet (default: CSV on standard output)",
+    )
+    _add_interval(parser)
+    parser.add_argument(
+        "--kind",
+        choices=("mean", "observation"),
+        default="mean",
+        help="whether the interval is for the mean or for a new observation (default: mean)",
+    )
+    parser.add_argument(
+        "--no-group-effects",
+        dest="group_effects",
+        action="store_false",
+        help="take the group effects as 0, so that the file needs no groups",
+    )
+    parser.add_argument(
+        "--copy",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns to put in front of the predictions",
+    )
+    _add_file_arguments(parser)
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,9 +119,9 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     prior.add_argument(
         "--prior-scale",
         type=_positive_number,
-        default=1.0,
         metavar="SD",
-        help="sd of the normal prior on the effect of one sd of a column (default: %(default)s)",
+        help="sd of the normal prior on the effect of one sd of a column (default: 1, or 2.5 "
+        "with --formula)",
     )
     prior.add_argument(
         "--no-standardize",
@@ -100,13 +137,8 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     report.add_argument(
         "--plot", type=Path, metavar="FILE", help="save a coefficient plot: .png, .svg, .pdf, .jpg"
     )
-    report.add_argument(
-        "--interval",
-        type=_probability,
-        default=0.95,
-        metavar="P",
-        help="probability of the credible intervals (default: %(default)s)",
-    )
+    report.add_argument("--save", type=Path, metavar="MODEL", help="save the fit, for predict")
+    _add_interval(report)
     report.add_argument(
         "--draws",
         type=_draw_count,
@@ -116,21 +148,50 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_interval(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--interval",
+        type=_probability,
+        default=0.95,
+        metavar="P",
+        help="probability of the credible intervals (default: %(default)s)",
+    )
+
+
 def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "the model",
         f"Separate column names with spaces or commas. The limit is {MAX_COEFFICIENTS:,} "
         "coefficients.",
     )
-    group.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
+    either = group.add_mutually_exclusive_group(required=True)
+    either.add_argument("--target", metavar="COLUMN", help="the column to predict")
+    either.add_argument("--formula", metavar="F", help="such as 'y ~ x + log(z) + (1 | g)'")
     for flag, text in {
         "--features": "the columns to predict from (default: all but identifiers and dates)",
         "--drop": "columns to leave out",
         "--categorical": "columns to treat as categories whatever they hold",
     }.items():
         group.add_argument(flag, nargs="+", action="extend", metavar="COLUMN", help=text)
+    for flag, text in {
+        "--exposure": "each row's time or size, by which its expected count is multiplied",
+        "--offset": "a column to add to the linear predictor as it is",
+        "--weights": "how many times each row counts",
+        "--trials": "the number of trials, of which the target counts the successes",
+    }.items():
+        group.add_argument(flag, metavar="COLUMN", help=text)
     group.add_argument(
-        "--family", type=str.lower, choices=FAMILIES, help="(default: guessed from the target)"
+        "--family",
+        type=lambda text: text.lower().replace("-", "_"),
+        choices=(*FAMILIES, *ALIASES),
+        metavar="NAME",
+        help="%(choices)s (default: guessed from the target)",
+    )
+    group.add_argument(
+        "--order",
+        nargs="+",
+        metavar="VALUE",
+        help="an ordinal target's classes, from the lowest up",
     )
     group.add_argument(
         "--positive", metavar="VALUE", help="the target's value that a logistic model counts as 1"
@@ -143,8 +204,12 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_format_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, .xlsx or Parquet, packed or not; - for stdin"
+    )
     group = parser.add_argument_group("the file", "Needed only where the file is ambiguous.")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or a zip's file")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
     group.add_argument(
         "--delimiter", type=_delimiter, metavar="CHARACTER", help="a character, 'tab' or 'space'"

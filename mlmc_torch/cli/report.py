@@ -1,117 +1,79 @@
 """A fitted regression as text, JSON, a spreadsheet or a plot."""
 
-import csv
 import json
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.cli.design import Design
-from mlmc_torch.cli.messages import counted, shown
-from mlmc_torch.glm.fitting import Fit
+from mlmc_torch.cli.design import Request
+from mlmc_torch.cli.outputs import write_delimited
+from mlmc_torch.formula import display
+from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.glm.settings import Settings
 from mlmc_torch.plots import plot_coefficients
-
-_UNITS = {
-    "logistic": "log odds",
-    "multinomial": "log odds",
-    "linear": "the target",
-    "poisson": "the log of the expected count",
-}
-# A spreadsheet takes a cell that starts with one of these for a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
 class Report:
-    """A fit, with the design that names its coefficients. ``interval`` is a probability."""
+    """A fit, with what was asked of it. ``interval`` is a probability."""
 
-    design: Design
-    fit: Fit
+    request: Request
+    fitted: Fitted
+    settings: Settings
     interval: float
-    seconds: float
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row for each parameter."""
-        return self.fit.table(self.design.columns, self.design.target.classes, self.interval)
 
     def text(self) -> str:
         """The table, how to read it, and whether it can be trusted."""
-        design, settings, tail = self.design, self.fit.settings, 50 * (1 - self.interval)
-        table = self.table
-        cells = pd.DataFrame(
-            [_rounded(*row) for row in table.to_numpy()],
-            index=[_printable(name) for name in table.index],
-            columns=["mean", "sd", f"{tail:g}%", f"{100 - tail:g}%", "error"],
-        )
-        lines = [cells.to_string(col_space=9), ""]
-        unit = _UNITS[settings.family]
-        if settings.family == "multinomial":
-            unit += f" against {shown(design.target.classes[0])}"
-        lines.append(f"Each coefficient is the change in {unit} for one unit of its column.")
-        if design.baselines:
-            pairs = (f"{shown(name)} = {shown(value)}" for name, value in design.baselines.items())
-            lines.append(f"Categories are compared with {', '.join(pairs)}.")
-        if self.fit.noise:
-            lines.append("sigma is the sd of the noise.")
-        lines.append("sd is what the data leave unknown; error is the computation's, in the mean.")
-        status = "NOT converged" if self.fit.reasons else "Converged"
-        lines.append(
-            f"{status} to {settings.tol:g} sd on {counted(len(design.X), 'row')} in "
-            f"{self.seconds:.2f} s, seed {settings.seed}."
-        )
-        return "\n".join(lines)
+        return display.body(self.fitted, self.interval)
 
     def json(self) -> str:
         """One object in strict JSON, where an unbounded error is null. A seed fixes all of it."""
-        design, settings = self.design, self.fit.settings
-        rows = {
-            name: {key: value if math.isfinite(value) else None for key, value in row.items()}
-            for name, row in self.table.iterrows()
-        }
-        noise = {"sigma": rows.pop("sigma")} if self.fit.noise else {}
+        fitted, model, settings = self.fitted, self.fitted.model, self.settings
+        rows, parameters = _records(fitted.summary(self.interval)), model.parameters()
+        coefficients = {x.name: rows.pop(x.name) for x in parameters if x.block == "coefficients"}
+        noise = {x.name: rows.pop(x.name) for x in parameters if x.block == "noise_scale"}
+        effects: dict[str, Any] = {}
+        if model.groups:
+            for (factor, term, group), row in _records(fitted.group_effects(self.interval)).items():
+                effects.setdefault(factor, {}).setdefault(term, {})[group] = row
         content = {
-            "target": design.target.name,
-            "family": settings.family,
-            "classes": design.target.classes,
-            "rows": len(design.X),
-            "rows_dropped": design.rows_dropped,
-            "coefficients": rows,
+            "target": model.response.expression.text,
+            "formula": model.formula,
+            "family": self.request.family,
+            "classes": model.response.classes,
+            "rows": fitted.rows,
+            "rows_dropped": self.request.rows_dropped,
+            "coefficients": coefficients,
             **noise,
-            "baselines": design.baselines,
+            "parameters": rows,
+            "group_effects": effects,
+            "baselines": model.fixed.baselines,
+            "priors": fitted.priors,
             "interval": self.interval,
             "prior_scale": settings.prior_scale,
             "standardize": settings.standardize,
             "tol": settings.tol,
             "seed": settings.seed,
-            "converged": not self.fit.reasons,
-            "reasons": self.fit.reasons,
-            "notes": design.notes,
+            "converged": not fitted.reasons,
+            "reasons": fitted.reasons,
+            "notes": fitted.notes,
         }
         return json.dumps(content, indent=2, allow_nan=False)
 
     def save_table(self, path: Path) -> None:
         """Write the table in the format that the path's ending names."""
-        ending, table = path.suffix.lower(), self.table.rename_axis("name").reset_index()
-        if ending == ".json":
+        table = self.fitted.summary(self.interval).rename_axis("name").reset_index()
+        if path.suffix.lower() == ".json":
             path.write_text(self.json() + "\n", encoding="utf-8")
-        elif ending == ".parquet":
+        elif path.suffix.lower() == ".parquet":
             table.to_parquet(path, index=False)
         else:
-            table["name"] = table["name"].map(_as_text)
-            # Without the byte-order mark, Excel misreads anything but ASCII.
-            plain = all(name.isascii() for name in table["name"])
-            table.to_csv(
-                path,
-                sep="\t" if ending == ".tsv" else ",",
-                index=False,
-                quoting=csv.QUOTE_NONNUMERIC,
-                encoding="utf-8" if plain else "utf-8-sig",
-            )
+            write_delimited(table, path)
 
     def save_plot(self, path: Path) -> None:
         """Draw the columns' effects on one scale, without the intercept and the noise."""
@@ -120,15 +82,18 @@ class Report:
         matplotlib.use("agg")
         from matplotlib import pyplot
 
-        target = self.design.target
-        steps = [np.ptp(x) if len(np.unique(x)) == 2 else x.std() for x in self.design.X.T]
-        coefficients = self.fit.coefficients.map(lambda values: values * np.r_[1, steps])
-        table = replace(self, fit=replace(self.fit, coefficients=coefficients, noise=None)).table
-        title = f"{target.family.capitalize()} regression of {shown(target.name, 30)}"
-        title += f" = {shown(target.classes[1], 15)}" if target.family == "logistic" else ""
-        title += " (NOT converged)" if self.fit.reasons else ""
-        title += f"\nEffect of a category or of one sd, with {100 * self.interval:g}% intervals"
-        figure = plot_coefficients(table[np.arange(len(table)) % (1 + len(steps)) > 0], title=title)
+        model, table = self.fitted.model, self.fitted.summary(self.interval)
+        title = model.response.title(self.request.family, 30)
+        title += " (NOT converged)" if self.fitted.reasons else ""
+        X, what = self.request.design.predictors.X, "All parameters"
+        if slopes := [x for x in model.parameters() if x.block == "coefficients" and x.place]:
+            steps = [np.ptp(x) if len(np.unique(x)) == 2 else x.std() for x in X.T]
+            table = table.loc[[x.name for x in slopes]].mul(
+                [steps[x.place - 1] for x in slopes], axis=0
+            )
+            what = "Effect of a category or of one sd"
+        title += f"\n{what}, with {100 * self.interval:g}% intervals"
+        figure = plot_coefficients(table, title=title)
         with (
             warnings.catch_warnings(record=True) as caught,
             matplotlib.rc_context({"svg.fonttype": "none"}),
@@ -144,21 +109,8 @@ class Report:
             )
 
 
-def _rounded(mean: float, sd: float, lower: float, upper: float, error: float) -> list[str]:
-    """A row of the table, down to the third digit of its sd."""
-    last = math.floor(math.log10(sd)) - 2 if 0 < sd < math.inf else -4
-
-    def text(value: float) -> str:
-        if -8 <= last <= 6 or not value or not math.isfinite(value):
-            return f"{value:.{min(max(-last, 0), 8)}f}"
-        return f"{value:.{min(max(math.floor(math.log10(abs(value))) - last, 0), 15)}e}"
-
-    return [*map(text, (mean, sd, lower, upper)), f"{error:.2g}"]
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)[1:-1]
-
-
-def _as_text(name: str) -> str:
-    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+def _records(table: pd.DataFrame) -> dict[Any, dict[str, float | None]]:
+    return {
+        name: {str(key): x if math.isfinite(x) else None for key, x in zip(table, row, strict=True)}
+        for name, row in zip(table.index, table.to_numpy().tolist(), strict=True)
+    }

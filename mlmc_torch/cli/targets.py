@@ -1,92 +1,44 @@
-"""Choose the family of a regression, and code its target."""
+"""Guess the family of a regression, and apply the options that recode its target."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from mlmc_torch.cli.messages import InputError, listed, shown
 from mlmc_torch.cli.options import DataOptions
-from mlmc_torch.cli.reading.columns import Column
 from mlmc_torch.cli.reading.numbers import parse_number
-from mlmc_torch.cli.reading.spelling import find_name
+from mlmc_torch.formula.messages import InputError, listed, shown
+from mlmc_torch.formula.response import are_counts
+from mlmc_torch.formula.spelling import find_name, find_names
+from mlmc_torch.formula.table import Column
+from mlmc_torch.formula.terms import Formula
+from mlmc_torch.glm.families import LOG_LINKED, canonical
 
 
-@dataclass(frozen=True)
-class Target:
-    """What is predicted.
-
-    Attributes:
-        values: (rows,) float64. For the logistic and multinomial families, positions in `classes`.
-        family: 'logistic', 'multinomial', 'linear' or 'poisson'.
-        classes: The labels of 0, 1, ...; empty for the linear and Poisson families.
-        description: The family, and why if it was guessed, as a sentence for the user.
-    """
-
-    name: str
-    values: np.ndarray
-    family: str
-    classes: tuple[str, ...]
-    description: str
-
-
-def code_target(column: Column, options: DataOptions) -> Target:
-    """The target for a column with no missing values."""
-    name = shown(column.name)
-    if column.values.min() == column.values.max():
-        raise InputError(
-            f"the target {name} is {listed(column.as_categories().labels or ())} in every usable "
-            "row, so there is nothing to predict. At least two different values are needed."
-        )
-    family, reason = (options.family, "") if options.family else _guess(column, options)
-    if options.positive is not None and family != "logistic":
+def choose_family(column: Column, formula: Formula, options: DataOptions) -> tuple[str, str]:
+    """The family for a target with no missing values, and if it was guessed, why."""
+    family, reason = (options.family, "") if options.family else _guess(column, formula, options)
+    own = canonical(family)
+    if options.positive is not None and own != "bernoulli":
         raise InputError(f"--positive belongs to the logistic family, not to {family}.")
-    if family in ("linear", "poisson"):
-        _check_numbers(column, family)
-        values, classes = column.values, tuple[str, ...]()
-    else:
-        values, classes = _classes(column, family, options)
-    event = f" = {shown(classes[1])}" if family == "logistic" else ""
-    description = f"{family.capitalize()} regression of {name}{event}"
-    if reason:
-        description += f" (guessed, as the target {reason}; --family sets another)"
-    return Target(column.name, values, family, classes, description + ".")
-
-
-def _guess(column: Column, options: DataOptions) -> tuple[str, str]:
-    if options.positive is not None:
-        return "logistic", ""
-    distinct = len(np.unique(column.values))
-    if distinct == 2:
-        return "logistic", "has two values"
-    if column.labels is not None:
-        return "multinomial", f"has {distinct} categories"
-    # Ages, prices and scores are whole numbers too, but seldom start at zero.
-    if _are_counts(column.values).all() and column.values.min() == 0:
-        return "poisson", "holds whole numbers from 0 up"
-    return "linear", "is numeric"
-
-
-def _are_counts(values: np.ndarray) -> np.ndarray:
-    return (values >= 0) & (values == np.round(values))
-
-
-def _check_numbers(column: Column, family: str) -> None:
-    name = shown(column.name)
-    if column.labels is not None:
+    if options.order and own != "ordinal":
+        raise InputError(f"--order belongs to the ordinal family, not to {family}.")
+    if options.exposure and own not in LOG_LINKED:
         raise InputError(
-            f"the {family} family needs numbers, but the target {name} holds "
-            f"{listed(column.labels)}. Use --family logistic or multinomial."
+            f"--exposure multiplies the mean, which suits the families {', '.join(LOG_LINKED)}, "
+            f"and not {family}. Use --offset or --weights."
         )
-    if family == "poisson" and not (counts := _are_counts(column.values)).all():
+    labels = column.as_categories().labels or () if own == "categorical" else ()
+    if len(labels) > max(options.max_categories, 2):
         raise InputError(
-            f"the poisson family needs whole numbers, 0 or more, but the target {name} holds "
-            f"{column.values[~counts][0]:g}. Use --family linear."
+            f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)}), "
+            f"and the limit is {options.max_categories} classes. Use --positive VALUE to set one "
+            "against the rest, or raise --max-categories."
         )
+    return family, reason
 
 
-def _classes(
-    column: Column, family: str, options: DataOptions
-) -> tuple[np.ndarray, tuple[str, ...]]:
+def recoded(column: Column, options: DataOptions) -> Column:
+    """The target as `--positive` or `--order` has it."""
     coded = column.as_categories()
     labels = coded.labels or ()
     if options.positive is not None:
@@ -97,16 +49,30 @@ def _classes(
         positive = find_name(wanted, labels, "--positive", "value of the target")
         others = [label for label in labels if label != positive]
         negative = others[0] if len(others) == 1 else f"not {positive}"
-        return (coded.values == labels.index(positive)).astype(float), (negative, positive)
-    found = f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)})"
-    if family == "logistic" and len(labels) > 2:
-        raise InputError(
-            f"the logistic family needs two classes, but {found}. Use --positive VALUE to set "
-            "one against the rest, or another --family."
-        )
-    if len(labels) > max(options.max_categories, 2):
-        raise InputError(
-            f"{found}, and the limit is {options.max_categories} classes. Use --positive VALUE to "
-            "set one against the rest, or raise --max-categories."
-        )
-    return coded.values, labels
+        values = (coded.values == labels.index(positive)).astype(float)
+        return Column(column.name, values, (negative, positive))
+    order = tuple(find_names(options.order, labels, "--order", "value of the target"))
+    if unlisted := [label for label in labels if label not in order]:
+        raise InputError(f"--order must list every class, and lacks {listed(unlisted)}.")
+    return replace(coded, values=coded.positions(order).astype(float), labels=order, ordered=True)
+
+
+def _guess(column: Column, formula: Formula, options: DataOptions) -> tuple[str, str]:
+    if options.positive is not None:
+        return "logistic", ""
+    if options.order or formula.trials:
+        return "ordinal" if options.order else "binomial", ""
+    if options.exposure:
+        return "poisson", "has an exposure"
+    distinct = len(np.unique(column.values))
+    if distinct == 2:
+        return "logistic", "has two values"
+    if column.labels is not None:
+        return "multinomial", f"has {distinct} categories"
+    if are_counts(column.values).all():
+        # Ages, prices and scores are whole numbers too, but seldom start at zero.
+        if column.values.min() == 0:
+            return "poisson", "holds whole numbers from 0 up"
+        if formula.offsets:
+            return "poisson", "holds whole numbers and has an offset"
+    return "linear", "is numeric"

@@ -43,6 +43,7 @@ class SampledLinearRegression(LinearRegression):
 def integrate_linear(
     data: tuple[Tensor | SparseRows, Tensor, Tensor],
     prior_scale: Tensor,
+    prior: Callable[[Tensor], Tensor],
     report: Callable[[Tensor], Tensor],
     prior_variance: Tensor,
     draws: int,
@@ -50,17 +51,16 @@ def integrate_linear(
 ) -> tuple[Marginals, Marginals]:
     """Return the posterior of the reported coefficients, and that of σ.
 
-    σ has a half-Student-t prior with 3 degrees of freedom, scaled by the sd of y.
-
     Args:
         data: X ``(rows, terms)``, y and the weights, in float64.
         prior_scale: ``(terms,)``, the sd of each coefficient's normal prior.
+        prior: The log density of σ's prior.
         report: A linear map of each row of ``(n, terms)``.
         prior_variance: That of each reported coefficient.
         draws: How many draws to make.
         generator: Their source.
     """
-    spectrum = Spectrum.of(*data, prior_scale)
+    spectrum = Spectrum.of(*data, prior_scale, prior)
     nodes, marginal = _nodes(spectrum), _Reported(spectrum, report, prior_variance)
     mean, sd = marginal.moments(nodes)
     error = (mean - marginal.mean(nodes[::2])).abs()

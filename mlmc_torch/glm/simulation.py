@@ -2,7 +2,9 @@
 
 import functools
 import math
-from dataclasses import fields, replace
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -11,17 +13,20 @@ from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.bayes.hmc.problem import HMCProblem
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.levels import PosteriorLevels
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg
-from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
 from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.runtime.layout import Layout, as_tree, leaves
 from mlmc_torch.runtime.streams import Streams
 
-# Level 0 is the Gaussian, and level 1 runs too briefly to forget it.
-_FIRST_DRAW_LEVEL = 2
+# Level 0 is the Gaussian, and level 1 runs too briefly to forget it. They give the draws only if
+# all finer levels together move a sample by less than this many sds, in root mean square.
+_FIRST_DRAW_LEVEL, _NEAR = 2, 0.15
 # What the draws may be off by, in posterior sds, beyond their own noise.
 _DRAW_BIAS = 0.03
 _THIN = 2
@@ -41,7 +46,7 @@ class _KeptChains(HMCProblem):
         if transitions and self.room:
             # Threads finish in any order, so a group of chains goes by where it started.
             group = float(chains["z"].sum())
-            for number, values in enumerate(tensor(leg.values).chunk(transitions), start=elapsed):
+            for number, values in enumerate(flat(leg.values, 1).chunk(transitions), start=elapsed):
                 self._kept[number, group] = values
             for key in list(self._kept):
                 if key[0] < elapsed - self.room / self.size:
@@ -60,29 +65,56 @@ class _KeptChains(HMCProblem):
         return values[chosen].flatten(0, 1)[:n]
 
 
-class KeptExpectation(PosteriorExpectation):
-    """The mean of a linear quantity. It keeps its levels, for ``n`` draws after `estimate`."""
+class _WatchedLevels(PosteriorLevels):
+    """Levels that remember how far each one moves the samples of the level below."""
 
-    levels: Problem
+    def __init__(self, tuning: Tuning, quantity: Quantity | None) -> None:
+        super().__init__(tuning, quantity, None)
+        self._moves: dict[int, list[tuple[int, Tensor]]] = defaultdict(list)
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        sample = super().sample_level(level, n, generator)
+        if isinstance(sample.coarse, tuple):
+            move = flat(sample.fine, 1) - flat(sample.coarse[0], 1)
+            self._moves[level].append((n, move.square().sum(0)))
+        return sample
+
+    def coarsest_to_draw(self, sd: Tensor) -> int:
+        """Return the cheapest level whose samples may stand for the posterior's."""
+        if not {1, _FIRST_DRAW_LEVEL} <= self._moves.keys():
+            return _FIRST_DRAW_LEVEL
+        distance = torch.zeros_like(sd)
+        for level in sorted(self._moves, reverse=True):
+            counts, squares = zip(*self._moves[level], strict=True)
+            distance += (sum(squares) / sum(counts)) ** 0.5
+            if not (distance <= _NEAR * sd).all():
+                return min(level, _FIRST_DRAW_LEVEL)
+        return 0
+
+
+class KeptExpectation(PosteriorExpectation):
+    """The mean of a quantity. It keeps its levels, for ``n`` draws after `estimate`."""
+
+    levels: _KeptChains | _WatchedLevels
 
     def __init__(self, posterior: Posterior, quantity: Quantity, n: int) -> None:
         super().__init__(posterior, quantity)
         self.n = n
 
-    def _problem(self, tuning: Tuning | HMCTuning) -> Problem:
+    def _problem(self, tuning: Tuning | HMCTuning) -> _KeptChains | _WatchedLevels:
         if isinstance(tuning, HMCTuning):
+            # The flag counts only for the plain regressions, whose quantities are linear.
             self.levels = chains = _KeptChains.fitted(tuning, self.quantity, is_linear=True)
             chains.room = _THIN * self.n
         else:
-            self.levels = super()._problem(tuning)
+            self.levels = _WatchedLevels(tuning, self.quantity)
         return self.levels
 
     def draws(self, result: Result, streams: Streams) -> tuple[Tensor, bool]:
         """Return ``n`` independent draws from the cheapest level that agrees with ``result``.
 
-        If none does, they are from the finest, whose bias the run has bounded. They are moved to
-        the result's mean, so that predictions inherit most of its accuracy. HMC has no levels, and
-        its draws are the run's own if there are enough.
+        If none does, they are from the finest, whose bias the run has bounded. HMC has no levels,
+        and its draws are the run's own if there are enough. Each draw is `flat`.
 
         The flag is true if time ran out first. The draws are then from the last level that was
         finished, or else from the Gaussian.
@@ -91,10 +123,9 @@ class KeptExpectation(PosteriorExpectation):
         if isinstance(self.levels, _KeptChains):
             counted = int(result.levels["length"].iloc[0]) if len(result.levels) else 0
             kept = self.levels.latest(n, counted)
-            chained, late = _chain_draws(self.levels, n, streams) if kept is None else (kept, False)
-            return chained + (tensor(result.value) - chained.mean(0)), late
+            return _chain_draws(self.levels, n, streams) if kept is None else (kept, False)
         # A run that failed earns no more work than its coarsest chains, unless those diverge.
-        first = _FIRST_DRAW_LEVEL if result.converged else 1
+        first = self.levels.coarsest_to_draw(flat(result.sd)) if result.converged else 1
         draws, late = None, False
         try:
             for level in range(first, max(int(result.levels.index[-1]), first) + 1):
@@ -109,24 +140,24 @@ class KeptExpectation(PosteriorExpectation):
             raise DivergenceError(
                 f"On level {level}, some of {n} draws are not finite. Use a smaller prior_scale."
             )
-        return draws + (tensor(result.value) - draws.mean(0)), late
+        return draws, late
 
     def _draw(self, level: int, n: int, streams: Streams) -> Tensor:
         levels = self.levels
         generator, chunk = streams.generator(levels.device, level), levels.chunk_size(level)
         sizes = [min(chunk, n - start) for start in range(0, n, chunk)]
-        return torch.cat([tensor(levels.sample_single(level, k, generator).fine) for k in sizes])
+        return torch.cat([flat(levels.sample_single(level, k, generator).fine, 1) for k in sizes])
 
 
 def _chain_draws(problem: ChainProblem, n: int, streams: Streams) -> tuple[Tensor, bool]:
     """Return every other draw of the chains. If time runs out, those so far are repeated."""
     generator, late = streams.generator(problem.device), False
     leg = problem.advance(problem.first_chains(), 0, 0, generator)
-    parts = [tensor(leg.values)]
+    parts = [flat(leg.values, 1)]
     try:
         while len(parts) * problem.size < n:
             leg = problem.advance(leg.chains, _THIN * len(parts), _THIN, generator)
-            parts.append(tensor(leg.values)[-problem.size :])
+            parts.append(flat(leg.values, 1)[-problem.size :])
     except OutOfTimeError:
         late = True
     draws = torch.cat(parts)
@@ -135,25 +166,27 @@ def _chain_draws(problem: ChainProblem, n: int, streams: Streams) -> tuple[Tenso
 
 def _agree(draws: Tensor, result: Result) -> bool:
     """Return whether the draws' means and sds are those of ``result``, but for noise."""
-    mean, sd, root = tensor(result.value), tensor(result.sd), math.sqrt(len(draws))
+    mean, sd, root = flat(result.value), flat(result.sd), math.sqrt(len(draws))
     centre = draws.mean(0)
     squares = (draws - centre).square()
     gaps = torch.stack([centre - mean, squares.mean(0).sqrt() - sd]).abs()
-    mean_noise = torch.hypot(sd / root, tensor(result.error))
-    sd_noise = torch.hypot(squares.std(0) / (2 * sd * root), tensor(result.sd_error))
+    mean_noise = torch.hypot(sd / root, flat(result.error))
+    sd_noise = torch.hypot(squares.std(0) / (2 * sd * root), flat(result.sd_error))
     # The largest of the components' chance gaps stays within this many standard errors.
     deviations = 1.5 + math.sqrt(2 * math.log(2 * mean.numel()))
     return bool((gaps <= _DRAW_BIAS * sd + deviations * torch.stack([mean_noise, sd_noise])).all())
 
 
-def tensor(value: object) -> Tensor:
-    """Narrow the type of a quantity that is known to be one tensor."""
-    assert isinstance(value, Tensor)
-    return value
+def flat(tree: object, axes: int = 0) -> Tensor:
+    """Join a quantity's components on one axis, after the first ``axes``."""
+    named = leaves(tree, "the quantity")
+    return Layout.of(named, axes).flatten(named, next(iter(named.values())).shape[:axes])
 
 
 def on_cpu(result: Result) -> Result:
     """Return a result that unpickles on a machine with no accelerator."""
-    values = {field.name: getattr(result, field.name) for field in fields(result)}
-    moved = {name: value.cpu() for name, value in values.items() if isinstance(value, Tensor)}
-    return replace(result, **(values | moved))
+    moved: dict[str, Any] = {
+        name: as_tree({key: x.cpu() for key, x in leaves(getattr(result, name), name).items()})
+        for name in ("value", "error", "std_error", "bias", "sd", "sd_error")
+    }
+    return replace(result, **moved)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from mlmc_torch.runtime.streams import normal
 
 # The least σ against the size of y. It keeps the posterior of an exact fit proper.
 FLOOR = 1e-9
-_PRIOR_DEGREES = 3
+PRIOR_DEGREES = 3
 # A sparse X with more rows than this, and more columns, is left to chains.
 _MAX_RANK = 5000
 
@@ -77,7 +78,7 @@ class Spectrum:
         residual: The squared length of the rest of y.
         count: The sum of the weights.
         size: The root mean square of y.
-        spread: Its standard deviation, which scales the prior of σ.
+        prior: The log density of σ's prior.
         rounding: What the squares of the singular values may be off by, if that can matter.
     """
 
@@ -87,12 +88,17 @@ class Spectrum:
     residual: Tensor
     count: float
     size: float
-    spread: float
+    prior: Callable[[Tensor], Tensor]
     rounding: float = 0.0
 
     @classmethod
     def of(
-        cls, X: Tensor | SparseRows, y: Tensor, weights: Tensor, prior_scale: Tensor
+        cls,
+        X: Tensor | SparseRows,
+        y: Tensor,
+        weights: Tensor,
+        prior_scale: Tensor,
+        prior: Callable[[Tensor], Tensor],
     ) -> "Spectrum":
         """Decompose X ``(rows, terms)``, in float64."""
         if isinstance(X, Tensor):
@@ -103,9 +109,9 @@ class Spectrum:
         else:
             found = _by_rows(X, y, weights, prior_scale)
         basis, strength, signal, residual, rounding = found
-        count, (size, spread) = float(weights.sum()), size_and_spread(y, weights)
+        count, size = float(weights.sum()), size_and_spread(y, weights)[0]
         residual = residual + count * (FLOOR * size) ** 2
-        return cls(basis, strength, signal, residual, count, size, spread, rounding)
+        return cls(basis, strength, signal, residual, count, size, prior, rounding)
 
     def log_density(self, log_noise: Tensor) -> Tensor:
         """Return the unnormalised log posterior of log σ, ``(nodes,)``."""
@@ -113,7 +119,7 @@ class Spectrum:
         ratio = self.strength.square() / variance[:, None]
         misfit = (self.signal.square() / (1 + ratio)).sum(1) + self.residual
         likelihood = -0.5 * (misfit / variance + ratio.log1p().sum(1)) - self.count * log_noise
-        return likelihood + noise_prior(variance, self.spread) + log_noise
+        return likelihood + self.prior(log_noise.exp()) + log_noise
 
     def conditional(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and sd along each direction given σ, both ``(len(noise), rank)``."""
@@ -129,14 +135,14 @@ class Spectrum:
         return self.rounding / (noise**2 + (float(self.strength.min()) ** 2 if is_fitted else 0))
 
 
-def has_spectrum(X: Tensor | SparseRows) -> bool:
+def has_spectrum(X: Array | SparseRows) -> bool:
     """Whether the decomposition is affordable."""
-    return isinstance(X, Tensor) or min(X.shape) <= _MAX_RANK
+    return not isinstance(X, SparseRows) or min(X.shape) <= _MAX_RANK
 
 
 def noise_prior(variance: Tensor, spread: float) -> Tensor:
     """Return the log density of σ's half-Student-t prior, at σ² = ``variance``."""
-    return -(_PRIOR_DEGREES + 1) / 2 * (variance / spread**2 / _PRIOR_DEGREES).log1p()
+    return -(PRIOR_DEGREES + 1) / 2 * (variance / spread**2 / PRIOR_DEGREES).log1p()
 
 
 def size_and_spread(y: Tensor, weights: Tensor) -> tuple[float, float]:

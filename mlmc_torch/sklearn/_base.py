@@ -12,8 +12,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mlmc_torch.glm.fitting import Settings, fit_regression
-from mlmc_torch.runtime.arguments import flag, integer, one_of, positive
+from mlmc_torch.glm.fitting import fit_regression
+from mlmc_torch.glm.settings import Settings, device_name, dtype_name
+from mlmc_torch.runtime.arguments import flag, integer, positive
 
 # Predictions for every draw are made for this many (row, draw, output) triples at a time.
 _BLOCK = 2**20
@@ -127,8 +128,8 @@ class BayesianRegression(BaseEstimator):
             tol=positive("tol", self.tol),
             draws=integer("n_draws", self.n_draws, minimum=_MIN_DRAWS),
             max_seconds=None if limit is None else positive("max_seconds", limit),
-            device=_device(self.device),
-            dtype=_dtype(self.dtype),
+            device=device_name(self.device),
+            dtype=dtype_name(self.dtype),
         )
         self._fitted = fit = fit_regression(X, y, settings, weights)
         self.intercept_, self.coef_ = self._shaped(fit.coefficients.mean)
@@ -175,18 +176,3 @@ def _seed(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return integer("random_state", random_state, minimum=0)
     return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-def _dtype(given: Any) -> str:
-    """Return the name of a type of NumPy's or torch's."""
-    name = getattr(given, "__name__", str(given)).removeprefix("torch.")
-    return one_of("dtype", name, ("float32", "float64"))
-
-
-def _device(name: torch.device | str | None) -> str:
-    try:
-        return str(torch.zeros(1, dtype=torch.float64, device=name or "cpu").device)
-    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
-        raise ValueError(
-            f"device must be an available torch device with float64, such as 'cpu', got {name!r}"
-        ) from error

@@ -1,8 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from mlmc_torch.cli.design import load_design
+from mlmc_torch.cli.design import load_request
 from mlmc_torch.cli.options import DataOptions
 
 
@@ -30,6 +32,21 @@ def load(tmp_path):
             content = content.to_csv(index=False, lineterminator="\n")
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return load_design(path, DataOptions(target, **options))
+        request = load_request(path, DataOptions(target, **options))
+        design, model = request.design, request.design.model
+        outcome = SimpleNamespace(
+            values=model.observed(design.table)[0],
+            family=request.family,
+            classes=model.response.classes,
+            description=request.description,
+        )
+        return SimpleNamespace(
+            X=design.predictors.X,
+            columns=model.fixed.names,
+            baselines=model.fixed.baselines,
+            target=outcome,
+            rows_dropped=request.rows_dropped,
+            notes=design.notes,
+        )
 
     return load

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlmc_torch.cli.messages import InputError
 from mlmc_torch.cli.options import MAX_COEFFICIENTS, DataOptions, add_data_arguments
+from mlmc_torch.formula.messages import InputError
 
 ROWS = np.arange(40)
 
@@ -110,8 +110,9 @@ def test_dropped_rows_are_counted(load, customers):
 
 
 def test_no_complete_row(load, customers):
+    table = with_cell(with_cell(customers, ROWS[:20], "income", ""), ROWS[20:], "visits", "")
     with pytest.raises(InputError, match="every row has a missing value"):
-        load(with_cell(with_cell(customers, ROWS[:20], "income", ""), ROWS[20:], "visits", ""))
+        load(table, features=("income", "visits"))
 
 
 def test_words_that_may_be_real_categories(load, customers):

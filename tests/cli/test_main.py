@@ -9,7 +9,7 @@ import warnings
 import pytest
 
 from mlmc_torch.cli import main
-from mlmc_torch.cli.messages import InputError
+from mlmc_torch.formula.messages import InputError
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import math
 import numpy as np
 import pytest
 
-from mlmc_torch.cli.design import load_design
-from mlmc_torch.cli.messages import InputError
+from mlmc_torch.cli.design import load_request
 from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.cli.reading.numbers import parse_number, parse_numbers
+from mlmc_torch.formula.messages import InputError
 
 
 def text(frame, **options):
@@ -179,7 +179,7 @@ def test_a_short_line_is_reported_and_dropped(load, customers):
         ("x,y\n$1,0\n€2,1\n", "mixes '\\$', '€'"),
         ("x,y\n10%,0\n0.2,1\n", "mixes '%' and plain numbers"),
         ('[{"x": 1, "y": 0}]', "JSON"),
-        (b"PK\x03\x04\0\0", "Save the sheet as CSV"),
+        (b"PK\x03\x04\0\0", "damaged or cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not text"),
         (gzip.compress(b"x,y\n1,0\n", mtime=0)[:-6], "cut short"),
         ("x,y\né,0\n".encode() + b"\xe9,1\n", "line 3 is not UTF-8"),
@@ -193,7 +193,7 @@ def test_a_faulty_file_is_refused_with_the_cause(load, content, message):
 def test_a_path_that_is_no_file(tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(InputError, match="cannot read"):
-            load_design(path, DataOptions("y"))
+            load_request(path, DataOptions("y"))
 
 
 @pytest.mark.parametrize(

@@ -2,61 +2,30 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.cli.messages import InputError, counted, listed, shown
 from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.cli.reading.kinds import are_dates, are_measurements
 from mlmc_torch.cli.reading.numbers import (
+    MISSING,
+    MISSING_AMONG_NUMBERS,
     UNITS,
     decimal_evidence,
     is_number,
     parse_number,
     parse_numbers,
 )
-from mlmc_torch.cli.reading.spelling import tidy
 from mlmc_torch.cli.reading.tables import RawTable
+from mlmc_torch.formula.messages import InputError, counted, listed, shown
+from mlmc_torch.formula.spelling import tidy
+from mlmc_torch.formula.table import Column, label_order
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n", "?"}
-# Among words these may be real categories.
-_MISSING_AMONG_NUMBERS = {"none", "nil", "missing", ".", "..", "-", "--", "–", "—"}
 _SPREADSHEET_ERROR = re.compile(r"#(div/0!|value!|ref!|num!|null!|name\?|nv)")
 _MISSING_CODES = (-9999, -999)
-_NEGATION = re.compile(r"(no|not|non|nein|nee|nej|nie|não)\b", re.IGNORECASE)
 _FEW = 10
-
-
-@dataclass(frozen=True)
-class Column:
-    """One interpreted column.
-
-    Attributes:
-        values: (rows,) float64, NaN where missing: numbers, or positions in `labels`.
-        labels: The categories in order, or None for a numeric column.
-    """
-
-    name: str
-    values: np.ndarray
-    labels: tuple[str, ...] | None = None
-
-    def at(self, rows: np.ndarray) -> "Column":
-        """The column in these complete rows, without the categories that no longer occur."""
-        values = self.values[rows]
-        if self.labels is None:
-            return Column(self.name, values)
-        used, values = np.unique(values.astype(int), return_inverse=True)
-        return Column(self.name, values.astype(float), tuple(self.labels[code] for code in used))
-
-    def as_categories(self) -> "Column":
-        """The column with each distinct number as a category."""
-        if self.labels is not None:
-            return self
-        codes, numbers = pd.factorize(self.values, sort=True)
-        labels = tuple(str(float(number)).removesuffix(".0") for number in numbers)
-        return Column(self.name, np.where(codes < 0, np.nan, codes), labels)
 
 
 @dataclass(frozen=True)
@@ -81,32 +50,53 @@ class _Cells:
 
 
 class ColumnReader:
-    """Interprets the columns of one table, and adds what the user should know to `notes`."""
+    """Interprets the columns of one table, and adds what the user should know to `notes`.
+
+    Attributes:
+        missing_words: For each column of categories, the commonest word that was read as missing.
+    """
 
     def __init__(self, table: RawTable, options: DataOptions, notes: list[str]) -> None:
         self.table, self.options, self.notes = table, options, notes
         self.kept = {tidy(word).casefold() for word in options.not_missing}
         self.declared = {tidy(word).casefold() for word in options.missing}
-        self.missing = (_MISSING - self.kept) | self.declared
+        self.missing = (MISSING - self.kept) | self.declared
         text_columns = (column for _, column in table.frame.items() if column.dtype != float)
         marks = {decimal_evidence(map(tidy, column.iloc[:300]))[0] for column in text_columns}
+        self.missing_words: dict[str, str] = {}
         self.marks_in_file = {mark for mark in marks if mark}
 
-    def read(self, name: str, categorical: bool) -> Column | Unusable:
-        """Interpret a column. With `categorical`, any values are categories."""
+    def read(self, name: str, categorical: bool, known: Collection[str] = ()) -> Column | Unusable:
+        """Interpret a column. With `categorical`, any values are categories.
+
+        A word that is among the `known` categories does not mean 'missing'.
+        """
         stored = self.table.frame[name]
         if stored.dtype == float:
             column = self._checked(name, stored.to_numpy())
             return column.as_categories() if categorical else column
         codes, distinct = pd.factorize(stored)
-        texts = [text if text.casefold() not in self.missing else "" for text in _tidied(distinct)]
-        cells = _Cells(name, texts, codes)
+        written, missing = _tidied(distinct), self.missing - {x.casefold() for x in known}
+        cells = _Cells(name, [x if x.casefold() not in missing else "" for x in written], codes)
         if not categorical and are_dates(cells.texts):
             return Unusable(name, "holds dates or times")
         numeric = self._numeric(cells, categorical)
         if numeric is not None:
             return numeric.as_categories() if categorical else numeric
+        assumed = missing - self.declared - {""}
+        if words := [code for code, text in enumerate(written) if text.casefold() in assumed]:
+            self.missing_words[name] = written[max(words, key=np.bincount(codes).__getitem__)]
         return self._categories(cells) if categorical else self._words(cells)
+
+    def missing_advice(self, names: Collection[str]) -> str:
+        """A sentence, after a space, on the words in some columns that may be real categories."""
+        if not (columns := [name for name in names if name in self.missing_words]):
+            return ""
+        word = shown(self.missing_words[columns[0]])
+        return (
+            f" In {listed(columns, 3)}, {word} was read as missing. If it is a real category, use "
+            f"--not-missing {word}."
+        )
 
     def _numeric(self, cells: _Cells, categorical: bool) -> Column | None:
         """The column as numbers, None if it holds words, or an error if it holds a few of them."""
@@ -128,7 +118,8 @@ class ColumnReader:
         if ambiguous and not (self.options.decimal or proven):
             self._report_ambiguity(cells, ambiguous, mark)
         self._check_units(cells, parsed)
-        return self._checked(cells.name, numbers[cells.codes])
+        padded = any(re.fullmatch(r"0\d{2,}", text) for text in cells.texts[:1000])
+        return replace(self._checked(cells.name, numbers[cells.codes]), padded=padded)
 
     def _assumed_mark(self, ambiguous: str | None) -> str | None:
         """The decimal mark of a column that does not prove its own."""
@@ -153,7 +144,7 @@ class ColumnReader:
 
     def _blank_among_numbers(self, text: str) -> bool:
         word = text.casefold()
-        blank = word in _MISSING_AMONG_NUMBERS or _SPREADSHEET_ERROR.fullmatch(word)
+        blank = word in MISSING_AMONG_NUMBERS or _SPREADSHEET_ERROR.fullmatch(word)
         return bool(blank) and word not in self.kept
 
     def _place(self, cells: _Cells, code: int) -> str:
@@ -231,7 +222,7 @@ class ColumnReader:
                 f"Letter case is ignored in column {shown(cells.name)}: {merged}. To tell them "
                 "apart, use --keep-case."
             )
-        order = sorted(spellings, key=lambda key: (not _NEGATION.match(key), _natural(key)))
+        order = sorted(spellings, key=lambda key: label_order(key, self.options.keep_case))
         positions = {key: position for position, key in enumerate(order)}
         values = np.array([positions.get(key, np.nan) for key in keys], dtype=float)
         return Column(cells.name, values[cells.codes], tuple(spellings[key] for key in order))
@@ -240,8 +231,3 @@ class ColumnReader:
 def _tidied(distinct: Collection[str]) -> list[str]:
     texts = np.asarray(distinct, dtype=object).tolist()
     return [tidy(text) for text in texts] if re.search("[^!-~]", "".join(texts)) else texts
-
-
-def _natural(text: str) -> list[str]:
-    """A sort key that puts 'week 2' before 'week 10'."""
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]

@@ -1,27 +1,10 @@
-"""From a path to bytes, and from bytes to UTF-8: compression, file types and encodings."""
+"""From text in any encoding to UTF-8."""
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
-import sys
-import zlib
-from collections.abc import Callable
-from pathlib import Path
 
-from mlmc_torch.cli.messages import InputError, shown
+from mlmc_torch.formula.messages import InputError, counted, shown
 
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
-_NOT_TABLES = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack the archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"%PDF-": "a PDF document. Export the table as CSV",
-}
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,30 +19,12 @@ _ENCODING_ADVICE = (
 )
 
 
-def read_bytes(path: str | Path) -> bytes:
-    """The contents of a file, or of standard input for '-', unpacked if compressed."""
-    try:
-        data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    for magic, unpack in _COMPRESSED.items():
-        if data.startswith(magic):
-            try:
-                data = unpack(data)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{path} is damaged or cut short: {error}") from error
-    for magic, kind in _NOT_TABLES.items():
-        if data.startswith(magic):
-            raise InputError(f"{path} is {kind}.")
-    return data
-
-
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Text in any encoding as UTF-8 with no byte-order mark. A guess is added to `notes`."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
-    if known is None and b"\0" in data:
-        raise InputError("the file is not text. Expected CSV, TSV or Parquet.")
+    if known is None and b"\0" in data and _is_binary(data[:65536]):
+        raise InputError("the file is not text. Expected CSV, TSV, Excel or Parquet.")
     try:
         text = data.decode(known or "utf-8")
     except LookupError as error:
@@ -77,7 +42,16 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
             f"{shown(example)}. If that is wrong, use --encoding."
         )
     # DOS programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a\0").encode()
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if zeros := text.count("\0"):
+        line = len(text[: text.index("\0") + 1].splitlines())
+        notes.append(f"Ignored {counted(zeros, 'NUL character')} (first: line {line}).")
+    return text.replace("\0", "").encode()
+
+
+def _is_binary(head: bytes) -> bool:
+    """Databases leave NULs in text, but hardly any other control characters."""
+    return len(re.findall(rb"[\x01-\x08\x0e-\x1a\x1c-\x1f]", head)) > len(head) / 100
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

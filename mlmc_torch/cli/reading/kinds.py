@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlmc_torch.formula.suspects import are_date_digits
+
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"([a-z]{3,9},? )?"
@@ -38,11 +40,10 @@ def are_measurements(name: str, texts: Sequence[str]) -> bool:
 
 
 def disguise(name: str, values: np.ndarray) -> str | None:
-    """'an identifier' or 'a date' if a column's name and (rows,) numbers together say so."""
+    """'an identifier' or 'a date' if a column's (rows,) numbers say so, with its name."""
     values = values[~np.isnan(values)]
-    if _DATE_NAME.fullmatch(name) and any(
-        low < values.min() and values.max() < high for low, high in _DATE_RANGES
-    ):
+    in_range = any(low < values.min() and values.max() < high for low, high in _DATE_RANGES)
+    if (_DATE_NAME.fullmatch(name) and in_range) or are_date_digits(values):
         return "a date"
     if (values != np.round(values)).any():
         return None

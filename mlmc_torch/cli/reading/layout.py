@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_low
 
-from mlmc_torch.cli.messages import InputError, counted, shown
 from mlmc_torch.cli.options import DataOptions
-from mlmc_torch.cli.reading.numbers import is_number
-from mlmc_torch.cli.reading.spelling import loose, tidy
+from mlmc_torch.cli.reading.numbers import MISSING, MISSING_AMONG_NUMBERS, is_number
+from mlmc_torch.formula.messages import InputError, counted, shown
+from mlmc_torch.formula.spelling import loose, tidy
 
 Record = tuple[int, list[str]]
 """The number of the line on which a row starts, and its cells."""
@@ -22,6 +22,7 @@ _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 4_000_000
 _FOOTER_ROWS = 12
+_MOST_SUBHEADINGS = 3
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|somme|suma|mean|average|avg|median"
     r"|count|min|max|sd|std|合计|合計|итого)( .*|:.*)?",
@@ -44,7 +45,9 @@ def find_layout(data: bytes, options: DataOptions, notes: list[str]) -> TextLayo
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*[\r\n]', data, re.IGNORECASE):
         skip, delimiter = max(skip, 1), delimiter or declared[1].decode()
     if re.match(rb'\s*(\[\s*[{\[]|\{\s*"|<[?!a-z][^,;\t]*>)', data[:1000]):
-        raise InputError("the file looks like JSON, XML or HTML. Expected CSV, TSV or Parquet.")
+        raise InputError(
+            "the file looks like JSON, XML or HTML. Expected CSV, TSV, Excel or Parquet."
+        )
     samples = {each: _sample(data, each, skip) for each in delimiter or _DELIMITERS}
     delimiter = max(samples, key=lambda each: _merit(each, samples[each], options.target))
     sample = samples[delimiter]
@@ -57,6 +60,13 @@ def find_layout(data: bytes, options: DataOptions, notes: list[str]) -> TextLayo
         notes.append(f"Skipped {counted(position, 'line')} above the header.")
     line, cells = sample[position]
     header = _header(cells, sample[position + 1 :], delimiter, options.target)
+    for _ in range(_MOST_SUBHEADINGS):
+        if not _is_subheading(sample[position + 1 :]):
+            break
+        line, cells = sample[position := position + 1]
+        notes.append(
+            f"Skipped line {line}, which has units or labels ({shown(' '.join(_filled(cells)))})."
+        )
     last_line = line + sum(len(re.findall(r"\r\n|\r|\n", cell)) for cell in cells)
     return TextLayout(delimiter, header, last_line)
 
@@ -139,7 +149,7 @@ def _merit(delimiter: str, sample: list[Record], target: str) -> tuple[bool, boo
     """How well a delimiter explains the first rows; more is better."""
     split = [(line, cells) for line, cells in sample if len(cells) > 1]
     if not split:
-        return False, False, delimiter == ",", 0
+        return bool(sample) and _names(sample[0][1], target), False, delimiter == ",", 0
     width = _usual_width(split)
     regular = [cells for _, cells in split if len(cells) == width]
     heads = any(_names(cells, target) for _, cells in split[:50] if len(cells) >= width - 1)
@@ -186,6 +196,21 @@ def _header(cells: list[str], below: list[Record], delimiter: str, target: str) 
     if delimiter != "," and one_longer and len({row[0] for _, row in below}) == len(below) > 1:
         return ["", *header]
     return header
+
+
+def _is_subheading(rows: list[Record]) -> bool:
+    """Whether the first row has words above numbers, no number, and no category of the others."""
+    if len(rows) < 4:
+        return False
+    first, heads_numbers = [tidy(cell) for cell in rows[0][1]], False
+    for column, text in enumerate(first):
+        below = _filled([cells[column] for _, cells in rows[1:] if column < len(cells)])
+        if text.casefold() in MISSING | MISSING_AMONG_NUMBERS:
+            continue
+        if is_number(text) or text.casefold() in map(str.casefold, below):
+            return False
+        heads_numbers |= 2 * sum(map(is_number, below)) > len(below)
+    return heads_numbers and len(first) > 1
 
 
 def _body(data: bytes, layout: TextLayout, notes: list[str]) -> Iterator[Record]:

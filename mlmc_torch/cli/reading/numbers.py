@@ -8,6 +8,9 @@ from itertools import islice
 
 import numpy as np
 
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n", "?"}
+# Among words these may be real categories.
+MISSING_AMONG_NUMBERS = {"none", "nil", "missing", ".", "..", "-", "--", "–", "—"}
 UNITS = "$€£¥₹₩₽%"
 _SIGNS = str.maketrans("−–‐‑－＋，．’", "-----+,.'")
 _UNIT = re.compile(f"^([-+(]?) ?[{UNITS}] ?| ?[{UNITS}](?=\\)?$)")

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mlmc_torch.runtime.text import label_plainly
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -33,6 +35,8 @@ def plot_levels(levels: pd.DataFrame) -> "Figure":
         if column == "kurtosis":
             axis.axhline(_NORMAL_KURTOSIS, color="0.5", linestyle=":", label="normal kurtosis")
         _widen_to_a_decade(axis)
+        if column in ("cost", "kurtosis", "samples"):
+            label_plainly(axis.yaxis)
         axis.set(title=title, xlabel="level", xticks=levels.index[:: 1 + len(levels) // 10])
         axis.set_xlim(levels.index[0] - 0.3, levels.index[-1] + 0.3)
         axis.grid(alpha=0.3)

@@ -8,12 +8,13 @@ _UNEXPLAINED = 1e-11
 _CHUNK_CELLS = 2_000_000
 
 
-def dependent_columns(X: np.ndarray, y: np.ndarray) -> dict[int, list[int]]:
-    """Each column that is a constant plus a combination of earlier ones, and those earlier ones.
+def dependent_columns(X: np.ndarray, y: np.ndarray, centred: bool) -> dict[int, list[int]]:
+    """Each column that is a combination of earlier ones, and those earlier ones.
 
-    `X` is (rows, d) and `y` (rows,), which counts as column d. No column may be constant.
+    `X` is (rows, d) and `y` (rows,), which counts as column d. If `centred`, a constant may be
+    added to the combination.
     """
-    correlation = _correlation(X, y)
+    correlation = _correlation(X, y, centred)
     factor = np.zeros_like(correlation)
     kept: list[int] = []
     dependent = {}
@@ -40,15 +41,16 @@ def separating_columns(X: np.ndarray, y: np.ndarray) -> list[int]:
     ]
 
 
-def _correlation(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _correlation(X: np.ndarray, y: np.ndarray, centred: bool) -> np.ndarray:
     """(d + 1, d + 1), in chunks so that no second copy of `X` is made."""
-    centre = np.append(X.mean(axis=0), y.mean())
-    spread = np.append(np.ptp(X, axis=0), np.ptp(y))
+    centre = np.append(X.mean(axis=0), y.mean()) * centred
+    ends = np.append(X.min(axis=0), y.min()), np.append(X.max(axis=0), y.max())
+    spread = np.abs(ends - centre).max(axis=0).clip(1e-300)
     gram = np.zeros((len(centre), len(centre)))
     step = 1 + _CHUNK_CELLS // len(centre)
     for start in range(0, len(X), step):
         rows = slice(start, start + step)
         block = (np.column_stack([X[rows], y[rows]]) - centre) / spread
         gram += block.T @ block
-    norms = np.sqrt(gram.diagonal())
+    norms = np.sqrt(gram.diagonal()).clip(1e-100)
     return gram / np.outer(norms, norms)

@@ -1,10 +1,11 @@
-"""The command's own error, and the phrases its messages share."""
+"""The error for a fault in a user's input, and the phrases that messages share."""
 
+import re
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A fault in a user's file or options. The message names the cause and the remedy."""
+    """A fault in a table, a formula or an option. The message names the cause and the remedy."""
 
 
 def shown(text: str, width: int = 50) -> str:
@@ -17,6 +18,11 @@ def listed(texts: Iterable[str], most: int = 8) -> str:
     texts = list(texts)
     head = ", ".join(shown(text) for text in texts[:most])
     return head if len(texts) <= most else f"{head} and {len(texts) - most:,} more"
+
+
+def in_formula(name: str) -> str:
+    """A column's name as a formula takes it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
 def counted(number: int, noun: str) -> str:

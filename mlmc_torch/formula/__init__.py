@@ -1,0 +1,1 @@
+"""From a formula and a table to a fitted regression, its predictions and its checks."""

@@ -1,0 +1,143 @@
+"""A formula as it was learned from a table, and the numbers that it makes of any other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmc_torch.formula.coding import Coding, GroupCoding, unused
+from mlmc_torch.formula.expressions import Evaluator, Expression
+from mlmc_torch.formula.response import Response
+from mlmc_torch.formula.table import Table
+from mlmc_torch.formula.terms import uses
+from mlmc_torch.glm.families import ADDITIVE
+
+
+class Predictors(NamedTuple):
+    """X without the intercept, the offset, and each group term's codes and columns by its key."""
+
+    X: np.ndarray
+    offset: np.ndarray | None
+    groups: dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class Parameter(NamedTuple):
+    """A row of the summary.
+
+    Attributes:
+        block: Its array, as `Standardised` names them.
+        output: Its class's number among the outputs.
+        place: Its position on the array's last axis.
+        handles: The names by which a prior reaches it, from the narrowest to the widest.
+    """
+
+    name: str
+    block: str
+    output: int
+    place: int
+    handles: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Plain data, which a file can hold.
+
+    Attributes:
+        intercept: Its name, or None. An ordinal model has cutpoints in its place.
+        fixed: The other columns.
+        groups: By key, which is the group term's name, made unique.
+        states: What the functions have learned; see `Evaluator`.
+    """
+
+    formula: str
+    response: Response
+    intercept: str | None
+    fixed: Coding
+    groups: dict[str, GroupCoding]
+    offsets: tuple[Expression, ...]
+    weights: Expression | None
+    states: dict[str, Any]
+
+    def evaluator(self, table: Table) -> Evaluator:
+        """One for complete rows, which applies what was learned."""
+        return Evaluator(table, dict(self.states))
+
+    def needs(self, groups: bool = True, trials: bool = False) -> dict[str, bool]:
+        """Map each column that a prediction reads to whether it is read only as categories."""
+        chosen = list(self.groups.values()) if groups else []
+        codings = [self.fixed, *(group.coding for group in chosen)]
+        variables = [x for coding in codings for x in coding.used.values()]
+        variables += [x for group in chosen for x in group.by]
+        numeric = [x.expression for x in variables if x.levels is None] + list(self.offsets)
+        numeric += [self.response.trials] if trials and self.response.trials else []
+        return uses(numeric, [x.expression for x in variables if x.levels is not None])
+
+    def predictors(self, table: Table, groups: bool = True) -> Predictors:
+        """Code complete rows."""
+        evaluator = self.evaluator(table)
+        offsets = [evaluator.numbers(offset, "an offset") for offset in self.offsets]
+        grouped = {
+            key: (group.codes(evaluator), group.coding.matrix(evaluator))
+            for key, group in self.groups.items()
+            if groups
+        }
+        offset = np.sum(offsets, axis=0) if offsets else None
+        return Predictors(self.fixed.matrix(evaluator), offset, grouped)
+
+    def observed(self, table: Table) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """Return y, any trials and the weights of complete rows."""
+        evaluator, weights = self.evaluator(table), np.ones(len(table))
+        if self.weights:
+            weights = evaluator.numbers(self.weights, "a weight")
+        return self.response.values(evaluator), self.response.trial_counts(evaluator), weights
+
+    def parameters(self) -> list[Parameter]:
+        """All but the group effects, under distinct names."""
+        found: dict[str, Parameter] = {}
+        for each in (
+            *self._of_outputs(self._coefficients()),
+            *self._of_family(),
+            *self._of_outputs(self._scales()),
+        ):
+            name = unused(each.name, found)
+            found[name] = each._replace(
+                name=name, handles=(name,) if name != each.name else each.handles
+            )
+        return list(found.values())
+
+    def _of_outputs(self, rows: list[Parameter]) -> Iterator[Parameter]:
+        for output, label in enumerate(self.response.outputs):
+            suffix = f"[{label}]" if self.response.family == "categorical" else ""
+            yield from (row._replace(name=row.name + suffix, output=output) for row in rows)
+
+    def _coefficients(self) -> list[Parameter]:
+        named = [(0, (self.intercept,))] if self.intercept else []
+        own = [(i, (x.name, x.term, "coefficients")) for i, x in enumerate(self.fixed.columns, 1)]
+        return [
+            Parameter(handles[0], "coefficients", 0, i, handles) for i, handles in [*named, *own]
+        ]
+
+    def _of_family(self) -> Iterator[Parameter]:
+        family, classes = self.response.family, self.response.classes
+        if family in ADDITIVE:
+            yield Parameter("sigma", "noise_scale", 0, 0, ("sigma",))
+        if name := {"student": "df", "gamma": "shape", "negative_binomial": "shape"}.get(family):
+            yield Parameter(name, name, 0, 0, (name,))
+        for place in range(len(classes) - 1 if family == "ordinal" else 0):
+            name = f"cutpoint[{classes[place]}|{classes[place + 1]}]"
+            yield Parameter(name, "cutpoints", 0, place, ("cutpoints",))
+
+    def _scales(self) -> list[Parameter]:
+        rows = []
+        for key, group in self.groups.items():
+            names, by = group.coding.names, group.name
+            for place, name in enumerate(names):
+                handles = f"sd({by}: {name})", f"sd({by})"
+                rows.append(Parameter(handles[0], f"sd_{key}", 0, place, handles))
+            pairs = [(a, b) for i, b in enumerate(names) for a in names[:i] if group.correlated]
+            rows += [
+                Parameter(f"cor({by}: {a}, {b})", f"correlation_{key}", 0, place, (f"cor({by})",))
+                for place, (a, b) in enumerate(pairs)
+            ]
+        return rows
