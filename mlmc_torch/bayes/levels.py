@@ -70,7 +70,8 @@ class PosteriorLevels(Problem):
         if level < self.first_chain:
             mean = self.tuning.reference.mean
             z = quasi_normal(n, len(mean), generator, dtype=mean.dtype, device=mean.device)
-            return self._sample(z, None, steps=0)
+            # Scales come last in so large a model, and need the first, most even, Sobol axes.
+            return self._sample(z.flip(1) if len(mean) > _MAX_QUASI_DIMENSION else z, None, steps=0)
         chain, steps = self.tuning.chain(level - self.first_chain), self._steps(level)
         state = advance(chain, self.tuning.start(n, generator), steps, generator)
         return self._sample(state[0], None, steps)
