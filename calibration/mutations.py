@@ -89,15 +89,15 @@ MUTATIONS = [
     Mutation(
         "no N / s, uniform rows",
         "bayes/mcmc/gradients.py",
-        "self._weights.expand(rows.shape) / rows.shape[1]",
-        "torch.ones_like(self._weights).expand(rows.shape)",
+        "self.row_weights.expand(rows.shape) / rows.shape[1]",
+        "torch.ones_like(self.row_weights).expand(rows.shape)",
         CHAIN_LEVELS,
     ),
     Mutation(
         "no N / s, rows by influence",
         "bayes/mcmc/gradients.py",
-        "take_rows(self._weights, rows) / rows.shape[1]",
-        "take_rows(self._weights, rows) / self.rows",
+        "take_rows(self.row_weights, rows) / rows.shape[1]",
+        "take_rows(self.row_weights, rows) / self.rows",
         UNBIASED,
     ),
     Mutation(

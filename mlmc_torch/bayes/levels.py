@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.density.glm import CanonicalDensity
+from mlmc_torch.bayes.mcmc.loops import advance, advance_coupled, advance_twins
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
@@ -15,7 +16,6 @@ from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
 from mlmc_torch.runtime.sobol import MAX_DIMENSIONS, quasi_normal
 from mlmc_torch.stepping.contraction import MERGED
-from mlmc_torch.stepping.coupled import advance, advance_coupled, advance_twins
 
 Horizon: TypeAlias = Callable[[int], float]
 

@@ -10,8 +10,8 @@ from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.coordinates.affine import Reference
 from mlmc_torch.bayes.hmc.kernel import State
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.mcmc.loops import advance, advance_coupled
 from mlmc_torch.runtime.layout import Layout, leaves
-from mlmc_torch.stepping.coupled import advance, advance_coupled
 
 # Steps between Langevin draws: at most so many, and fewer once the parameters fill this room.
 MAX_THIN, _THIN_ROOM = 32, 2**17

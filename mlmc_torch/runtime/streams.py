@@ -17,6 +17,8 @@ from mlmc_torch.runtime.modes import require_float64
 # A CPU generator's state, read as 64-bit words, is a 3-word header and then the Mersenne Twister.
 TWISTER = slice(3, 3 + 624)
 _BULK = 2**12
+# From this bound on, `integers` reduces 62 random bits.
+WIDE_BOUND = 2**12
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -104,6 +106,6 @@ def integers(
     """Draw uniformly from ``range(bound)``."""
     # randint reduces 32 random bits modulo a small bound, which favours the low values by up to
     # bound / 2**32: several percent for a hundred million rows.
-    if bound < 2**12:
+    if bound < WIDE_BOUND:
         return torch.randint(bound, shape, device=device, generator=generator)
     return torch.randint(2**62, shape, device=device, generator=generator).remainder_(bound)

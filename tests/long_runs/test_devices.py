@@ -181,8 +181,8 @@ def test_a_whole_run_resumes_on_its_device(name, device, tmp_path):
 def influential_rows():
     """Tickets are dealt once, on the host's advice; only their use is in the time loop."""
     rows = RowSampler(20, X, X[:, 0].abs())
-    rows._tickets, rows._weights = rows._tickets.to("meta"), rows._weights.to("meta")
-    rows.device = rows._tickets.device
+    rows.tickets, rows.row_weights = rows.tickets.to("meta"), rows.row_weights.to("meta")
+    rows.device = rows.tickets.device
     return rows
 
 

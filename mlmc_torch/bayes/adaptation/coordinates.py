@@ -10,8 +10,8 @@ from mlmc_torch.bayes.adaptation.ensemble import Ensemble
 from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.coordinates.refit import refit
 from mlmc_torch.bayes.laplace.low_rank import deflate
+from mlmc_torch.bayes.mcmc.loops import advance_twins
 from mlmc_torch.runtime.streams import normal
-from mlmc_torch.stepping.coupled import advance_twins
 
 
 def spread_over_modes(ensemble: Ensemble) -> Ensemble:

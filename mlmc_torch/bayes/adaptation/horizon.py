@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.adaptation.ensemble import Ensemble
+from mlmc_torch.bayes.mcmc.loops import advance_twins
 from mlmc_torch.stepping.contraction import (
     JITTER_HALVINGS,
     MERGED,
     Contraction,
-    measure_contraction,
+    follow_pairs,
     past_jitter,
 )
 
@@ -22,7 +23,7 @@ _KEPT_VISITS = 8
 
 @dataclass(frozen=True)
 class Race:
-    """How pairs of chains are followed: their ``gap``, and the limits of `measure_contraction`.
+    """How pairs of chains are followed: their ``gap``, and the limits of `follow_pairs`.
 
     ``stride`` and ``patience`` map the halvings of the step to a number of steps.
     """
@@ -61,14 +62,15 @@ def measure_memory(ensemble: Ensemble, race: Race) -> Ensemble:
 
     def run(halvings: int) -> Contraction:
         nonlocal ends
-        record, ends = measure_contraction(
-            ensemble.tuning.chain(halvings),
+        chain = ensemble.tuning.chain(halvings)
+        record, ends = follow_pairs(
+            lambda pair, steps: advance_twins((chain, chain), pair, steps, generator),
+            chain.step_size,
             (ensemble.state, ensemble.twin),
             distance,
-            generator,
-            stride=race.stride(halvings),
-            max_steps=race.max_steps,
-            patience=race.patience(halvings),
+            race.stride(halvings),
+            race.max_steps,
+            race.patience(halvings),
         )
         replace(ensemble, state=ends[0]).checked()
         return record

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from mlmc_torch.bayes.adaptation.ensemble import Ensemble
-from mlmc_torch.stepping.coupled import advance_coupled
+from mlmc_torch.bayes.mcmc.loops import advance_coupled
 
 
 def choose_step(ensemble: Ensemble) -> Ensemble:

@@ -159,8 +159,8 @@ def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
     if not isinstance(gradient, gradients.MinibatchGradient):
         return {"kind": "exact"}
     rows, tickets = gradient.sampler, None
-    if rows._tickets is not None:
-        counts = (len(rows._tickets) / rows._weights).round_()
+    if rows.tickets is not None:
+        counts = (len(rows.tickets) / rows.row_weights).round_()
         tickets = counts.to(torch.uint8 if counts.max() < 256 else torch.int32)
     plain = {
         "kind": {kind: name for name, kind in _MINIBATCHES.items()}[type(gradient)],
@@ -169,7 +169,7 @@ def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
         "tickets": tickets,
     }
     if isinstance(gradient, gradients.ControlledGradient):
-        plain["expansion"] = gradient._slope, gradient._hessian
+        plain["expansion"] = gradient.slope, gradient.hessian
     return plain
 
 
@@ -183,8 +183,8 @@ def _unpack_gradient(
     rows = gradients.RowSampler(density.rows, reference.mean)
     if plain["tickets"] is not None:
         counts = plain["tickets"].to(reference.mean.dtype)
-        rows._tickets = gradients._deal_tickets(counts)
-        rows._weights = counts.reciprocal_().mul_(len(rows._tickets))
+        rows.tickets = gradients._deal_tickets(counts)
+        rows.row_weights = counts.reciprocal_().mul_(len(rows.tickets))
     expansion = [Expansion(math.nan, *plain["expansion"])] if "expansion" in plain else []
     kind = _MINIBATCHES[plain["kind"]]
     return kind(density, reference, rows, plain["batch_size"], *expansion)

@@ -3,6 +3,7 @@
 The data is (X, y) or (X, y, weights), and the linear predictor is η = X β.
 """
 
+import ctypes
 import functools
 import math
 from collections.abc import Iterator
@@ -13,8 +14,10 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined, weighted_gram
 from mlmc_torch.bayes.families import Canonical
-from mlmc_torch.bayes.model.data import fill_rows, take_rows
+from mlmc_torch.bayes.model.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.native import library
+from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.runtime.deadline import time_limit
 
 # A uniform subset will do if every feature is spread over at least this many of its rows.
@@ -32,9 +35,24 @@ class CanonicalDensity(LogDensity):
     def __init__(self, model: ModelSpec, prior_scale: Tensor, family: Canonical) -> None:
         super().__init__(model)
         self.precision, self.family = prior_scale**-2, family
+        self._compiles = library.is_wanted(self.rows, model.start)
+
+    @property
+    def passes(self) -> Passes | None:
+        """The compiled passes over the rows, if the run has them."""
+        if not (self._compiles and self._library):
+            return None
+        return Passes(self._library, self.model.data, self.family)
+
+    @functools.cached_property
+    def _library(self) -> ctypes.CDLL | None:
+        return library.load(self.model.start.dtype)
 
     def gradient(self, x: Tensor) -> Tensor:
         total = -self.precision * x
+        if len(x) == 1 and (passes := self.passes):
+            self.meter.rows += self.rows
+            return total.add_(passes.gradient(x[0]), alpha=self.scale)
         for X, y, weights in self._sweep(len(x)):
             eta = (X @ x[0])[None] if len(x) == 1 else x @ X.T
             excess = self.family.mean_(eta).sub_(y)
@@ -58,6 +76,18 @@ class CanonicalDensity(LogDensity):
 
     def expand(self, reference: DenseReference) -> Expansion:
         x, scale = reference.mean, reference.scale
+        value, gradient, information = self._likelihood_expansion(x, scale)
+        pulled = (self.precision[:, None] * scale).double()
+        return Expansion(
+            float(self.scale * value + self._log_prior(x)),
+            self.scale * gradient - x.double() @ pulled,
+            -self.scale * information - scale.double().T @ pulled,
+        )
+
+    def _likelihood_expansion(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if passes := self.passes:
+            self.meter.rows += self.rows
+            return passes.expansion(x, scale)
         value = x.new_zeros((), dtype=torch.float64)
         gradient, information = torch.zeros_like(x).double(), torch.zeros_like(scale).double()
         for X, y, weights in self._sweep(1, width=len(x)):
@@ -66,12 +96,7 @@ class CanonicalDensity(LogDensity):
             mean = self.family.mean_(eta)
             gradient += _weigh(y - mean, weights) @ whitened
             information += weighted_gram(whitened, _weigh(self.family.variance(mean), weights))
-        pulled = (self.precision[:, None] * scale).double()
-        return Expansion(
-            float(self.scale * value + self._log_prior(x)),
-            self.scale * gradient - x.double() @ pulled,
-            -self.scale * information - scale.double().T @ pulled,
-        )
+        return value, gradient, information
 
     def remainder(self, reference: Reference) -> Remainder:
         data = self.model.data
@@ -88,6 +113,9 @@ class CanonicalDensity(LogDensity):
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
         """Return curvature × whitened row norm³, the size of each row's first neglected term."""
+        if isinstance(reference, DenseReference) and (passes := self.passes):
+            self.meter.rows += self.rows
+            return passes.influence(reference.mean, reference.scale)
         return fill_rows(self.rows, self._influences(reference))
 
     def _influences(self, reference: Reference) -> Iterator[Tensor]:
@@ -108,15 +136,12 @@ class CanonicalDensity(LogDensity):
             return uniform
         # Every row with a feature that those rows never showed is kept.
         units = (squares.mean(0) * self.rows * self.dimension).reciprocal().nan_to_num()
-        parts = []
-        for X, y, weights in self._sweep(1, width=self.dimension):
-            shares = (1 / self.rows + (X * X) @ units) / 2
-            chances = (rows * shares).clamp_max(1)
-            draws = torch.rand(len(X), dtype=X.dtype, device=X.device, generator=generator)
-            kept = (draws < chances).nonzero()[:, 0]
-            own = _weigh(rows / self.rows / chances, weights)
-            parts.append([take_rows(array, kept) for array in (X, y, own)])
-        return tuple(map(torch.cat, zip(*parts, strict=True)))
+        blocks = self._sweep(1, width=self.dimension)
+        sizes = fill_rows(self.rows, (X.square() @ units for X, _, _ in blocks))
+        chances = sizes.add_(1 / self.rows).mul_(rows / 2).clamp_max_(1)
+        kept = (torch.empty_like(chances).uniform_(generator=generator) < chances).nonzero()[:, 0]
+        X, y, *weights = self.model.data.take(kept)
+        return X, y, _weigh(rows / self.rows / chances[kept], weights)
 
     def _total(self, x: Tensor) -> Tensor:
         total = self._log_prior(x := self._working(x))

@@ -36,6 +36,7 @@ class Chain(ABC):
 
     def __init__(self, gradient: Gradient | None, coupling: Coupling, step_size: float) -> None:
         self.gradient, self.coupling, self.step_size = gradient, coupling, step_size
+        self.kick_limit = _MAX_KICK / step_size
 
     @property
     def members(self) -> int:
@@ -77,8 +78,7 @@ class Chain(ABC):
 
     def _remainder(self, z: Tensor, rows: Tensor | None) -> Tensor:
         assert self.gradient is not None
-        limit = _MAX_KICK / self.step_size
-        return self.gradient(z, rows).clamp_(-limit, limit).add_(z)
+        return self.gradient(z, rows).clamp_(-self.kick_limit, self.kick_limit).add_(z)
 
 
 class EulerChain(Chain):
@@ -126,9 +126,8 @@ class KineticChain(Chain):
         like: Tensor,
     ) -> None:
         super().__init__(gradient, coupling, step_size)
-        matrices = _linear_flow(friction, step_size / 2)
-        flow, root = torch.tensor(matrices, dtype=torch.float64, device="cpu")
-        self._flow, self._root = flow.to(like), root.to(like)
+        self.half_step = _linear_flow(friction, step_size / 2)
+        self._flow, self._root = like.new_tensor(self.half_step)
 
     def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
         middle = self._drift(state, noise.gaussian[0])

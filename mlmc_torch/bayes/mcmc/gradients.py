@@ -27,28 +27,28 @@ class RowSampler:
 
     def __init__(self, rows: int, like: Tensor, influence: Tensor | None = None) -> None:
         self.rows, self.device = rows, like.device
-        self._weights = like.new_tensor(rows)
-        self._tickets: Tensor | None = None
+        self.row_weights = like.new_tensor(rows)
+        self.tickets: Tensor | None = None
         if influence is None:
             return
         if (ceiling := float(influence.nan_to_num(0.0, 0.0).max())) > 0:
             shares = influence.nan_to_num(ceiling, ceiling).div_(ceiling)
             counts = shares.mul_(_EXTRA_TICKETS / shares.mean()).round_().add_(1)
-            self._tickets = _deal_tickets(counts)
-            self._weights = counts.reciprocal_().mul_(len(self._tickets))
+            self.tickets = _deal_tickets(counts)
+            self.row_weights = counts.reciprocal_().mul_(len(self.tickets))
 
     def draw(self, shape: tuple[int, int], generator: Generator) -> Tensor:
         """Draw row numbers."""
-        if self._tickets is None:
+        if self.tickets is None:
             return integers(self.rows, shape, self.device, generator)
-        drawn = integers(len(self._tickets), shape, self.device, generator)
-        return take_rows(self._tickets, drawn)
+        drawn = integers(len(self.tickets), shape, self.device, generator)
+        return take_rows(self.tickets, drawn)
 
     def weights(self, rows: Tensor) -> Tensor:
         """Return ``1 / (batch size × probability)`` for each of ``rows``, ``(n, batch size)``."""
-        if self._tickets is None:
-            return self._weights.expand(rows.shape) / rows.shape[1]
-        return take_rows(self._weights, rows) / rows.shape[1]
+        if self.tickets is None:
+            return self.row_weights.expand(rows.shape) / rows.shape[1]
+        return take_rows(self.row_weights, rows) / rows.shape[1]
 
 
 def _deal_tickets(counts: Tensor) -> Tensor:
@@ -140,11 +140,11 @@ class AnchoredGradient(MinibatchGradient):
         self, density: LogDensity, reference: Reference, sampler: RowSampler, batch_size: int
     ) -> None:
         super().__init__(density, reference, sampler, batch_size)
-        self._slope = reference.pull(density.gradient(reference.mean[None]))
+        self.slope = reference.pull(density.gradient(reference.mean[None]))
 
     def _estimate(self, z: Tensor, rows: Tensor) -> Tensor:
         estimate = super()._estimate
-        return estimate(z, rows) - estimate(torch.zeros_like(z), rows) + self._slope
+        return estimate(z, rows) - estimate(torch.zeros_like(z), rows) + self.slope
 
 
 class ControlledGradient(MinibatchGradient):
@@ -159,10 +159,10 @@ class ControlledGradient(MinibatchGradient):
         expansion: Expansion,
     ) -> None:
         super().__init__(density, reference, sampler, batch_size)
-        self._slope = expansion.gradient.to(reference.mean)
-        self._hessian = expansion.hessian.to(reference.mean)
+        self.slope = expansion.gradient.to(reference.mean)
+        self.hessian = expansion.hessian.to(reference.mean)
         self._remainder = density.remainder(reference)
 
     def _estimate(self, z: Tensor, rows: Tensor) -> Tensor:
         remainder = self._remainder(self.reference.push(z), rows, self.sampler.weights(rows))
-        return self.reference.pull(remainder).addmm_(z, self._hessian).add_(self._slope)
+        return self.reference.pull(remainder).addmm_(z, self.hessian).add_(self.slope)

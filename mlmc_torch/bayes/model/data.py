@@ -65,6 +65,15 @@ class RowData(nn.Module):
         first = getattr(self, "array0", None)
         return first if isinstance(first, SparseRows) else None
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether every array lies in memory row after row, in the type that it is served in."""
+        arrays = [getattr(self, f"array{index}", None) for index in range(self.arrays)]
+        return all(
+            isinstance(array, Tensor) and array.is_contiguous() and array.dtype == row.dtype
+            for array, row in zip(arrays, self.take(slice(0)), strict=True)
+        )
+
     def whole(self) -> tuple[Any, ...]:
         """Return all rows of every array. A sparse one can only be multiplied, by ``@``."""
         if (first := self.sparse) is None:

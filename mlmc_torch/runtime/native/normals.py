@@ -19,7 +19,7 @@ from mlmc_torch.runtime.streams import TWISTER, Streams, bulk_keys, is_bulk, nor
 SLACK = 256
 _WORDS = 624
 # torch draws fewer than this many normals one by one, and keeps a spare between calls.
-_GROUP = 16
+GROUP = 16
 # The quantile's polynomials meet at this w, and 32 bits reach a root of w of 4.64.
 _SPLIT, _FURTHEST = 5.0, 4.7
 
@@ -72,7 +72,7 @@ def supply(
     library: ctypes.CDLL, generator: Generator, like: Tensor, count: int, draws: int, stride: int
 ) -> Iterator[Any]:
     """Yield a ``Source*`` for ``draws`` of ``count`` normals, and move ``generator`` past them."""
-    if count >= _GROUP and draws_alike(library, like.dtype):
+    if count >= GROUP and draws_alike(library, like.dtype):
         with _lend(generator, like, count, draws) as source:
             yield source
     else:
@@ -106,7 +106,14 @@ def _lend(generator: Generator, like: Tensor, count: int, draws: int) -> Iterato
     if is_bulk(count, like):
         seeds = bulk_keys(generator, draws)
         yield ctypes.byref(_Source(seeds=seeds.ctypes.data))
-        return
+    else:
+        with lent_twister(generator) as source:
+            yield source
+
+
+@contextmanager
+def lent_twister(generator: Generator) -> Iterator[Any]:
+    """Yield a ``Source*`` with the generator's own twister, and take back what is left of it."""
     state = generator.get_state()
     # The header holds one more than the words that are left, and then the next word's place.
     words, left = state.numpy().view(np.uint64), state.numpy()[8:12].view(np.int32)

@@ -1,8 +1,10 @@
-"""Build C++ for this processor's vectors, and load it. Each source is built once in a process."""
+"""Build C++ for this processor's vectors, and load it. Builds are kept on disk."""
 
 import ctypes
 import functools
 import os
+import platform
+import shlex
 import shutil
 import signal
 import subprocess
@@ -14,6 +16,7 @@ from pathlib import Path
 import torch
 
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
+from mlmc_torch.runtime.native import cache
 
 UNARY_FUNCTIONS = (
     "sqrt", "fabs", "floor", "ceil", "trunc", "exp", "exp2", "expm1", "log", "log2", "log10",
@@ -43,22 +46,44 @@ def lanes(dtype: torch.dtype) -> int:
 
 def build(source: str, dtype: torch.dtype) -> ctypes.CDLL:
     """Compile ``source``, which may use what vectors.cpp defines, with ``real`` as ``dtype``."""
-    names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
-    compiler = next(filter(None, map(shutil.which, names)), None)
-    if compiler is None:
-        raise NoCompilerError(f"there is no C++ compiler ({', '.join(names)}); set CXX to one")
-    return _build(compiler, _processor()[2], _prelude(dtype, _processor()) + source)
+    return _build(_compiler(), _processor()[2], _prelude(dtype, _processor()) + source)
+
+
+def _compiler() -> tuple[str, ...]:
+    """Return the command. ``CXX`` is a path, or several words such as ``ccache g++``."""
+    given = os.environ.get("CXX", "").strip()
+    commands = [[given]] if given else [["g++"], ["clang++"], ["c++"]]
+    with suppress(ValueError):
+        commands += [shlex.split(given)] if given else []
+    for first, *rest in commands:
+        if found := shutil.which(first):
+            return found, *rest
+    raise NoCompilerError(
+        f"there is no C++ compiler ({given or 'g++, clang++, c++'}); set CXX to one"
+    )
+
+
+def _key(compiler: tuple[str, ...], options: list[str], source: str) -> str:
+    """Return all that a build depends on. A program is known by its file's size and date."""
+    programs = [Path(path).resolve() for path in map(shutil.which, compiler) if path]
+    versions = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in programs]
+    return repr((compiler, versions, options, platform.machine(), platform.libc_ver(), source))
 
 
 @functools.cache
-def _build(compiler: str, flags: str, source: str) -> ctypes.CDLL:
+def _build(compiler: tuple[str, ...], flags: str, source: str) -> ctypes.CDLL:
+    options = [*_FLAGS.split(), *flags.split(), "-shared", "-fPIC"]
     try:
+        key = _key(compiler, options, source)
+        if kept := cache.find(key):
+            # The folder may be one that nothing can be run from.
+            with suppress(OSError):
+                return ctypes.CDLL(str(kept))
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             code, library = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
             code.write_text(source, encoding="utf-8")
-            options = [*_FLAGS.split(), *flags.split(), "-shared", "-fPIC"]
-            command = [compiler, *options, str(code), "-o", str(library), "-lm"]
-            _run(command, folder)
+            _run([*compiler, *options, str(code), "-o", str(library), "-lm"], folder)
+            cache.keep(key, library)
             return ctypes.CDLL(str(library))
     except OutOfTimeError:
         raise
