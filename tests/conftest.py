@@ -12,6 +12,14 @@ def pytest_addoption(parser):
     parser.addoption("--pretend-cuda", action="store_true", help=about)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _private_builds(tmp_path_factory):
+    """Keep out of the user's cache. The workers of one run share their builds."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["MLMC_TORCH_CACHE"] = str(shared / "cache")
+
+
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     if request.config.getoption("--pretend-cuda"):

@@ -25,6 +25,7 @@ FLOORS = {
     ("bayes",): [
         "families",
         "model",
+        "native",
         "coordinates",
         "density",
         "laplace",

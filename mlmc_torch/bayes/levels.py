@@ -48,7 +48,7 @@ class PosteriorLevels(Problem):
         # Hundreds of cheap chains take no longer than a few, and see more of the tails.
         step_cost = self.density.step_cost + tuning.gradient.cost
         affordable = _FREE_WORK / step_cost / max(self.density.dimension, 8)
-        self.warmup_samples = round(min(max(affordable, 64), 512))
+        self.warmup_samples = 2 ** round(math.log2(min(max(affordable, 64), 512)))
         self.horizon = horizon or _default_horizon(tuning, self.first_chain)
         self.setup = self._setup()
 

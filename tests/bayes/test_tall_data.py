@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Bernoulli, StudentT, constraints
+from torch.distributions import Bernoulli, Normal, StudentT, constraints
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.coordinates.affine import DenseReference
@@ -43,6 +43,16 @@ def robust():
     )
 
 
+def two_predictors(shared):
+    X, y = rows()
+    return mt.Posterior(
+        lambda p, y, X, *Z: Normal(X @ p["w"], (p["c"] + (X, *Z)[-1] @ p["v"]).exp()).log_prob(y),
+        lambda p: -((p["w"][:5] + p["v"][:5]).cosh().sum()) - p["c"] ** 2,
+        (y, X) if shared else (y, X, X.roll(1, 0)[:, :5]),
+        {"w": 0 * X[0], "c": 0.0, "v": 0 * X[0, : None if shared else 5]},
+    )
+
+
 def layer():
     return mt.Posterior.from_module(
         nn.Linear(FEATURES, 1).double(),
@@ -64,6 +74,8 @@ REGRESSIONS = {
     "sum of products": lambda: classifier(lambda w, X: (X * w).sum(1)),
     "intercept and scale": robust,
     "linear layer": layer,
+    "two predictors": lambda: two_predictors(shared=True),
+    "two matrices": lambda: two_predictors(shared=False),
 }
 LOOKALIKES = {
     "bent coefficients": lambda: classifier(lambda w, X: X @ w.sinh()),

@@ -1,7 +1,9 @@
-"""Builds leave nothing behind, can be stopped, and say what is wrong with the folder."""
+"""Builds are kept safely, can be stopped, and say what is wrong with the folder."""
 
 import ctypes
 import shutil
+import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -65,3 +67,58 @@ def test_a_folder_that_cannot_be_written_or_run_from_names_the_remedy(folder, mo
     folder.rmdir()
     with pytest.raises(toolchain.NoCompilerError, match="TMPDIR"):
         answer(2)
+
+
+@pytest.fixture
+def kept(tmp_path, monkeypatch):
+    """Return the cache, and a count of the compiler's runs. It is called through a launcher."""
+    launcher, log = tmp_path / "launcher", tmp_path / "log"
+    launcher.write_text(f'#!/bin/sh\necho >> "{log}"\nexec "$@"\n')
+    launcher.chmod(0o755)
+    log.touch()
+    monkeypatch.setenv("CXX", f"{launcher} g++")
+    monkeypatch.setenv("MLMC_TORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(toolchain, "_build", toolchain._build.__wrapped__)
+    return tmp_path / "cache" / "builds", lambda: len(log.read_text())
+
+
+def test_a_build_is_made_once_for_each_source_compiler_and_processor(kept, monkeypatch):
+    builds, runs = kept
+    assert ([answer(5), answer(5), answer(6)], runs()) == ([5, 5, 6], 2)
+    assert builds.stat().st_mode & 0o777 == 0o700
+    monkeypatch.setenv("CXX", f"{toolchain._compiler()[0]} g++ -g")
+    assert (answer(5), runs()) == (5, 3)
+    monkeypatch.setattr(toolchain.platform, "machine", lambda: "another")
+    assert (answer(5), runs()) == (5, 4)
+
+
+def test_a_damaged_build_is_made_again(kept):
+    builds, runs = kept
+    answer(7)
+    (build,) = builds.iterdir()
+    build.write_bytes(build.read_bytes()[:4096])
+    assert (answer(7), answer(7), runs()) == (7, 7, 2)
+
+
+@pytest.mark.parametrize("cause", ["shared", "turned off"])
+def test_a_folder_that_is_not_private_is_not_used(cause, kept, monkeypatch):
+    builds, runs = kept
+    answer(8)
+    if cause == "shared":
+        builds.chmod(0o777)
+    else:
+        monkeypatch.setenv("MLMC_TORCH_CACHE", "")
+    assert (answer(8), answer(9), runs(), len(list(builds.iterdir()))) == (8, 9, 3, 1)
+
+
+def test_processes_store_one_build_at_once(kept, tmp_path):
+    (library := tmp_path / "library").write_bytes(bytes(2**20))
+    script = (
+        "import runpy, pathlib, sys; cache = runpy.run_path(sys.argv[1])\n"
+        "for _ in range(20):\n"
+        "    cache['keep']('key', pathlib.Path(sys.argv[2])); assert cache['find']('key')"
+    )
+    command = [sys.executable, "-c", script, toolchain.cache.__file__, library]
+    jobs = [subprocess.Popen(command) for _ in range(3)]
+    assert [job.wait() for job in jobs] == [0, 0, 0]
+    assert len(list(kept[0].iterdir())) == 1

@@ -293,7 +293,7 @@ class LogDensity:
         values = 2**18 if self.model.start.device.type == "cpu" else 2**24
         longest = values // 8
         if points == 1 and not self.concave:
-            # One point's sweeps are too few to repay a tape, and each call of autograd is dear.
+            # One point's sweeps are too few to repay a tape, and each call of autograd is slow.
             values *= 4
             longest = max(longest, 4 * values // self.model.data.width)
         stride = values // (points * width * self.model.row_width)

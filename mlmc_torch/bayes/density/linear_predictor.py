@@ -1,11 +1,12 @@
-"""A user's regression, whose coefficients w reach the likelihood only through η = X w.
+"""A user's regression, whose coefficients wₖ reach the likelihood only through ηₖ = X wₖ.
 
-Then w's block of the Hessian is Xᵀ diag(∂²ℓ/∂η²) X: one pass over the data, where autograd takes
-one for each coefficient. The likelihood is read as a function of η by handing it η as the only
-column of X, and 1 as its coefficient. Shapes merely suggest this structure, so each Hessian is
-checked against autograd on all rows, and discarded if they differ.
+Then their blocks of the Hessian are Xᵀ diag(∂²ℓ/∂ηⱼ∂ηₖ) X: one pass over the data, where autograd
+takes one for each coefficient. The likelihood is read as a function of the ηₖ by handing it those
+as the only columns of X, and unit vectors as their coefficients. Shapes merely suggest this
+structure, so each Hessian is checked against autograd on all rows, and discarded if they differ.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +20,6 @@ from mlmc_torch.bayes.density.base import (
     LogDensity,
     beyond_quadratic,
     derivative,
-    weighted_gram,
 )
 from mlmc_torch.bayes.model.data import fill_rows
 from mlmc_torch.bayes.model.index_guard import checked_indices
@@ -27,12 +27,13 @@ from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.vectorise import Batching, batched
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
+from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
-# Parameters beside w, such as an intercept or a noise scale. Each costs a pass.
+# Parameters beside the wₖ, such as an intercept or a noise scale. Each costs a pass.
 _MAX_OTHERS = 4
-_MIN_COEFFICIENTS = 8
+_MIN_COEFFICIENTS, _MAX_PREDICTORS = 8, 4
 # Below this many rows × parameters, autograd's own Hessian is as quick.
-_WORTHWHILE = 2**19
+_WORTHWHILE = 2**18
 # How far the check may be off, in roundings.
 _SLACK = 1000
 
@@ -48,25 +49,35 @@ class Predictor:
 
 def regression_density(model: ModelSpec) -> LogDensity:
     """Return the density of a user's model, as a regression if its shapes suggest one."""
-    layout, stop = model.space.layout, 0
+    if not model.divisible:
+        return LogDensity(model)
+    layout, first, stop = model.space.layout, model.data.take(slice(1)), 0
+    predictors: list[Predictor] = []
     for name, size in zip(layout.shapes, layout.sizes, strict=True):
         stop += size
-        if model.divisible and size >= max(_MIN_COEFFICIENTS, layout.size - _MAX_OTHERS):
-            for index, row in enumerate(model.data.take(slice(1))):
-                if row.shape == (1, size) and row.is_floating_point():
-                    return PredictorDensity(model, Predictor(index, name, slice(stop - size, stop)))
+        fits = [
+            i for i, row in enumerate(first) if row.shape == (1, size) and row.is_floating_point()
+        ]
+        # Matrices of one width are paired with their coefficients in order.
+        unused = [i for i in fits if all(i != earlier.array for earlier in predictors)]
+        if fits and size > _MAX_OTHERS:
+            predictors.append(Predictor((unused or fits)[0], name, slice(stop - size, stop)))
+    count = sum(own.coordinates.stop - own.coordinates.start for own in predictors)
+    is_likely = count >= max(_MIN_COEFFICIENTS, layout.size - _MAX_OTHERS)
+    if is_likely and len(predictors) <= _MAX_PREDICTORS:
+        return PredictorDensity(model, predictors)
     return LogDensity(model)
 
 
 class PredictorDensity(LogDensity):
     """A `LogDensity` with cheaper Hessians and influences, for as long as its guess holds."""
 
-    def __init__(self, model: ModelSpec, predictor: Predictor) -> None:
+    def __init__(self, model: ModelSpec, predictors: list[Predictor]) -> None:
         super().__init__(model)
-        self.predictor, self._confirmed = predictor, False
-        every, own = torch.arange(self.dimension, device=model.start.device), predictor.coordinates
-        others = torch.cat([every[: own.start], every[own.stop :]])
-        self._other_axes = (others[:, None] == every).to(model.start.dtype)
+        self.predictors, self._confirmed = predictors, False
+        axes = torch.eye(self.dimension, dtype=model.start.dtype, device=model.start.device)
+        ends = [end for own in predictors for end in (own.coordinates.start, own.coordinates.stop)]
+        self._other_axes = torch.cat(axes.tensor_split(ends)[::2])
 
     def expand(self, reference: DenseReference) -> Expansion:
         expansion = None
@@ -76,24 +87,27 @@ class PredictorDensity(LogDensity):
             except OutOfTimeError:
                 raise
             except Exception:
-                # The likelihood may refuse a single column in any way it likes.
+                # The likelihood may refuse so few columns in any way it likes.
                 expansion = None
         self._confirmed = expansion is not None
         return expansion or super().expand(reference)
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
         """Move each row's η by its own standard deviation, in place of random lines."""
-        if not (self._confirmed and isinstance(reference, DenseReference)):
-            return super().influence(reference, generator)
-        return fill_rows(self.rows, self._influences(reference))
+        if self._confirmed and isinstance(reference, DenseReference):
+            if len(self.predictors) == 1:
+                return fill_rows(self.rows, self._influences_by_lines(reference))
+            if not resumes_legacy_file():
+                return fill_rows(self.rows, self._influences_by_bends(reference))
+        return super().influence(reference, generator)
 
     def _checked_expansion(self, reference: DenseReference) -> Expansion | None:
         mean, scale, others = reference.mean, reference.scale.double(), self._other_axes
         # A single column could broadcast to rows × rows, which is best found out on a few.
-        few = self.model.data.take(slice(3))
+        few, zeros = self.model.data.take(slice(3)), mean.new_zeros(len(self.predictors), 1, 3)
         # It could also be indexed by a class number.
         with checked_indices(mean):
-            if self._values(mean[None], mean.new_zeros(1, 3), few).shape != (1, 3):
+            if self._values(mean[None], zeros, few).shape != (1, 3):
                 return None
         hessian = self._coefficient_hessian(reference)
         probe = torch.arange(1, len(mean) + 1).to(mean).square().sin()
@@ -110,32 +124,55 @@ class PredictorDensity(LogDensity):
         return Expansion(value, gradient @ scale, (hessian + hessian.T) / 2)
 
     def _coefficient_hessian(self, reference: DenseReference) -> Tensor:
-        """Return what w's block contributes to the Hessian in z, the prior's part included."""
-        mean, coordinates = reference.mean, self.predictor.coordinates
-        scale = torch.zeros_like(reference.scale)
-        scale[coordinates] = reference.scale[coordinates]
-        total = torch.zeros_like(scale, dtype=torch.float64)
+        """Return what the wₖ contribute to the Hessian in z, the prior's part included."""
+        mean, scale = reference.mean, reference.scale.double()
+        # Each X is whitened by a square root of its own coefficients' covariance.
+        factors = [torch.linalg.qr(scale[own.coordinates].T) for own in self.predictors]
+        roots = [triangle.T.to(mean) for _, triangle in factors]
+        pairs = list(itertools.combinations_with_replacement(range(len(roots)), 2))
+        sums = {(j, k): scale.new_zeros(len(roots[j]), len(roots[k])) for j, k in pairs}
         # A tape would leave out the check of indices.
         bends_of = self._taped(self._block_bends) if mean.is_cpu else self._block_bends
-        for batch, _ in self._blocks(1, self.dimension):
+        for batch, _ in self._blocks(1, max(map(len, roots))):
             with checked_indices(mean), torch.set_grad_enabled(not mean.is_cpu):
-                bends = bends_of(mean, *batch)[0].detach()
-            whitened = batch[self.predictor.array] @ scale[coordinates]
-            total += weighted_gram(whitened, bends)
-        bends = self.prior_alone().curvature(mean, scale.T)[2]
-        return self.scale * total + bends @ scale.double()
+                bends = bends_of(mean, mean.new_zeros(()), *batch)
+            white = [X @ root for X, root in zip(self._matrices(batch), roots, strict=True)]
+            for j, k in pairs:
+                sums[j, k] += white[j].T @ (white[k] * bends[j][k, :, None].detach())
+        blocks = {(j, k): factors[j].Q @ block @ factors[k].Q.T for (j, k), block in sums.items()}
+        total = sum(block if j == k else block + block.T for (j, k), block in blocks.items())
+        scale = scale - self._other_axes.T.double() @ (self._other_axes.double() @ scale)
+        return self.scale * total + self.prior_alone().curvature(mean, scale.T.to(mean))[2] @ scale
 
-    def _block_bends(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
-        """Return ∂²ℓ/∂η² for each row."""
-        eta = (batch[self.predictor.array] @ x[self.predictor.coordinates]).requires_grad_()
-        slopes = derivative(self._values(x[None], eta[None], batch).sum(), eta, create_graph=True)
-        return (derivative(slopes.sum(), eta),)
+    def _matrices(self, batch: tuple[Tensor, ...]) -> list[Tensor]:
+        return [batch[own.array] for own in self.predictors]
 
-    def _influences(self, reference: DenseReference) -> Iterator[Tensor]:
-        """Split each η's spread into what goes with the other parameters, and the rest."""
-        mean, coordinates = reference.mean, self.predictor.coordinates
+    def _block_bends(self, x: Tensor, move: Tensor, *batch: Tensor) -> tuple[Tensor, ...]:
+        """Return ∂²ℓ/∂ηⱼ∂ηₖ at η + ``move``, for each j as ``(k, rows)``."""
+        eta = torch.stack([batch[own.array] @ x[own.coordinates] for own in self.predictors])
+        eta = eta + move
+        total = self._values(x[None], eta.requires_grad_()[:, None], batch).sum()
+        return tuple(derivative(row.sum(), eta) for row in derivative(total, eta, None, True))
+
+    def _influences_by_bends(self, reference: DenseReference) -> Iterator[Tensor]:
+        """Move one η at a time, and measure the change in all bends. No line shows them all."""
+        mean, count = reference.mean, len(self.predictors)
+        scales = [reference.scale[own.coordinates] for own in self.predictors]
+        steps = torch.eye(count + 1, count, dtype=mean.dtype, device=mean.device)[..., None]
+        bends_of = self._taped(self._block_bends)
+        self.meter.rows += count * self.rows
+        for batch, _ in self._blocks(1, max(map(len, scales))):
+            whitened = map(torch.matmul, self._matrices(batch), scales)
+            spreads = torch.stack([torch.linalg.vector_norm(part, dim=1) for part in whitened])
+            bends = torch.stack([torch.stack(bends_of(mean, x * spreads, *batch)) for x in steps])
+            changes = (bends[:-1] - bends[-1]) * spreads * spreads[:, None]
+            yield changes.square().sum((0, 1, 2)).sqrt()
+
+    def _influences_by_lines(self, reference: DenseReference) -> Iterator[Tensor]:
+        """Split a lone η's spread into what goes with the other parameters, and the rest."""
+        mean, (own,) = reference.mean, self.predictors
         basis = torch.linalg.qr((self._other_axes @ reference.scale).T).Q
-        shift, scale = reference.push(basis.sum(1)), reference.scale[coordinates]
+        shift, scale = reference.push(basis.sum(1)), reference.scale[own.coordinates]
         rest = scale - scale @ basis @ basis.T
         lines = [(step, side) for step in STENCIL for side in (1, -1)[: 1 + basis.shape[1]]]
         steps, sides = mean.new_tensor([(0, 0), *lines]).T[..., None]
@@ -147,19 +184,23 @@ class PredictorDensity(LogDensity):
     def _block_spread_influence(
         self, x: Tensor, steps: Tensor, rest: Tensor, *batch: Tensor
     ) -> tuple[Tensor]:
-        X = batch[self.predictor.array]
+        (own,), (X,) = self.predictors, self._matrices(batch)
         spread = torch.linalg.vector_norm(X @ rest, dim=1)
-        eta = torch.addmm(steps * spread, x[:, self.predictor.coordinates], X.T)
-        return (beyond_quadratic(self._values(x, eta, batch)),)
+        eta = torch.addmm(steps * spread, x[:, own.coordinates], X.T)
+        return (beyond_quadratic(self._values(x, eta[None], batch)),)
 
     def _values(self, x: Tensor, eta: Tensor, batch: tuple[Tensor, ...]) -> Tensor:
-        """Return the log likelihoods at ``eta``, ``(n, rows)``, and the other parameters of x."""
-        index, name = self.predictor.array, self.predictor.name
+        """Return the log likelihoods at ``eta``, ``(k, n, rows)``, and the other parameters."""
 
-        def values(point: Tensor, column: Tensor) -> Tensor:
-            named = leaves(self.model.space.constrain(point), "params")
-            named[name] = x.new_ones((1,) * named[name].ndim)
-            rows = (*batch[:index], column[:, None], *batch[index + 1 :])
+        def values(point: Tensor, columns: Tensor) -> Tensor:
+            named, rows = leaves(self.model.space.constrain(point), "params"), list(batch)
+            for array in {own.array for own in self.predictors}:
+                sharing = [k for k, own in enumerate(self.predictors) if own.array == array]
+                rows[array] = torch.stack([columns[k] for k in sharing], 1)
+                units = torch.eye(len(sharing), dtype=x.dtype, device=x.device)
+                for k, unit in zip(sharing, units, strict=True):
+                    shape = named[name := self.predictors[k].name].shape
+                    named[name] = unit.view([1 if size == 1 else -1 for size in shape])
             return self.model.log_likelihood(as_tree(named), *rows).flatten()
 
-        return batched(Batching.VMAP, values, "log_likelihood", x, eta)
+        return batched(Batching.VMAP, values, "log_likelihood", x, eta.transpose(0, 1))

@@ -23,6 +23,8 @@ _WIDE = 1.5
 _HARMLESS_SHIFT = 3e-3
 _CLIMBERS, _EXAMINED = 8, 3
 _DOUBLINGS = 12
+# A tail is followed so many points at a time. After this fall, no length of it holds any mass.
+_STRIDE, _SPENT = 3, 13.0
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,14 @@ def find_shelf(
         heights = density.value(points.flatten(0, 1)).view_as(heights)
         heights -= density.value(reference.mean[None])
     heights, best = heights.topk(min(_EXAMINED, heights.shape[1]))
+    chosen = [(edge, i) for edge, own in enumerate(best) for i in own[heights[edge] > _LOWEST]]
+    if not chosen:
+        return None
+    peak, *tops = density.value(torch.stack([reference.mean, *(points[at] for at in chosen)]))
     shelves = [
-        _weigh(density, reference, points[edge, index], int(axes[edge, index]))
-        for edge in range(len(_EDGES))
-        for index in best[edge][heights[edge] > _LOWEST].tolist()
+        _weigh(density, reference, points[at], int(axes[at]), float(peak))
+        for at, top in zip(chosen, tops, strict=True)
+        if top - peak > _LOWEST
     ]
     found = [shelf for shelf in shelves if shelf and shelf.mass * shelf.distance > _HARMLESS_SHIFT]
     return max(found, key=lambda shelf: shelf.mass * shelf.distance, default=None)
@@ -83,11 +89,10 @@ def _edge_points(part: LogDensity, reference: DenseReference) -> tuple[Tensor, T
     return mean + offsets.take_along_dim(best[..., None], 1), best % len(mean), heights
 
 
-def _weigh(density: LogDensity, reference: DenseReference, edge: Tensor, axis: int) -> Shelf | None:
+def _weigh(
+    density: LogDensity, reference: DenseReference, edge: Tensor, axis: int, peak: float
+) -> Shelf | None:
     """Integrate outwards from ``edge``. Return None unless the density is flat there."""
-    peak, height = density.value(torch.stack([reference.mean, edge])).tolist()
-    if not height - peak > _LOWEST:
-        return None
     offset = float((edge - reference.mean)[axis])
     start = abs(offset) / float(reference.sd[axis])
     # In multiples of the edge, by the trapezoid rule.
@@ -96,7 +101,12 @@ def _weigh(density: LogDensity, reference: DenseReference, edge: Tensor, axis: i
     points = edge.repeat(len(reach), 1)
     points[:, axis] += (offset * (reach - 1)).to(edge)
     # A tail is weighed only as far as it falls. A rise is another mode, a funnel, or rounding.
-    weights = (density.value(points).cummin(0).values - peak).exp()
+    heights = torch.full_like(reach, -math.inf)
+    for own, part in zip(heights.split(_STRIDE), points.split(_STRIDE), strict=True):
+        own.copy_(density.value(part))
+        if heights[0] - own.min() > _SPENT:
+            break
+    weights = (heights.cummin(0).values - peak).exp()
     masses = torch.cumulative_trapezoid(weights, reach)
     middle = 1 + int(torch.searchsorted(masses, masses[-1] / 2))
     if not reach[middle] > _WIDE:

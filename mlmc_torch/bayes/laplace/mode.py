@@ -22,6 +22,7 @@ from mlmc_torch.bayes.laplace.mode_checks import (
     require_resolution,
 )
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
+from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
 # Above this many parameters the reference is low rank plus diagonal.
 MAX_DENSE = 2000
@@ -39,7 +40,7 @@ _LAST_STEP = 10 * _CLOSE
 _SETTLED = 1.5
 # A Hessian keeps its digits in coordinates that whiten it to within this factor.
 _ACCURATE = 100
-_WARM_START_ROWS = 4096
+_WARM_START_ROWS, _MOST_WARM_START_ROWS, _WARM_START_SHARE = 4096, 2**15, 16
 # Below this many rows × parameters, checking the Gaussian's width costs next to nothing.
 _CHEAP_PROBE = 2**18
 # A step must gain this share of what its slope promises. One that falls short has overshot, perhaps
@@ -142,7 +143,7 @@ def nearest_mode(
     if len(start) > _CHEAP_HESSIAN and not density.concave:
         start, steps = _climb(density, LowRankReference.unit(start), best), _FEW_NEWTON_STEPS
     reference = DenseReference(start, torch.eye(len(start), device=start.device))
-    part = density.subset(max(_WARM_START_ROWS, 20 * len(start)), generator)
+    part = density.subset(_warm_start_rows(density), generator)
     if part is not density:
         warm, _, settled = _newton(part, reference, steps, best, roughly=True)
         if settled:
@@ -156,6 +157,13 @@ def nearest_mode(
         return mode
     fitted = fit_widths(density, reference, slack=3.0)
     return mode if fitted is reference else Mode(fitted, expansion.value)
+
+
+def _warm_start_rows(density: LogDensity) -> int:
+    """Built-in models seek out their rare categories. Others must meet them by chance."""
+    is_small = density.concave or resumes_legacy_file()
+    share = 0 if is_small else min(density.rows // _WARM_START_SHARE, _MOST_WARM_START_ROWS)
+    return max(_WARM_START_ROWS, 20 * density.dimension, share)
 
 
 def _low_rank_mode(
@@ -246,27 +254,34 @@ def _quasi_newton(density: LogDensity, reference: DenseReference) -> DenseRefere
     Return ``None`` if the other rows rule out the subset's mode.
     """
 
-    def slope_at(z: Tensor) -> Tensor:
+    def look(z: Tensor) -> tuple[float, Tensor]:
+        """A concave density needs no heights."""
         check_deadline()
-        return reference.pull(density.gradient(reference(z[None].to(reference.mean))))[0].double()
+        x = reference(z[None].to(reference.mean))
+        value, slope = (
+            (0, density.gradient(x)) if density.concave else density.value_and_gradient(x)
+        )
+        return float(value), reference.pull(slope)[0].double()
 
     z = torch.zeros_like(reference.mean, dtype=torch.float64)
-    slope, inverse = slope_at(z), torch.diag(z + 1)
+    (first, slope), inverse = look(z), torch.diag(z + 1)
+    height = first
     for _ in range(_QUASI_NEWTON_STEPS):
         step = inverse @ slope
         if not (rise := float(step @ slope)) > _LAST_STEP:
             z = z + step
-            if density.concave and rise >= 0:
+            if rise >= 0 and height >= first > -math.inf:
                 return reference.moved(z)
             break
-        turn = slope - (new_slope := slope_at(z + step))
+        new_height, new_slope = look(z + step)
+        turn = slope - new_slope
         if not (bend := float(turn @ step)) > 0:
             break
         mix = torch.diag(torch.ones_like(z)) - step.outer(turn) / bend
         inverse = mix @ inverse @ mix.T + step.outer(step) / bend
         # By the trapezoid rule, a step that bends more than this ends lower than it began.
         if bend < 2 * rise:
-            z, slope = z + step, new_slope
+            z, height, slope = z + step, new_height, new_slope
     moved = reference.moved(z)
     heights = density.value(torch.stack([reference.mean, moved.mean]))
     if not heights.isfinite().any():

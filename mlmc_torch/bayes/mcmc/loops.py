@@ -70,8 +70,8 @@ class _Loop:
         self.library, self.table = library, table
         tickets, weights = gradient.sampler.tickets, gradient.sampler.row_weights
         assert tickets is not None
-        mean, scale = gradient.reference.mean, gradient.reference.pull
-        scale = scale(torch.eye(len(mean)).to(mean))
+        mean = gradient.reference.mean
+        scale = gradient.reference.pull(torch.ones_like(mean).diag())
         matrices = mean, scale.T, scale, gradient.hessian, gradient.slope
         self.arrays = [tickets, weights, *map(table.widened, matrices)]
 

@@ -67,12 +67,9 @@ class RowData(nn.Module):
 
     @property
     def is_flat(self) -> bool:
-        """Whether every array lies in memory row after row, in the type that it is served in."""
-        arrays = [getattr(self, f"array{index}", None) for index in range(self.arrays)]
-        return all(
-            isinstance(array, Tensor) and array.is_contiguous() and array.dtype == row.dtype
-            for array, row in zip(arrays, self.take(slice(0)), strict=True)
-        )
+        """Whether the first array lies in memory, row after row."""
+        first = getattr(self, "array0", None)
+        return isinstance(first, Tensor) and first.is_contiguous()
 
     def whole(self) -> tuple[Any, ...]:
         """Return all rows of every array. A sparse one can only be multiplied, by ``@``."""

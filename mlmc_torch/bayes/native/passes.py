@@ -77,4 +77,4 @@ class Passes:
 @functools.cache
 def _parallel() -> c_void_p:
     """Return the entry to torch's own threads. Others would compete with them while they spin."""
-    return ctypes.cast(getattr(ctypes.CDLL(None), "GOMP_parallel", None), c_void_p)
+    return ctypes.cast(getattr(ctypes.CDLL(None), "GOMP_parallel", c_void_p()), c_void_p)
