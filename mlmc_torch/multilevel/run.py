@@ -18,7 +18,7 @@ from mlmc_torch.multilevel.drawing.quasi import NO_POINTS, QuasiSampler
 from mlmc_torch.multilevel.indices.planner import IndexPlanner
 from mlmc_torch.multilevel.indices.problem import IndexLevels, MultiIndexProblem
 from mlmc_torch.multilevel.planning.constants import without_constants
-from mlmc_torch.multilevel.planning.planner import Plan, choose_base
+from mlmc_torch.multilevel.planning.planner import Plan, choose_base, opening
 from mlmc_torch.multilevel.planning.qmc_planner import DoublingPlanner
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Reason
@@ -327,7 +327,11 @@ class Run:
         ledger = replace(ledger, base=choose_base(problem, ledger, self.tolerance, single))
         if self.method == "richardson":
             return ledger.base, plan_richardson(problem, ledger, self.tolerance), None
-        return ledger.base, DoublingPlanner(problem, ledger, self.tolerance, single).plan(), None
+        plan = (
+            opening(problem, ledger)
+            or DoublingPlanner(problem, ledger, self.tolerance, single).plan()
+        )
+        return ledger.base, plan, None
 
     def _draw(self) -> None:
         """Finish the round under way."""

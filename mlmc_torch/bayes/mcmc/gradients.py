@@ -1,5 +1,6 @@
 """Unbiased estimates of the gradient of the log density, in a reference's coordinates z."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -31,8 +32,11 @@ class RowSampler:
         self.tickets: Tensor | None = None
         if influence is None:
             return
-        if (ceiling := float(influence.nan_to_num(0.0, 0.0).max())) > 0:
-            shares = influence.nan_to_num(ceiling, ceiling).div_(ceiling)
+        if not math.isfinite(ceiling := float(influence.max())):
+            ceiling = float(influence.nan_to_num(0.0, 0.0).max())
+            influence = influence.nan_to_num(ceiling, ceiling)
+        if ceiling > 0:
+            shares = influence / ceiling
             counts = shares.mul_(_EXTRA_TICKETS / shares.mean()).round_().add_(1)
             self.tickets = _deal_tickets(counts)
             self.row_weights = counts.reciprocal_().mul_(len(self.tickets))

@@ -88,8 +88,8 @@ class Planner:
     def plan(self) -> Plan:
         """Return the next step."""
         problem, ledger, state = self.problem, self.ledger, self.state
-        if ledger.finest < min(levels_needed(problem), problem.max_level):
-            return self._with_new_level()
+        if plan := opening(problem, ledger):
+            return plan
         if reasons := self._obstacles():
             return Plan(reasons=reasons)
         if self._is_clearly_biased():
@@ -204,16 +204,22 @@ class Planner:
             self.problem, self.ledger, self.state, self.tolerance, self.bias_budget
         )
         if not reasons:
-            return self._with_new_level()
+            return _with_new_level(self.problem, self.ledger)
         error = self.tolerance.error(self.state.std_error, self.state.bias)
         if (error <= self.bound).all():
             return self._reduce_noise(NOISE_SLACK) or Plan()
         return Plan(reasons=reasons)
 
-    def _with_new_level(self) -> Plan:
-        ledger, samples = self.ledger, self.problem.warmup_samples
-        request = Request(ledger.finest + 1, samples, coupled=True)
-        return Plan([request], remaining_cost=2 * samples * ledger.unit_cost(ledger.finest))
+
+def opening(problem: Problem, ledger: Ledger) -> Plan | None:
+    """Return the next level while there are too few to judge the bias by."""
+    is_early = ledger.finest < min(levels_needed(problem), problem.max_level)
+    return _with_new_level(problem, ledger) if is_early else None
+
+
+def _with_new_level(problem: Problem, ledger: Ledger) -> Plan:
+    request = Request(ledger.finest + 1, problem.warmup_samples, coupled=True)
+    return Plan([request], remaining_cost=2 * request.samples * ledger.unit_cost(ledger.finest))
 
 
 def noise_deviations(count: int) -> float:
