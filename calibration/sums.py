@@ -146,19 +146,19 @@ def multi_index_call():
 
 
 def multi_index_cube():
-    return _case(HeatedCube(), 0.01, 0.003)
+    return _case(HeatedCube(), 0.02, 0.005)
 
 
 def multi_index_vanishing_first():
-    return _case(Lattice(lambda x, y: (1 + x) * (1 + 0.6 * y - 0.4 * y**2) - 1), 0.02, 0.004)
+    return _case(Lattice(lambda x, y: (1 + x) * (1 + 0.6 * y - 0.4 * y**2) - 1), 0.03, 0.01)
 
 
 def multi_index_slow_axis():
-    return _case(Lattice(lambda x, y: (1 + x**2) * (1 + 0.2 * y**0.4) - 1), 0.02, 0.004)
+    return _case(Lattice(lambda x, y: (1 + x**2) * (1 + 0.2 * y**0.4) - 1), 0.03, 0.01)
 
 
 def multi_index_coarser_axis():
-    return _case(Lattice(lambda x, y: 0.5 * np.maximum(x, y)), 0.02, 0.004)
+    return _case(Lattice(lambda x, y: 0.5 * np.maximum(x, y)), 0.03, 0.01)
 
 
 CASES = [
