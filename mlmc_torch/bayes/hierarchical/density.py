@@ -163,6 +163,10 @@ class HierarchicalDensity(LogDensity):
             rest, terms, params = self._forward(u := u.detach().requires_grad_())
         with torch.no_grad():
             found = kernels(torch.cat(terms), [x.detach() for x in params])
-        changes = [torch.ones_like(rest), *found.w.split([len(x) for x in terms]), *found.params]
-        (slope,) = torch.autograd.grad([rest, *terms, *params], u, changes)
+        changes = [*found.w.split([len(x) for x in terms]), *found.params]
+        # Given the changes as grad_outputs, torch would import SymPy, which takes half a second.
+        with torch.enable_grad():
+            pairs = zip([*terms, *params], changes, strict=True)
+            total = sum(((x * change).sum() for x, change in pairs), rest.sum())
+        (slope,) = torch.autograd.grad(total, u)
         return rest.detach() + found.value, slope
