@@ -3,20 +3,28 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.model.data import RowData
-from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.bayes.prediction import (
+    Moments,
+    Named,
+    Predictor,
+    RowsMixedError,
+    input_batches,
+    is_dataset,
+)
 from mlmc_torch.multilevel.display.html import html_of_draws
 from mlmc_torch.multilevel.result import format_settings
-from mlmc_torch.runtime.arguments import probability
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.arguments import flag, integer, probability
+from mlmc_torch.runtime.arguments import function as checked_function
+from mlmc_torch.runtime.layout import Layout, Tree, leaves
 from mlmc_torch.runtime.persistence.archive import (
     FilePath,
     pack_trees,
@@ -27,7 +35,7 @@ from mlmc_torch.runtime.persistence.archive import (
 
 # The name that a lone tensor of parameters goes by in tables.
 LONE_NAME = "params"
-_PREDICTED_ROWS = 2**15
+_OBSERVED = "y"
 _SAMPLE_AXES = ("chain", "draw")
 _TREES = ("values", "bias", "sd_bias", "bias_error")
 _PLAIN = ("warnings", "notes", "settings", "seconds", "seed")
@@ -36,6 +44,8 @@ _PLAIN = ("warnings", "notes", "settings", "seconds", "seed")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Draws:
     """Draws from several chains. Those of a Langevin sampler carry a step-size bias; `HMC`'s is 0.
+
+    The bias of a whole network's draws is not known, and is given as NaN.
 
     Attributes:
         values: Shaped like ``init``, with (chain, draw) in front.
@@ -93,8 +103,18 @@ class Draws:
         }
         return pd.DataFrame(columns, [layout.label(i, LONE_NAME) for i in range(layout.size)])
 
-    def to_arviz(self) -> Any:
-        """Return an ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x."""
+    def to_arviz(
+        self, *, log_likelihood: bool = False, predictive: bool | Callable[..., Tree] = False
+    ) -> Any:
+        """Return an ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x.
+
+        Args:
+            log_likelihood: Whether to add each row's log likelihood at each draw, as ``"y"``, for
+                ``arviz.loo``. To compare models, their likelihoods must keep all constants.
+            predictive: Adds simulated observations, and the real ones beside them. It is ``True``
+                for a built-in regression, and otherwise a function ``(params, *batch)`` that takes
+                the same data as the likelihood. They depend on the draws' ``seed`` alone.
+        """
         arrays = {name or LONE_NAME: leaf.cpu().numpy() for name, leaf in self._named.items()}
         axes = {f"{name}_dim_{axis}" for name, x in arrays.items() for axis in range(x.ndim - 2)}
         # ArviZ would drop such a parameter without a word.
@@ -103,44 +123,76 @@ class Draws:
                 f"ArviZ keeps the name {taken[0]!r} for an axis, so no parameter can have it; "
                 "rename it in init, or read draws.values and draws.summary()"
             )
-        stats = None if self.divergent is None else {"diverging": self.divergent.numpy()}
-        return _inference_data(arrays, stats)
+        groups: dict[str, Named] = {}
+        if self.divergent is not None:
+            groups["sample_stats"] = {"diverging": self.divergent}
+        if flag("log_likelihood", log_likelihood):
+            groups["log_likelihood"] = self._over_data(
+                self._posterior("log_likelihood needs")._pointwise
+            )
+        if callable(predictive) or flag("predictive", predictive):
+            groups |= self._predictive_groups(predictive if callable(predictive) else None)
+        return _inference_data(arrays, groups)
 
-    def predict(self, *inputs: Any, function: Callable[..., Tree] | None = None) -> Tree:
+    @overload
+    def predict(
+        self,
+        *inputs: Any,
+        function: Callable[..., Any] | None = None,
+        transform: Callable[[Any], Tree] | None = None,
+        moments: Literal[False] = False,
+        batch_size: int | None = None,
+    ) -> Tree: ...
+
+    @overload
+    def predict(
+        self,
+        *inputs: Any,
+        function: Callable[..., Any] | None = None,
+        transform: Callable[[Any], Tree] | None = None,
+        moments: Literal[True],
+        batch_size: int | None = None,
+    ) -> Moments: ...
+
+    def predict(
+        self,
+        *inputs: Any,
+        function: Callable[..., Any] | None = None,
+        transform: Callable[[Any], Tree] | None = None,
+        moments: bool = False,
+        batch_size: int | None = None,
+    ) -> Tree | Moments:
         """Return a prediction for each draw, with (chain, draw) in front.
 
         Args:
             inputs: Tensors, arrays or DataFrames with equal first axes. A sparse X stays sparse for
-                a built-in regression, and is made dense for a ``function``.
+                a built-in regression, and is made dense for a ``function``. Or one ``Dataset`` or
+                ``DataLoader``, read in its dataset's order, whose targets only a ``function`` gets.
             function: ``(params, *inputs) -> tensor``, for one value of the parameters. It may
                 draw random numbers, to simulate new observations. The default is the module's
                 output for `Posterior.from_module`, and the mean of y for a built-in regression.
+            transform: Applied to each draw's prediction, such as a softmax to a module's logits.
+            moments: Return the pair ``(mean, variance)`` over all draws instead. These are running
+                sums, so the memory does not grow with the number of draws.
+            batch_size: How many rows go into one call. By default a module gets a few at a time,
+                and anything else all of them.
         """
-        keep_sparse = False
-        if function is None:
-            if self.posterior is None:
-                raise TypeError(
-                    "these draws have no posterior; pass function=lambda params, X: ..."
-                )
-            function, keep_sparse = self.posterior.predict, self.posterior._predicts_from_sparse
-        params = {name: leaf.flatten(0, 1) for name, leaf in self._named.items()}
-        like = next(iter(params.values()))
-        if inputs:
-            names = [f"inputs[{index}]" for index in range(len(inputs))]
-            data = RowData(inputs, names, keep_sparse=keep_sparse)
-            inputs = data.to(like.device, like.dtype).whole()
-        with torch.no_grad():
-            outputs = vectorised(
-                function,
-                "function",
-                as_tree(params),
-                *inputs,
-                in_dims=(0, *[None] * len(inputs)),
-                randomness="different",
-                chunk_size=max(1, _PREDICTED_ROWS // len(inputs[0])) if inputs else None,
-            )
-        named = leaves(outputs, "what function returns").items()
-        return as_tree({name: leaf.unflatten(0, self._shape) for name, leaf in named})
+        owner = None if function else self._posterior("predict needs unless it has a function=")
+        predict: Any = owner.predict if owner else function
+        checked_function("function", predict, "(params, *inputs) -> tensor")
+        size = None if batch_size is None else integer("batch_size", batch_size)
+        if transform is not None:
+            checked_function("transform", transform, "(output) -> tensor")
+            predict = partial(_transformed, predict, transform)
+        predictor = Predictor(predict, self._named, self._shape, self._row_width)
+        run = predictor.moments if flag("moments", moments) else predictor.each
+        like = next(iter(self._named.values()))
+        try:
+            return run(input_batches(inputs, like, owner, size))
+        except RowsMixedError:
+            if size or is_dataset(inputs):
+                raise
+        return run(input_batches(inputs, like, owner, len(inputs[0])))
 
     def save(self, path: FilePath) -> None:
         """Write the draws, without their posterior, to a file that `Draws.load` reads."""
@@ -185,6 +237,39 @@ class Draws:
     def _repr_html_(self) -> str:
         return html_of_draws(repr(self), self.values, LONE_NAME)
 
+    def _posterior(self, purpose: str) -> Posterior:
+        if self.posterior is None:
+            raise TypeError(
+                f"these draws have no posterior, which {purpose}; give one to Draws.load"
+            )
+        return self.posterior
+
+    def _over_data(self, function: Callable[..., Tree]) -> Named:
+        """Return ``function(params, *batch)`` on the posterior's own rows."""
+        posterior = self._posterior("holds the data")
+        params = {name: leaf.to(posterior._start) for name, leaf in self._named.items()}
+        predictor = Predictor(function, params, self._shape, self._row_width)
+        return leaves(predictor.each(posterior._batches()), "what predictive returns")
+
+    def _predictive_groups(self, function: Callable[..., Tree] | None) -> dict[str, Named]:
+        posterior = self._posterior("predictive needs")
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            torch.manual_seed(self.seed % 2**63)
+            simulated = self._over_data(function or posterior._simulated)
+        groups = {"posterior_predictive": simulated}
+        if None in simulated:
+            # The observations are the first array after the inputs that has their shape.
+            row = posterior._data.take(slice(1))
+            for index in (*range(1, len(row)), 0):
+                if (posterior.rows, *row[index].shape[1:]) == simulated[None].shape[2:]:
+                    observed = torch.cat([batch[index] for batch in posterior._batches()])
+                    return groups | {"observed_data": {None: observed}}
+        return groups
+
+    @property
+    def _row_width(self) -> int:
+        return self.posterior._traits[1] if self.posterior else 1
+
     @property
     def _named(self) -> dict[str | None, Tensor]:
         return leaves(self.values, "values")
@@ -192,6 +277,12 @@ class Draws:
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(next(iter(self._named.values())).shape[:2])
+
+
+def _transformed(
+    function: Callable[..., Any], transform: Callable[[Any], Tree], *given: Any
+) -> Tree:
+    return transform(function(*given))
 
 
 def _checkpointed(
@@ -222,10 +313,10 @@ def _arviz() -> Any:
     return arviz
 
 
-def _inference_data(
-    arrays: dict[str, np.ndarray], stats: dict[str, np.ndarray] | None = None
-) -> Any:
-    arviz, groups = _arviz(), {"posterior": arrays} | ({"sample_stats": stats} if stats else {})
+def _inference_data(arrays: dict[str, np.ndarray], others: dict[str, Named] | None = None) -> Any:
+    arviz, groups = _arviz(), {"posterior": arrays}
+    for group, named in (others or {}).items():
+        groups[group] = {name or _OBSERVED: x.cpu().numpy() for name, x in named.items()}
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when chains outnumber draws, which is ordinary here.
         warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")

@@ -2,7 +2,7 @@
 
 import functools
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from mlmc_torch.bayes.last_layer.density import whitened
 from mlmc_torch.bayes.last_layer.frozen import Split, split_module
 from mlmc_torch.bayes.model.checks import check_model
 from mlmc_torch.bayes.model.data import RowData
-from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection
+from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection, block_rows
 from mlmc_torch.bayes.model.parameters import (
     Constraints,
     ParameterSpace,
@@ -179,8 +179,7 @@ class Posterior(nn.Module):
 
     def forward(self, params: Tree) -> Tensor:
         """Return the unnormalised log density of one value of the parameters, on all rows."""
-        blocks = self._stream.blocks(self._data) if self._stream else [self._data.whole()]
-        likelihoods = [self.log_likelihood(params, *block).sum() for block in blocks]
+        likelihoods = [self.log_likelihood(params, *batch).sum() for batch in self._batches()]
         return torch.stack(likelihoods).sum() + self.log_prior(params)
 
     def predict(self, params: Any, *inputs: Tensor) -> Tensor:
@@ -194,6 +193,31 @@ class Posterior(nn.Module):
 
     def extra_repr(self) -> str:
         return f"rows={self.rows}, parameters={len(self._start)}"
+
+    def _batches(self) -> Iterable[tuple[Any, ...]]:
+        """Return all rows as the likelihood takes them: for a module, a few at a time."""
+        if self._stream:
+            return self._stream.blocks(self._data)
+        if isinstance(self.log_likelihood, NetworkLikelihood) and self._traits[0]:
+            return self._data.blocks(block_rows(self._data.width))
+        return [self._data.whole()]
+
+    def _pointwise(self, params: Any, *batch: Tensor) -> Tensor:
+        """Return each row's log likelihood, with every constant that is known."""
+        if isinstance(self.log_likelihood, NetworkLikelihood):
+            values = self.log_likelihood.log_likelihood(self.predict(params, batch[0]), *batch[1:])
+        else:
+            values = self.log_likelihood(params, *batch)
+        if self.log_likelihood is no_likelihood or values.numel() != len(batch[-1]):
+            raise ValueError("this posterior has no log likelihood for each row of data")
+        return values.flatten()
+
+    def _simulated(self, params: Any, *batch: Tensor) -> Tensor:
+        """Return a new observation for each row."""
+        raise TypeError(
+            "this posterior cannot simulate its observations; "
+            "pass predictive=lambda params, X, y: ..."
+        )
 
     def _apply(self, *args: Any, **options: Any) -> Any:
         # Tensors made in inference mode could never be differentiated.
@@ -227,12 +251,16 @@ class Posterior(nn.Module):
         return check_model(self._model(), self._independent_rows is not False)
 
     def _density(self) -> LogDensity:
-        if self._independent_rows is None:
-            self._traits, self._independent_rows = self._check(), True
-        model = self._model()
-        if self._stream and not self._split:
-            model = replace(model, data=self._stream.whole(self._data))
-        return user_density(model)
+        model, stream = streamed_model(self)
+        return user_density(replace(model, data=stream.whole(model.data)) if stream else model)
+
+
+def streamed_model(posterior: Posterior) -> tuple[ModelSpec, RowStream | None]:
+    """Return the model, and the stream of all its rows if its data holds only the first."""
+    require_float64(posterior._start.device)
+    if posterior._independent_rows is None:
+        posterior._traits, posterior._independent_rows = posterior._check(), True
+    return posterior._model(), None if posterior._split else posterior._stream
 
 
 def log_density(posterior: Posterior, as_written: bool = False) -> LogDensity:

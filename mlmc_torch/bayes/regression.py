@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.distributions import constraints
+from torch import Tensor, distributions
+from torch.distributions import Distribution, constraints
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, LinearDensity, MultinomialDensity
@@ -61,6 +61,17 @@ class _Regression(Posterior):
     def _mean(self, eta: Tensor) -> Tensor:
         return eta
 
+    def _law(self, params: Any, X: Tensor) -> Distribution:
+        """Return the distribution of y."""
+        raise NotImplementedError
+
+    def _pointwise(self, params: Any, *batch: Tensor) -> Tensor:
+        X, y, *weights = batch
+        return functools.reduce(torch.mul, weights, self._law(params, X).log_prob(y))
+
+    def _simulated(self, params: Any, *batch: Tensor) -> Tensor:
+        return self._law(params, batch[0]).sample()
+
 
 class _CanonicalRegression(_Regression):
     _family: Canonical
@@ -95,11 +106,17 @@ class LogisticRegression(_CanonicalRegression):
 
     _family = Bernoulli()
 
+    def _law(self, params: Any, X: Tensor) -> Distribution:
+        return distributions.Bernoulli(logits=X @ params)
+
 
 class PoissonRegression(_CanonicalRegression):
     """``y ~ Poisson(exp(X β))``, for ``y ≥ 0``. Otherwise as `LogisticRegression`."""
 
     _family = Poisson()
+
+    def _law(self, params: Any, X: Tensor) -> Distribution:
+        return distributions.Poisson((X @ params).exp())
 
 
 class MultinomialRegression(_Regression):
@@ -127,6 +144,9 @@ class MultinomialRegression(_Regression):
 
     def _mean(self, eta: Tensor) -> Tensor:
         return eta.softmax(-1)
+
+    def _law(self, params: Any, X: Tensor) -> Distribution:
+        return distributions.Categorical(logits=X @ params)
 
 
 class LinearRegression(_Regression):
@@ -172,6 +192,11 @@ class LinearRegression(_Regression):
         if self.noise_scale is not None:
             return super()._log_prior(params)
         return super()._log_prior(params["coefficients"]) + self._noise_prior(params["noise_scale"])
+
+    def _law(self, params: Any, X: Tensor) -> Distribution:
+        return distributions.Normal(
+            self.predict(params, X), self.noise_scale or params["noise_scale"]
+        )
 
     def _noise_prior(self, scale: Tensor) -> Tensor:
         return -2 * scale.log() - 0.5 * (self._noise_floor / scale).square()

@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import partial
 
@@ -10,17 +11,21 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.adaptation.pilot import tune
+from mlmc_torch.bayes.adaptation.stored import STAGE as LANGEVIN_STAGE
 from mlmc_torch.bayes.adaptation.stored import (
     remembered_tuning,
 )
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.choice import cheapest, resolve_sampler
-from mlmc_torch.bayes.draws import LONE_NAME, Draws
+from mlmc_torch.bayes.draws import Draws
 from mlmc_torch.bayes.hmc.sampler import HMC
 from mlmc_torch.bayes.hmc.stored import warmed_up
+from mlmc_torch.bayes.last_layer.heads import structure_of
 from mlmc_torch.bayes.mcmc.samplers import SGLD, KineticSGLD, PlainSGLD
 from mlmc_torch.bayes.model.network import NetworkLikelihood
-from mlmc_torch.bayes.posterior import Posterior, log_density
+from mlmc_torch.bayes.networks.starts import Member, starts_of
+from mlmc_torch.bayes.networks.walker import NetworkWalker
+from mlmc_torch.bayes.posterior import Posterior, log_density, streamed_model
 from mlmc_torch.bayes.walkers import MAX_THIN, Schedule, Walk, Walker, walker_of
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
@@ -32,21 +37,28 @@ from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.persistence.archive import Contents, FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
+from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_file
 from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.streams import Streams
 
-_PILOT_STREAM, _DRAW_STREAM, _BIAS_STREAM, _PROBE_STREAM = range(4)
+_PILOT_STREAM, _DRAW_STREAM, _BIAS_STREAM, _PROBE_STREAM, _ORDER_STREAM = range(5)
 _PROBED = 256
-# Beyond these, in standard deviations and as R-hat, the user is warned.
-_LARGE_BIAS, _LARGE_R_HAT = 0.1, 1.1
+
+
+class _Default(int):
+    """A number that the user did not choose."""
+
+
+_DEFAULT_DRAWS = _Default(1000)
 
 
 def sample(
     posterior: Posterior,
-    draws: int = 1000,
+    draws: int = _DEFAULT_DRAWS,
     chains: int = 8,
     *,
     sampler: SGLD | HMC | None = None,
+    init: Sequence[Member] | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     seed: int | None = None,
@@ -61,12 +73,17 @@ def sample(
     step size, which a chain of half the step measures. For means to a stated accuracy, use
     `estimate`.
 
+    A whole network is different. Its chains start at the module's weights, tune themselves as they
+    run, and are judged by their predictions. Their bias is not known.
+
     Args:
         posterior: The model and its data.
-        draws: Draws from each chain.
+        draws: Draws from each chain. A large network's default is as many as fit in 1 GB.
         chains: Chains, which run as one batch. More chains cost less than more draws.
-        sampler: By default `HMC` where minibatches gain nothing, and ``KineticSGLD()`` on big data
-            and for a module's parameters.
+        sampler: By default `HMC` where minibatches gain nothing, and ``KineticSGLD()`` on big data.
+            A whole network takes the ``step_size`` and ``batch_size`` of a `KineticSGLD`.
+        init: For a whole network, the members of an ensemble, as modules or state dicts. The chains
+            start from them in turn.
         warmup: Steps before the first draw. The default lets chains forget their start.
         thin: Steps between draws. The default leaves successive draws weakly correlated.
         seed: As in `estimate`.
@@ -82,6 +99,7 @@ def sample(
         `ConvergenceWarning`.
     """
     started = time.perf_counter()
+    is_default = draws is _DEFAULT_DRAWS
     draws, chains = integer("draws", draws), integer("chains", chains)
     warmup = None if warmup is None else integer("warmup", warmup, minimum=0)
     thin = None if thin is None else integer("thin", thin)
@@ -96,10 +114,12 @@ def sample(
 
     def tuned() -> tuple[Walker, Schedule]:
         walker = file.prepared(
-            lambda: _tune(posterior, sampler, chains, streams), posterior, Team()
+            lambda: _walker(posterior, sampler, init, chains, streams), posterior, Team()
         )
-        schedule = walker.schedule(chains, draws, warmup, thin)
-        if any(concern.kind is Kind.OUT_OF_TIME for concern in walker.tuning.concerns):
+        schedule = walker.schedule(
+            chains, walker.affordable(chains, draws) if is_default else draws, warmup, thin
+        )
+        if any(concern.kind is Kind.OUT_OF_TIME for concern in walker.concerns):
             # A pilot that was cut short is not the one to resume.
             file.path = file.stored = None
         if file.path:
@@ -124,17 +144,21 @@ def sample(
                 check_deadline()
                 biases = walker.step_bias(schedule, walk, streams.generator(device, _BIAS_STREAM))
             except OutOfTimeError:
-                concerns.append(_cut_short(seconds, kept, draws))
-        settings = walker.tuning.settings | {"warmup": schedule.warmup, "thin": schedule.thin}
+                concerns.append(_cut_short(seconds, kept, schedule.draws))
+            verdict = walker.verdict(values, walk, biases)
+        concerns += verdict.faults
+        settings = (
+            walker.settings | verdict.settings | {"warmup": schedule.warmup, "thin": schedule.thin}
+        )
         # Sent from its GPU, a tensor would arrive on that GPU, and not on the receiver's.
-        place, notes = "cpu" if team.size > 1 else device, walker.tuning.notes
+        place, notes = "cpu" if team.size > 1 else device, walker.notes
         return values.to(place), divergent, biases.to(place), concerns, notes, settings
 
     values, divergent, biases, concerns, notes, settings = team.from_leader(draw)
     initial = leaves(posterior.init, "init")
     values = values.to(next(iter(initial.values())).device)
     layout = Layout.of(initial)
-    findings = (*concerns, *_faults(values, biases.to(values.device), layout))
+    findings = tuple(concerns)
     if findings and team.leads:
         warnings.warn("; ".join(findings), ConvergenceWarning, stacklevel=2)
     bias, bias_error, sd_bias, _ = map(layout.unflatten, biases.to(values))
@@ -165,6 +189,34 @@ def _cut_short(seconds: float | None, kept: int, draws: int) -> str:
     )
 
 
+def _walker(
+    posterior: Posterior,
+    sampler: SGLD | HMC | None,
+    init: Sequence[Member] | None,
+    chains: int,
+    streams: Streams,
+) -> Walker:
+    likelihood = posterior.log_likelihood if isinstance(posterior, Posterior) else None
+    # A stored run goes on with the sampler that it began with.
+    is_free = not (resumes_legacy_file() or is_logged(LANGEVIN_STAGE))
+    if (
+        isinstance(likelihood, NetworkLikelihood)
+        and isinstance(sampler, KineticSGLD | None)
+        and is_free
+    ):
+        model, stream = streamed_model(posterior)
+        if not structure_of(model).is_shallow:
+            starts = model.start[None] if init is None else starts_of(likelihood, init, chains)
+            order = streams.branch(_ORDER_STREAM)
+            return NetworkWalker(model, stream, starts, sampler or KineticSGLD(), order)
+    if init is not None:
+        raise ValueError(
+            "init is for the chains of a whole network, under the default sampler or KineticSGLD. "
+            "Other chains, those of a last layer too, forget where they start: leave it out"
+        )
+    return _tune(posterior, sampler, chains, streams)
+
+
 def _tune(
     posterior: Posterior, sampler: SGLD | HMC | None, chains: int, streams: Streams
 ) -> Walker:
@@ -172,8 +224,7 @@ def _tune(
     fresh = partial(streams.generator, density.model.start.device, _PILOT_STREAM)
     if isinstance(sampler, HMC):
         return walker_of(warmed_up(density, sampler, fresh(), fewest=chains))
-    # The weights of a network need never mix, which HMC's warm-up would wait for.
-    if sampler is None and not isinstance(posterior.log_likelihood, NetworkLikelihood):
+    if sampler is None:
         return walker_of(cheapest(density, KineticSGLD(), fresh, draws_from=chains))
     langevin, generator = sampler or KineticSGLD(), fresh()
 
@@ -193,7 +244,7 @@ def _run(
     device = walker.reference.mean.device
     generator = streams.generator(device, _DRAW_STREAM)
     walk = walker.start(schedule.chains, generator)
-    layout = Layout.of(leaves(walker.tuning.parameters(walk["state"][0]), "params"), 1)
+    layout = Layout.of(leaves(walker.parameters(walk["state"][0]), "params"), 1)
     record = {"values": walk["state"].new_empty(schedule.chains, schedule.draws, layout.size)}
     if "diverged" in walk:
         record["divergent"] = walk["diverged"].new_zeros(schedule.chains, schedule.draws)
@@ -236,7 +287,7 @@ def _run(
         enter(0)
     if kept < schedule.draws:
         record = {name: table[:, : kept or 1].clone() for name, table in record.items()}
-    _require_finite(record["values"], walker.tuning.settings["step_size"])
+    _require_finite(record["values"], walker.settings.get("step_size"))
     return (
         record["values"],
         record["divergent"].cpu() if "divergent" in record else None,
@@ -245,11 +296,11 @@ def _run(
     )
 
 
-def _require_finite(values: Tensor, step_size: float) -> None:
+def _require_finite(values: Tensor, step_size: float | None) -> None:
     if lost := int(torch.stack([~draws.isfinite().all() for draws in values]).sum()):
+        step = f"At step size {step_size:g}, " if step_size else ""
         raise DivergenceError(
-            f"At step size {step_size:g}, {lost} of {len(values)} chains became NaN or "
-            f"infinite. {DIVERGENCE_REMEDY}"
+            f"{step}{lost} of {len(values)} chains became NaN or infinite. {DIVERGENCE_REMEDY}"
         )
 
 
@@ -270,47 +321,7 @@ def _identity(
     return {
         "seed": streams.seed,
         "data": data_checksum(posterior),
-        "sampler": [*walker.tuning.settings.values(), *sizes],
+        "sampler": [*walker.settings.values(), *sizes],
         "probe": roughly(torch.cat([mean, sd]), 1e-3 * sd.repeat(2)),
         "model or sampler": roughly(moved[..., :_PROBED].cpu(), 1e-2),
     }
-
-
-def _faults(values: Tensor, biases: Tensor, layout: Layout) -> list[str]:
-    """Name the worst parameter of each kind of trouble."""
-    draws, half = values.shape[1], values.shape[1] // 2
-    if draws < 4:
-        return []
-    variances, means = zip(
-        *(torch.var_mean(chain, 0) for part in values.split(half, 1)[:2] for chain in part),
-        strict=True,
-    )
-    within, between = torch.stack(variances).mean(0), torch.stack(means).var(0)
-    r_hat = ((half - 1) / half + between / within).sqrt()
-    clear_bias = (biases[::2].abs() - 3 * biases[1::2]).amax(0) / (within + between).sqrt()
-    # Short chains differ by chance alone.
-    chance = 3 * math.sqrt(math.log(2 * layout.size) / len(means)) / half + 1 / half
-    cases = [
-        (
-            (within == 0).double(),
-            0,
-            "the chains never moved in {name}: raise step_size, or use float64",
-        ),
-        (
-            r_hat,
-            _LARGE_R_HAT + chance,
-            "the chains have not mixed: split R-hat is {size:.2f} for {name}. Take more draws, or "
-            "raise thin and warmup; the weights of a network need never mix",
-        ),
-        (
-            clear_bias,
-            _LARGE_BIAS,
-            "the step size biases {name} by over {size:.2f} sd: lower the sampler's step_size",
-        ),
-    ]
-    faults = []
-    for scores, limit, text in cases:
-        size, worst = scores.nan_to_num(0, 0, 0).max(0)
-        if size > limit:
-            faults.append(text.format(name=layout.label(int(worst), LONE_NAME), size=float(size)))
-    return faults

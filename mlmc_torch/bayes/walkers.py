@@ -1,17 +1,21 @@
-"""Tuned chains of either sampler, as `sample` moves them from draw to draw."""
+"""Tuned chains of each sampler, as `sample` moves them from draw to draw."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.coordinates.affine import Reference
+from mlmc_torch.bayes.draws import LONE_NAME
 from mlmc_torch.bayes.hmc.kernel import State
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.mcmc.loops import advance, advance_coupled
-from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.multilevel.reasons import Reason
+from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
 # Steps between Langevin draws: at most so many, and fewer once the parameters fill this room.
 MAX_THIN, _THIN_ROOM = 32, 2**17
@@ -20,6 +24,8 @@ _MAX_WARMUP_DRAWS = 50
 _BIAS_DRAWS = 2048
 # Shares of the draws that may diverge unremarked. The rare short steps make up for a few.
 _FEW_DIVERGENCES = 0.005
+# Beyond these, in standard deviations and as R-hat, the user is warned.
+_LARGE_BIAS, LARGE_R_HAT = 0.1, 1.1
 
 # ``"state"`` is ``(k, chains, d)``, with the positions first. ``"diverged"``, if there is such a
 # thing, says which chains did so in the last call of `Walker.advance`.
@@ -36,11 +42,31 @@ class Schedule:
     thin: int
 
 
-class Walker(ABC):
-    """A tuned sampler."""
+class Verdict(NamedTuple):
+    """The settings that the chains ended with, and what is wrong with their draws."""
 
-    tuning: Tuning | HMCTuning
+    settings: dict[str, Any]
+    faults: list[str]
+
+
+class Walker(ABC):
+    """A sampler that is ready to run.
+
+    Attributes:
+        reference: The map from the chains' positions to the unconstrained parameters.
+        settings: What was chosen before the first step.
+        concerns: Reasons not to trust the draws.
+        notes: Other remarks.
+    """
+
     reference: Reference
+    settings: dict[str, Any]
+    concerns: tuple[Reason, ...]
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def parameters(self, z: Tensor) -> Tree:
+        """Return the model's own parameters at the positions ``z``."""
 
     @abstractmethod
     def schedule(self, chains: int, draws: int, warmup: int | None, thin: int | None) -> Schedule:
@@ -62,23 +88,41 @@ class Walker(ABC):
     def probe(self, generator: Generator) -> Tensor:
         """Return a few positions that any change to the sampler would move."""
 
+    def affordable(self, chains: int, draws: int) -> int:
+        """Return how many of the default ``draws`` there is room for."""
+        return draws
+
     def warnings(self, divergent: Tensor | None) -> list[str]:
         """Return what is known to be wrong with the draws."""
-        return [concern.text for concern in self.tuning.concerns]
+        return [concern.text for concern in self.concerns]
+
+    def verdict(self, values: Tensor, walk: Walk, biases: Tensor) -> Verdict:
+        """Judge the draws ``(chains, draws, parameters)``, given their `step_bias`."""
+        layout = Layout.of(leaves(self.parameters(walk["state"][0, :1]), "params"), 1)
+        return Verdict({}, _faults(values, biases.to(values.device), layout))
 
     def flat_parameters(self, z: Tensor) -> Tensor:
         """Return the model's parameters at ``z``, as ``(n, parameters)``."""
-        named = leaves(self.tuning.parameters(z), "params")
+        named = leaves(self.parameters(z), "params")
         return Layout.of(named, 1).flatten(named, (len(z),))
 
 
-class HMCWalker(Walker):
+class _TunedWalker(Walker):
+    def __init__(self, tuning: Tuning | HMCTuning, reference: Reference) -> None:
+        self.tuning, self.reference, self.settings = tuning, reference, tuning.settings
+        self.concerns, self.notes = tuning.concerns, tuning.notes
+
+    def parameters(self, z: Tensor) -> Tree:
+        return self.tuning.parameters(z)
+
+
+class HMCWalker(_TunedWalker):
     """The first chains of a warm-up. A step is a whole transition, and leaves no bias."""
 
     tuning: HMCTuning
 
     def __init__(self, tuning: HMCTuning) -> None:
-        self.tuning, self.reference = tuning, tuning.kernel.reference
+        super().__init__(tuning, tuning.kernel.reference)
 
     def schedule(self, chains: int, draws: int, warmup: int | None, thin: int | None) -> Schedule:
         return Schedule(chains, draws, warmup or 0, thin or 1)
@@ -123,7 +167,7 @@ def _walk(state: State, diverged: Tensor) -> Walk:
     }
 
 
-class LangevinWalker(Walker):
+class LangevinWalker(_TunedWalker):
     """Chains with no accept step, whose bias a chain of half the step measures."""
 
     tuning: Tuning
@@ -131,10 +175,7 @@ class LangevinWalker(Walker):
     def __init__(self, tuning: Tuning) -> None:
         # The pilot's step suits the coarsest of several levels, and here there is one.
         halved = replace(tuning, step_size=tuning.step_size / 2)
-        self.tuning, self.reference = (
-            tuning if tuning.sampler.step_size else halved,
-            tuning.reference,
-        )
+        super().__init__(tuning if tuning.sampler.step_size else halved, tuning.reference)
         self._chain = self.tuning.chain()
 
     def schedule(self, chains: int, draws: int, warmup: int | None, thin: int | None) -> Schedule:
@@ -192,3 +233,43 @@ class LangevinWalker(Walker):
 def walker_of(tuning: Tuning | HMCTuning) -> Walker:
     """Return the walker of either sampler's tuning."""
     return HMCWalker(tuning) if isinstance(tuning, HMCTuning) else LangevinWalker(tuning)
+
+
+def _faults(values: Tensor, biases: Tensor, layout: Layout) -> list[str]:
+    """Name the worst parameter of each kind of trouble."""
+    draws, half = values.shape[1], values.shape[1] // 2
+    if draws < 4:
+        return []
+    variances, means = zip(
+        *(torch.var_mean(chain, 0) for part in values.split(half, 1)[:2] for chain in part),
+        strict=True,
+    )
+    within, between = torch.stack(variances).mean(0), torch.stack(means).var(0)
+    r_hat = ((half - 1) / half + between / within).sqrt()
+    clear_bias = (biases[::2].abs() - 3 * biases[1::2]).amax(0) / (within + between).sqrt()
+    # Short chains differ by chance alone.
+    chance = 3 * math.sqrt(math.log(2 * layout.size) / len(means)) / half + 1 / half
+    cases = [
+        (
+            (within == 0).double(),
+            0,
+            "the chains never moved in {name}: raise step_size, or use float64",
+        ),
+        (
+            r_hat,
+            LARGE_R_HAT + chance,
+            "the chains have not mixed: split R-hat is {size:.2f} for {name}. Take more draws, or "
+            "raise thin and warmup",
+        ),
+        (
+            clear_bias,
+            _LARGE_BIAS,
+            "the step size biases {name} by over {size:.2f} sd: lower the sampler's step_size",
+        ),
+    ]
+    faults = []
+    for scores, limit, text in cases:
+        size, worst = scores.nan_to_num(0, 0, 0).max(0)
+        if size > limit:
+            faults.append(text.format(name=layout.label(int(worst), LONE_NAME), size=float(size)))
+    return faults

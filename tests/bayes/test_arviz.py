@@ -1,11 +1,13 @@
 """What `Draws` takes from ArviZ and hands to it. These hold under ArviZ 0.x and 1.x."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from scipy import signal
+from scipy import signal, special, stats
 
 import mlmc_torch as mt
 
@@ -48,3 +50,62 @@ def test_a_parameter_named_like_an_axis_is_not_lost(name):
     assert name in draws.summary().index
     with pytest.raises(ValueError, match=f"'{name}' for an axis"):
         draws.to_arviz()
+
+
+X = np.sin(np.arange(1.0, 61.0) ** 2).reshape(30, 2)
+COUNTS = np.arange(30) % 3
+LAWS = {
+    "logistic": (
+        mt.LogisticRegression,
+        COUNTS % 2,
+        lambda eta: stats.bernoulli(special.expit(eta)),
+    ),
+    "poisson": (mt.PoissonRegression, COUNTS, lambda eta: stats.poisson(np.exp(eta))),
+    "linear": (partial(mt.LinearRegression, noise_scale=2), COUNTS, lambda eta: stats.norm(eta, 2)),
+}
+
+
+def fixed_draws(posterior):
+    values = torch.randn(4, 100, *posterior.init.shape, generator=torch.Generator().manual_seed(0))
+    return replace(draws_of({"": values}), values=values.double(), posterior=posterior)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_built_in_models_export_their_log_likelihood_and_simulate(name):
+    model, y, law_of = LAWS[name]
+    draws, state = fixed_draws(model(X, y)), torch.get_rng_state()
+    data = draws.to_arviz(log_likelihood=True, predictive=True)
+    law = law_of(draws.values.numpy() @ X.T)
+    expected = law.logpdf(y) if name == "linear" else law.logpmf(y)
+    np.testing.assert_allclose(data.log_likelihood["y"], expected)
+    np.testing.assert_array_equal(data.observed_data["y"], y)
+    scores = (data.posterior_predictive["y"].to_numpy() - law.mean()) / law.std()
+    for moment in (scores, scores**2 - 1):
+        assert abs(moment.mean()) < 4 * moment.std() / math.sqrt(moment.size)
+    assert torch.equal(state, torch.get_rng_state())
+    again = draws.to_arviz(predictive=True).posterior_predictive["y"]
+    np.testing.assert_array_equal(again, data.posterior_predictive["y"])
+
+
+def test_a_multinomial_simulates_its_classes():
+    draws = fixed_draws(mt.MultinomialRegression(X, COUNTS))
+    data, chances = draws.to_arviz(log_likelihood=True, predictive=True), draws.predict(X).numpy()
+    np.testing.assert_allclose(np.exp(data.log_likelihood["y"]), chances[..., range(30), COUNTS])
+    surprises = (data.posterior_predictive["y"].to_numpy() == 2) - chances[..., 2]
+    assert abs(surprises.mean()) < 4 * surprises.std() / math.sqrt(surprises.size)
+
+
+def test_a_users_model_gives_its_own_simulator():
+    posterior = mt.Posterior(
+        lambda w, X, y: -(X @ w - y).square(), lambda w: 0.0, (X, COUNTS), torch.zeros(2).double()
+    )
+    draws = fixed_draws(posterior)
+    data = draws.to_arviz(log_likelihood=True, predictive=lambda w, X, y: X @ w)
+    residuals = data.posterior_predictive["y"] - data.observed_data["y"]
+    np.testing.assert_allclose(data.log_likelihood["y"], -(residuals**2))
+    with pytest.raises(TypeError, match="pass predictive="):
+        draws.to_arviz(predictive=True)
+    with pytest.raises(TypeError, match="no posterior"):
+        replace(draws, posterior=None).to_arviz(log_likelihood=True)
+    with pytest.raises(ValueError, match="for each row"):
+        fixed_draws(mt.Posterior.from_density(torch.sum, [0.0])).to_arviz(log_likelihood=True)

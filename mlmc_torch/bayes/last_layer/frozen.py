@@ -1,6 +1,6 @@
 """Run the frozen part of a module once, and keep what its random part reads."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -96,7 +96,7 @@ def _split(
     size, room = (stream or data).size, max(_ROOM, sum(x.numel() for x in data.buffers()))
     if size * sum(feature[0].numel() for feature in features) > room:
         return None
-    blocks = stream.blocks(data) if stream else _blocks(data, stride)
+    blocks = stream.blocks(data) if stream else data.blocks(stride)
     arrays = _filled(size, blocks, lambda block: [*tail.features(block[0]), *block[1:]])
     _require_close([array[rows] for array in arrays[: tail.width]], features)
     stored = RowData(tuple(arrays), allow_nan=data.has_nan).to(start.device, start.dtype)
@@ -107,10 +107,6 @@ def _params(model: ModelSpec, x: Tensor) -> Params:
     params = model.space.constrain(x)
     assert isinstance(params, dict)
     return params
-
-
-def _blocks(data: RowData, stride: int) -> Iterator[tuple[Tensor, ...]]:
-    return (data.take(slice(start, start + stride)) for start in range(0, data.size, stride))
 
 
 def _filled(

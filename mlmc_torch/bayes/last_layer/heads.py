@@ -96,8 +96,7 @@ def read_bends(model: ModelSpec, x: Tensor, batch: tuple[Tensor, ...]) -> tuple[
 def blocks_of(model: ModelSpec, width: int) -> Iterator[tuple[Tensor, ...]]:
     """Yield all rows, to a caller that makes ``width`` numbers for each."""
     stride = max(_BLOCK_VALUES // (model.data.width + model.row_width + width), 256)
-    for start in range(0, model.data.size, stride):
-        yield model.data.take(slice(start, start + stride))
+    return model.data.blocks(stride)
 
 
 def prior_of(density: LogDensity) -> LogDensity:

@@ -77,6 +77,10 @@ class RowData(nn.Module):
             return self.take(slice(None))
         return first, *(self.take_one(index, slice(None)) for index in range(1, self.arrays))
 
+    def blocks(self, stride: int) -> Iterator[tuple[Tensor, ...]]:
+        """Yield all rows, ``stride`` at a time."""
+        return (self.take(slice(start, start + stride)) for start in range(0, self.size, stride))
+
     def take(self, rows: Rows) -> tuple[Tensor, ...]:
         """Return the given rows of every array. An index tensor may have any shape."""
         return tuple(self.take_one(index, rows) for index in range(self.arrays))

@@ -29,6 +29,7 @@ class NetworkLikelihood(nn.Module):
         self.names = _select(module, parameters)
         self.module = copy.deepcopy(module).requires_grad_(False)
         self.module.zero_grad()
+        _allow_gradients(self.module)
         self.log_likelihood = log_likelihood
 
     def initial(self) -> dict[str, Tensor]:
@@ -52,6 +53,16 @@ class NetworkLikelihood(nn.Module):
 def block_rows(width: int) -> int:
     """Return how many rows of ``width`` numbers go through a module at a time."""
     return min(max(_BLOCK_VALUES // max(width, 1), 8), _MOST_ROWS)
+
+
+def _allow_gradients(module: nn.Module) -> None:
+    """Change options that leave the outputs as they are, and would stop a dense gradient."""
+    for part in module.modules():
+        if isinstance(part, nn.Embedding | nn.EmbeddingBag):
+            part.sparse = False
+        elif isinstance(part, nn.RNNBase) and not part.training:
+            # cuDNN differentiates a recurrent layer in training mode alone.
+            part.dropout, part.training = 0.0, True
 
 
 def _require_evaluation_mode(module: nn.Module) -> None:
