@@ -61,6 +61,21 @@ def euler_steps(dtype):
         )
 
 
+def defaults():
+    """Time a call too short to repay a build, once an earlier call has left one on disk."""
+    x0, sde = torch.ones(2**17, 2), mt.SDE(cubic, affine)
+    calls = {
+        "solve": lambda: mt.solve(sde, x0, [0, 1], step_size=1 / 64, seed=0),
+        "torchsde, documented": by_torchsde(cubic, affine, x0, 64, tuned=False),
+        "torchsde, tuned": by_torchsde(cubic, affine, x0, 64),
+    }
+    rounds = [[timed(call)[0] for call in calls.values()] for _ in range(1 + ROUNDS)]
+    print("\n| 131,072 × 2 states, 64 steps | Seconds | Over solve at its defaults |")
+    for name, seconds in zip(calls, medians := np.median(rounds[1:], 0), strict=True):
+        print(f"| {name} | {seconds:.3f} | {seconds / medians[0]:.1f} |")
+
+
 if __name__ == "__main__":
+    defaults()
     euler_steps(torch.float32)
     euler_steps(torch.float64)

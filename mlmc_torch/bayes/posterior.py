@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.sharded import sharded_density
 from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.last_layer.density import whitened
 from mlmc_torch.bayes.last_layer.frozen import Split, split_module
@@ -23,11 +24,13 @@ from mlmc_torch.bayes.model.parameters import (
     accelerator_of,
     starting_values,
 )
+from mlmc_torch.bayes.model.sharding import Assembly
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
 from mlmc_torch.bayes.model.stream import RowStream, open_stream
 from mlmc_torch.runtime.arguments import flag, function
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.modes import require_float64
+from mlmc_torch.runtime.parallel.shards import NOT_ALL_ROWS, Shard
 
 
 class Posterior(nn.Module):
@@ -50,6 +53,8 @@ class Posterior(nn.Module):
             shape, is summed. If true, that is checked, and rows that are found to depend on each
             other are kept together too.
         allow_nan: Whether the data may hold NaN, which the likelihood must then mask.
+        sharded: Whether ``data`` is this rank's part of the rows, under ``torch.distributed``. All
+            ranks must then build the posterior, and make every call on it.
     """
 
     _start: Tensor
@@ -59,6 +64,7 @@ class Posterior(nn.Module):
     _predicts_from_sparse = False
     # If the rows are streamed, `_data` holds only the first few.
     _stream: RowStream | None = None
+    _shard: Shard | None = None
 
     def __init__(
         self,
@@ -70,17 +76,20 @@ class Posterior(nn.Module):
         *,
         independent_rows: bool = True,
         allow_nan: bool = False,
+        sharded: bool = False,
     ) -> None:
         super().__init__()
         function("log_likelihood", log_likelihood, "(params, *batch) -> (rows,)")
         function("log_prior", log_prior, "(params) -> scalar")
         self.log_likelihood, self.log_prior = log_likelihood, log_prior
         self._independent_rows = flag("independent_rows", independent_rows)
-        allow_nan = flag("allow_nan", allow_nan)
-        with torch.inference_mode(False), torch.no_grad():
+        allow_nan, ranks = flag("allow_nan", allow_nan), Assembly(flag("sharded", sharded))
+        with torch.inference_mode(False), torch.no_grad(), ranks.together():
             if isinstance(data, RowStream):
                 self._stream, data = data, data.first
-            self._data = data if isinstance(data, RowData) else RowData(data, None, allow_nan)
+            if not isinstance(data, RowData):
+                data = ranks.read(data, lambda arrays: RowData(arrays, None, allow_nan))
+            self._data = data
             named = starting_values(init)
             self._space = ParameterSpace(named, constraints)
             start = self._space.unconstrain(named)
@@ -91,7 +100,7 @@ class Posterior(nn.Module):
             self._data.require_precision(start.dtype)
             self._data.to(device, start.dtype)
             self._traits: tuple[Any, ...] = (True, 1)
-            self._traits = self._check()
+            self._check_on(ranks)
 
     @staticmethod
     def from_density(
@@ -175,7 +184,7 @@ class Posterior(nn.Module):
     @property
     def rows(self) -> int:
         """The number of observations."""
-        return (self._stream or self._data).size
+        return sum(self._shard.sizes) if self._shard else (self._stream or self._data).size
 
     def forward(self, params: Tree) -> Tensor:
         """Return the unnormalised log density of one value of the parameters, on all rows."""
@@ -196,6 +205,8 @@ class Posterior(nn.Module):
 
     def _batches(self) -> Iterable[tuple[Any, ...]]:
         """Return all rows as the likelihood takes them: for a module, a few at a time."""
+        if self._shard:
+            raise ValueError(NOT_ALL_ROWS)
         if self._stream:
             return self._stream.blocks(self._data)
         if isinstance(self.log_likelihood, NetworkLikelihood) and self._traits[0]:
@@ -250,6 +261,14 @@ class Posterior(nn.Module):
         """Return the fields of `ModelSpec` from ``divisible`` on, or the first few of them."""
         return check_model(self._model(), self._independent_rows is not False)
 
+    def _check_on(self, ranks: Assembly) -> None:
+        """Check the model, and if its rows are split, take this rank's place among the others."""
+        own = self._data
+        self._data = ranks.enough_rows(own, self._start)
+        self._traits = self._check()
+        own.cast(self._data.casts)
+        self._data, self._shard = own, ranks.shard(self, self._given_model())
+
     def _density(self) -> LogDensity:
         model, stream = streamed_model(self)
         return user_density(replace(model, data=stream.whole(model.data)) if stream else model)
@@ -271,4 +290,6 @@ def log_density(posterior: Posterior, as_written: bool = False) -> LogDensity:
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be a Posterior, got {type(posterior).__name__}")
     require_float64(posterior._start.device)
+    if posterior._shard:
+        return sharded_density(posterior._shard.session)
     return posterior._density() if as_written else whitened(posterior._density())

@@ -13,10 +13,11 @@ from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, LinearDensity, MultinomialDensity
 from mlmc_torch.bayes.families import Bernoulli, Canonical, Poisson
 from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.sharding import Assembly
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.sparse.density import SparseDensity, SparseNoiseDensity
 from mlmc_torch.bayes.sparse.responses import Normal, Scalar, Softmax
-from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.arguments import flag, positive
 from mlmc_torch.runtime.layout import Tree
 
 _SCAN_ROWS = 2**20
@@ -30,14 +31,18 @@ class _Regression(Posterior):
     prior_scale: Tensor
     _predicts_from_sparse = True
 
-    def __init__(self, X: Any, y: Any, prior_scale: Any = 1.0, *, weights: Any = None) -> None:
-        with torch.inference_mode(False):
-            data, zeros = _design(X, y, weights)
-            init, bounds = self._starting_point(data, zeros)
+    def __init__(
+        self, X: Any, y: Any, prior_scale: Any = 1.0, *, weights: Any = None, sharded: bool = False
+    ) -> None:
+        ranks = Assembly(flag("sharded", sharded))
+        with torch.inference_mode(False), ranks.together():
+            data, zeros = _design(X, y, weights, ranks)
+            init, bounds = self._starting_point(data, zeros, ranks)
             super().__init__(self._weighted, self._log_prior, data, init, bounds)
             self.register_buffer("prior_scale", _prior_scales(prior_scale, zeros))
+            self._check_on(ranks)
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor, ranks: Assembly) -> tuple[Tree, Any]:
         """Check y, and return the starting parameters and their constraints."""
         raise NotImplementedError
 
@@ -76,7 +81,7 @@ class _Regression(Posterior):
 class _CanonicalRegression(_Regression):
     _family: Canonical
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor, ranks: Assembly) -> tuple[Tree, Any]:
         _require(data, 1, self._family.rule, self._family.allows)
         return zeros, None
 
@@ -102,6 +107,7 @@ class LogisticRegression(_CanonicalRegression):
         y: ``(rows,)`` zeros and ones, or booleans.
         prior_scale: The sd of the normal prior on each coefficient: a number or ``(features,)``.
         weights: ``(rows,)``. A row of weight 2 counts as that row twice.
+        sharded: As for `Posterior`.
     """
 
     _family = Bernoulli()
@@ -126,11 +132,11 @@ class MultinomialRegression(_Regression):
     `LogisticRegression`.
     """
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor, ranks: Assembly) -> tuple[Tree, Any]:
         _require(
             data, 1, "y must be a class number 0, 1, 2, ...", lambda y: (y >= 0) & (y % 1 == 0)
         )
-        classes = 1 + max(int(y.max()) for _, y in _scan(data, 1))
+        classes = 1 + max(ranks.from_all(max(int(y.max()) for _, y in _scan(data, 1))))
         return zeros[:, None].expand(-1, max(classes, 2)), None
 
     def _row_likelihood(self, params: Tensor, X: Tensor, y: Tensor) -> Tensor:
@@ -165,18 +171,22 @@ class LinearRegression(_Regression):
         *,
         weights: Any = None,
         noise_scale: float | None = None,
+        sharded: bool = False,
     ) -> None:
         self.noise_scale = None if noise_scale is None else positive("noise_scale", noise_scale)
         self._noise_floor = 0.0
-        super().__init__(X, y, prior_scale, weights=weights)
+        super().__init__(X, y, prior_scale, weights=weights, sharded=sharded)
 
-    def _starting_point(self, data: RowData, zeros: Tensor) -> tuple[Tree, Any]:
+    def _starting_point(self, data: RowData, zeros: Tensor, ranks: Assembly) -> tuple[Tree, Any]:
         if self.noise_scale is not None:
             return zeros, None
         y, *given = (torch.cat([part for _, part in _scan(data, i)]) for i in range(1, data.arrays))
-        shares = given[0].double() / given[0].sum() if given else 1 / len(y)
-        mean = float((shares * y.double()).sum())
-        spread = math.sqrt((shares * (y.double() - mean).square()).sum())
+        y, counts = y.double(), given[0].double() if given else torch.ones_like(y).double()
+        total, first = map(
+            sum, zip(*ranks.from_all((float(counts.sum()), float(counts @ y))), strict=True)
+        )
+        mean = first / total
+        spread = math.sqrt(sum(ranks.from_all(float(counts @ (y - mean).square()))) / total)
         size = math.hypot(mean, spread) or 1.0
         self._noise_floor = _NOISE_FLOOR * (spread if spread > 1e-12 * size else size)
         init = {"coefficients": zeros, "noise_scale": zeros.new_tensor(size)}
@@ -210,11 +220,11 @@ class LinearRegression(_Regression):
         return SparseDensity(model, scales, Normal(self.noise_scale))
 
 
-def _design(X: Any, y: Any, weights: Any) -> tuple[RowData, Tensor]:
+def _design(X: Any, y: Any, weights: Any, ranks: Assembly) -> tuple[RowData, Tensor]:
     """Return the checked data, and zero coefficients of the right type."""
     arrays = (X, y) if weights is None else (X, y, weights)
     names = ("X", "y", "weights")[: len(arrays)]
-    data = RowData(arrays, names, keep_sparse=True)
+    data = ranks.read(arrays, lambda own: RowData(own, names, keep_sparse=True))
     first = data.stored(slice(1))
     for name, array, rank in zip(names, first, (2, 1, 1), strict=False):
         if array.ndim != rank or not array.numel():
@@ -227,7 +237,7 @@ def _design(X: Any, y: Any, weights: Any) -> tuple[RowData, Tensor]:
     data.to(zeros.device, zeros.dtype).cast([zeros.dtype] * len(arrays))
     if weights is not None:
         _require(data, 2, "weights must not be negative", lambda w: w >= 0)
-        if not any(w.any() for _, w in _scan(data, 2)):
+        if not any(ranks.from_all(any(w.any() for _, w in _scan(data, 2)))):
             raise ValueError("weights must not all be zero")
     return data, zeros
 

@@ -29,12 +29,14 @@ from mlmc_torch.bayes.posterior import Posterior, log_density, streamed_model
 from mlmc_torch.bayes.walkers import MAX_THIN, Schedule, Walk, Walker, walker_of
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
+from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
 from mlmc_torch.runtime.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import Contents, FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_file
@@ -52,6 +54,7 @@ class _Default(int):
 _DEFAULT_DRAWS = _Default(1000)
 
 
+@over_shards
 def sample(
     posterior: Posterior,
     draws: int = _DEFAULT_DRAWS,
@@ -119,6 +122,10 @@ def sample(
         schedule = walker.schedule(
             chains, walker.affordable(chains, draws) if is_default else draws, warmup, thin
         )
+        # A stored run goes on with the chains that it has.
+        has_no_lanes = file.stored and file.stored[1]["state"].shape[1] == chains
+        if warmup is thin is None and not has_no_lanes:
+            schedule = walker.in_lanes(schedule)
         if any(concern.kind is Kind.OUT_OF_TIME for concern in walker.concerns):
             # A pilot that was cut short is not the one to resume.
             file.path = file.stored = None
@@ -133,6 +140,7 @@ def sample(
         with (
             closing(Progress(progress)) as bar,
             numerical_mode(),
+            compilation("auto"),
             time_limit(seconds),
             file.guard(),
         ):
@@ -160,7 +168,7 @@ def sample(
     layout = Layout.of(initial)
     findings = tuple(concerns)
     if findings and team.leads:
-        warnings.warn("; ".join(findings), ConvergenceWarning, stacklevel=2)
+        warnings.warn("; ".join(findings), ConvergenceWarning, stacklevel=3)
     bias, bias_error, sd_bias, _ = map(layout.unflatten, biases.to(values))
     return Draws(
         values=layout.unflatten(values),
@@ -243,16 +251,17 @@ def _run(
     """
     device = walker.reference.mean.device
     generator = streams.generator(device, _DRAW_STREAM)
-    walk = walker.start(schedule.chains, generator)
+    chains, lanes = schedule.chains, schedule.lanes
+    walk, rounds = walker.start(chains * lanes, generator), math.ceil(schedule.draws / lanes)
     layout = Layout.of(leaves(walker.parameters(walk["state"][0]), "params"), 1)
-    record = {"values": walk["state"].new_empty(schedule.chains, schedule.draws, layout.size)}
+    record = {"values": walk["state"].new_empty(chains, rounds * lanes, layout.size)}
     if "diverged" in walk:
-        record["divergent"] = walk["diverged"].new_zeros(schedule.chains, schedule.draws)
+        record["divergent"] = walk["diverged"].new_zeros(chains, schedule.draws)
     file.require_room(record["values"].nbytes + walk["state"].nbytes)
     kept = warmed = 0
     if file.stored:
         stored = {name: torch.from_numpy(array) for name, array in file.stored[1].items()}
-        kept = min(stored["values"].shape[1], schedule.draws)
+        kept = min(stored["values"].shape[1], rounds * lanes)
         warmed = file.stored[0].get("warmed", schedule.warmup)
         walk = {name: stored[name].to(part) for name, part in walk.items()}
         for name, table in record.items():
@@ -263,20 +272,21 @@ def _run(
             generator.set_state(stored["generator"])
 
     def enter(index: int) -> None:
-        record["values"][:, index] = walker.flat_parameters(walk["state"][0])
+        values = walker.flat_parameters(walk["state"][0])
+        record["values"][:, index : index + lanes] = values.view(chains, lanes, -1)
         if "divergent" in record:
             record["divergent"][:, index] = walk["diverged"]
 
-    bar.plan(schedule.warmup - warmed + (schedule.draws - kept) * schedule.thin, "sampling")
+    bar.plan(schedule.warmup - warmed + (rounds - kept // lanes) * schedule.thin, "sampling")
     with suppress(OutOfTimeError):
         while kept < schedule.draws:
             steps = min(schedule.warmup - warmed, MAX_THIN) or schedule.thin
-            walk = walker.advance(walk, warmed + kept * schedule.thin, steps, generator)
+            walk = walker.advance(walk, warmed + kept // lanes * schedule.thin, steps, generator)
             if warmed < schedule.warmup:
                 warmed += steps
             else:
                 enter(kept)
-                kept += 1
+                kept += lanes
             if file.path:
                 tensors = walk | {name: table[:, :kept] for name, table in record.items()}
                 file.update(
@@ -285,7 +295,7 @@ def _run(
             bar.advance(steps)
     if not kept:
         enter(0)
-    if kept < schedule.draws:
+    if (kept := min(kept, schedule.draws)) < rounds * lanes:
         record = {name: table[:, : kept or 1].clone() for name, table in record.items()}
     _require_finite(record["values"], walker.settings.get("step_size"))
     return (

@@ -20,6 +20,9 @@ from mlmc_torch.runtime.layout import Layout, Tree, leaves
 # Steps between Langevin draws: at most so many, and fewer once the parameters fill this room.
 MAX_THIN, _THIN_ROOM = 32, 2**17
 _MAX_WARMUP_DRAWS = 50
+# So many chains, or minibatch rows × parameters, take hardly longer than one. Lanes leave longer
+# gaps between draws, since a diagnostic would not see a correlation among the draws of one lane.
+_FREE_CHAINS, _FREE_WORK, _LANE_GAPS = 256, 2**17, 3
 # The coupled pair's gap is measured on about this many draws, over all chains.
 _BIAS_DRAWS = 2048
 # Shares of the draws that may diverge unremarked. The rare short steps make up for a few.
@@ -34,12 +37,16 @@ Walk = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Schedule:
-    """``chains`` run ``warmup`` steps, and then keep every ``thin``-th until each has ``draws``."""
+    """``chains`` run ``warmup`` steps, and then keep every ``thin``-th until each has ``draws``.
+
+    With several ``lanes``, so many chains run for each, and take turns to give its draws.
+    """
 
     chains: int
     draws: int
     warmup: int
     thin: int
+    lanes: int = 1
 
 
 class Verdict(NamedTuple):
@@ -71,6 +78,10 @@ class Walker(ABC):
     @abstractmethod
     def schedule(self, chains: int, draws: int, warmup: int | None, thin: int | None) -> Schedule:
         """Fill in what the user left open."""
+
+    def in_lanes(self, schedule: Schedule) -> Schedule:
+        """Return a schedule with more chains and fewer steps, if that is quicker."""
+        return schedule
 
     @abstractmethod
     def start(self, chains: int, generator: Generator) -> Walk:
@@ -190,6 +201,16 @@ class LangevinWalker(_TunedWalker):
                 warmup = tuning.steps(contraction.times[-1])
         return Schedule(chains, draws, warmup, thin or min(memory, longest))
 
+    def in_lanes(self, schedule: Schedule) -> Schedule:
+        contraction, gradient = self.tuning.contraction, self.tuning.gradient
+        forgets = contraction and contraction.contracts and not self.tuning.concerns
+        if not (forgets and gradient.batch_size and _LANE_GAPS * schedule.thin <= MAX_THIN):
+            return schedule
+        free = min(_FREE_WORK // (gradient.batch_size * len(self.reference.mean)), _FREE_CHAINS)
+        if (lanes := free // schedule.chains) <= 2 * _LANE_GAPS:
+            return schedule
+        return replace(schedule, thin=_LANE_GAPS * schedule.thin, lanes=lanes)
+
     def start(self, chains: int, generator: Generator) -> Walk:
         """Start afresh if chains soon forget their start, and else where the pilot's ended."""
         tuning, ensemble = self.tuning, self.tuning.last_state
@@ -208,25 +229,26 @@ class LangevinWalker(_TunedWalker):
     def step_bias(self, schedule: Schedule, walk: Walk, generator: Generator) -> Tensor:
         """Continue the chains beside chains of half the step, and extrapolate their difference."""
         tuning, state = self.tuning, walk["state"]
-        fine, coarse, n = tuning.chain(1), tuning.chain(), schedule.chains
+        fine, coarse, n = tuning.chain(1), tuning.chain(), state.shape[1]
+        gap = schedule.thin // (_LANE_GAPS if schedule.lanes > 1 else 1)
         count = max(min(schedule.draws // 4, _BIAS_DRAWS // n), 4)
         centre = self.flat_parameters(state[0]).double().mean(0)
         states, sums = (state, fine.replicate(state)), centre.new_zeros(6, len(centre))
         # The first legs let the half-step chain reach its own equilibrium.
-        states = advance_coupled(fine, coarse, states, 3 * schedule.thin, generator)
+        states = advance_coupled(fine, coarse, states, 3 * gap, generator)
         for _ in range(count):
-            states = advance_coupled(fine, coarse, states, schedule.thin, generator)
+            states = advance_coupled(fine, coarse, states, gap, generator)
             x, y = (self.flat_parameters(member[0]).double() - centre for member in states)
             y = y.view(fine.members, n, -1)
             terms = torch.stack([y.mean(0) - x, y.square().mean(0) - x.square(), x])
             sums += torch.cat([terms.mean(1), terms.square().mean(1)])
         means, squares = (sums / count).split(3)
-        (gap, square_gap, mean), variances = means, (squares - means**2).clamp_min(0)
+        (shift, square_gap, mean), variances = means, (squares - means**2).clamp_min(0)
         sd = variances[2].sqrt()
-        coarse_sd = (squares[2] + square_gap - (mean + gap) ** 2).clamp_min(0).sqrt()
+        coarse_sd = (squares[2] + square_gap - (mean + shift) ** 2).clamp_min(0).sqrt()
         # Successive draws are correlated, which about doubles the variance of their mean.
         errors = (2 * variances[:2] / (n * count)).sqrt()
-        parts = [gap, errors[0], coarse_sd - sd, errors[1] / (2 * sd)]
+        parts = [shift, errors[0], coarse_sd - sd, errors[1] / (2 * sd)]
         return torch.stack(parts) / (1 - 2**-tuning.weak_order)
 
 

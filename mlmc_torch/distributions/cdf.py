@@ -8,9 +8,11 @@ from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
 
+@over_shards
 def estimate_cdf(
     problem: Problem,
     points: Any,

@@ -16,6 +16,7 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
 _PEAK = 1.5 / math.sqrt(2 * math.pi)
@@ -34,6 +35,7 @@ _NEGLIGIBLE = 1e-3
 _MAX_ROUNDS = 24
 
 
+@over_shards
 def estimate_density(
     problem: Problem,
     points: Any,

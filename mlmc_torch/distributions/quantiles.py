@@ -22,6 +22,7 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
 # Tolerances of the distribution function at the probability p, in units of sqrt(p (1 − p)): that
@@ -37,6 +38,7 @@ _SOFTENING_SHARE = 0.4
 _MAX_ROUNDS = 24
 
 
+@over_shards
 def estimate_quantiles(
     problem: Problem,
     probabilities: Any,

@@ -214,7 +214,7 @@ def solve(
         prepared, parts = first.sampler.problem, Parts(first.checkpoint)
         result = restarting(attempt, retreat)
     if team.leads:
-        warn_unconverged(result.reasons, stacklevel=3)
+        warn_unconverged(result.reasons, stacklevel=4)
     return replace(result, seed=seed, seconds=time.monotonic() - started)
 
 

@@ -16,6 +16,7 @@ from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.progress import Progress
@@ -23,6 +24,7 @@ from mlmc_torch.runtime.progress import Progress
 _METHODS = ("multilevel", "single", "qmc", "unbiased", "richardson")
 
 
+@over_shards
 def estimate(
     problem: Problem,
     *,
@@ -83,7 +85,7 @@ def estimate(
     with compilation(compile), time_limit(seconds):
         result = drive(problem, tolerance, seed, seconds, progress, method, team, file)[0]
     if team.leads:
-        warn_unconverged(result.reasons, stacklevel=2)
+        warn_unconverged(result.reasons, stacklevel=3)
     return result
 
 

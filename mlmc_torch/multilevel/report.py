@@ -16,6 +16,7 @@ from mlmc_torch.multilevel.stats.diagnostics import SAMPLES_PER_KURTOSIS, telesc
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.streams import resolve_seed
 
@@ -55,6 +56,7 @@ class LevelReport:
         return "\n".join([f"LevelReport: {rates}", format_levels(self.levels), *warnings])
 
 
+@over_shards
 def check_levels(
     problem: Problem,
     levels: int = 4,

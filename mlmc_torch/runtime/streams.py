@@ -100,6 +100,11 @@ class _Key(ISeedSequence):
         return self.words.view(dtype)[:n_words]
 
 
+def seed_from(generator: Generator) -> int:
+    """Draw a seed for streams in another process."""
+    return int(torch.randint(2**62, (), device=generator.device, generator=generator))
+
+
 def integers(
     bound: int, shape: tuple[int, ...], device: torch.device, generator: Generator
 ) -> Tensor:

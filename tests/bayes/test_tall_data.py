@@ -130,6 +130,20 @@ def test_a_rare_category_does_not_mislead_the_search_for_the_mode(device):
     assert density.meter.rows < 12 * len(X)
 
 
+def test_a_few_long_chains_are_drawn_as_many_short_ones(device, tmp_path):
+    posterior = mt.LogisticRegression(*rows(20_000)).to(device)
+    first = mt.sample(posterior, 100, 4, seed=0, checkpoint=tmp_path / "run")
+    draws = mt.sample(posterior, 1000, 4, checkpoint=tmp_path / "run").values
+    assert torch.equal(draws[:, :100], first.values)
+    assert torch.equal(draws, mt.sample(posterior, 1000, 4, seed=0).values)
+    exact = mt.estimate(mt.PosteriorExpectation(posterior), seed=0)
+    z = (draws - exact.value) / exact.sd
+    # They count as independent: at every lag, and in their moments.
+    assert all((z[:, lag:] * z[:, :-lag]).mean().abs() < 0.1 for lag in range(1, 130))
+    assert z.mean((0, 1)).abs().max() < 4 * 4000**-0.5
+    assert (z.std((0, 1)) - 1).abs().max() < 4 * 8000**-0.5
+
+
 def test_rows_are_drawn_as_often_as_their_weights_say(device, monkeypatch):
     monkeypatch.setattr(gradients, "_DEALT_ROWS", 3)
     influence = torch.tensor([0, 5, 1, torch.nan, 0, 0, 2], device=device)

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.adaptation.options import BatchOptions
 from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
+from mlmc_torch.bayes.density.sharded import ShardedDensity
 from mlmc_torch.bayes.mcmc.gradients import (
     AnchoredGradient,
     ControlledGradient,
@@ -16,7 +17,9 @@ from mlmc_torch.bayes.mcmc.gradients import (
     MinibatchGradient,
     RowSampler,
 )
+from mlmc_torch.bayes.mcmc.sharded_sampler import ShardedRowSampler
 from mlmc_torch.bayes.model.vectorise import NotVectorisableError
+from mlmc_torch.runtime.streams import seed_from
 
 
 def choose_gradient(
@@ -99,5 +102,8 @@ def _minibatch(
     if expansion is None or not expansion.exact:
         # Without the whole Hessian there is no second-order control variate.
         return AnchoredGradient(density, reference, RowSampler(density.rows, mean), batch_size)
-    sampler = RowSampler(density.rows, mean, density.influence(reference, generator))
+    if isinstance(density, ShardedDensity):
+        sampler = ShardedRowSampler(density, reference, seed_from(generator))
+    else:
+        sampler = RowSampler(density.rows, mean, density.influence(reference, generator))
     return ControlledGradient(density, reference, sampler, batch_size, expansion)

@@ -11,9 +11,11 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
+from mlmc_torch.bayes.density.sharded import ShardedDensity
 from mlmc_torch.bayes.mcmc import gradients
 from mlmc_torch.bayes.mcmc.couplings import coupling_name
 from mlmc_torch.bayes.mcmc.samplers import SGLD
+from mlmc_torch.bayes.mcmc.sharded_sampler import ShardedRowSampler
 from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.deadline import time_limit
@@ -168,6 +170,8 @@ def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
         "rows": rows.rows,
         "tickets": tickets,
     }
+    if isinstance(rows, ShardedRowSampler):
+        plain["seed"] = rows.seed
     if isinstance(gradient, gradients.ControlledGradient):
         plain["expansion"] = gradient.slope, gradient.hessian
     return plain
@@ -181,7 +185,13 @@ def _unpack_gradient(
     if plain["rows"] != density.rows or not density.model.divisible:
         raise MismatchError
     rows = gradients.RowSampler(density.rows, reference.mean)
-    if plain["tickets"] is not None:
+    if "seed" in plain:
+        if not (isinstance(density, ShardedDensity) and isinstance(reference, DenseReference)):
+            raise MismatchError
+        # An expansion decides how a rank measures influence.
+        density.expand(reference)
+        rows = ShardedRowSampler(density, reference, plain["seed"])
+    elif plain["tickets"] is not None:
         counts = plain["tickets"].to(reference.mean.dtype)
         rows.tickets = gradients._deal_tickets(counts)
         rows.row_weights = counts.reciprocal_().mul_(len(rows.tickets))

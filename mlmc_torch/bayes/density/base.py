@@ -121,12 +121,20 @@ class LogDensity:
         """Return the density of about ``rows`` random rows, scaled up to stand for all."""
         if not self.model.divisible or self.sweep_rows <= 2 * rows:
             return self
-        start, part = self.model.start, copy.copy(self)
-        data = RowData(self._draw_subset(rows, generator), allow_nan=True)
-        data.to(start.device, start.dtype)
-        part.model, part.scale = replace(self.model, data=data), self.scale * self.rows / rows
-        part._tapes = {}
+        return self.standing_for(self._draw_subset(rows, generator), rows)
+
+    def standing_for(self, arrays: tuple[Tensor, ...], rows: int) -> "LogDensity":
+        """Return the density of ``arrays``, which count as ``rows`` of all the rows."""
+        start = self.model.start
+        part = self.on(RowData(arrays, allow_nan=True).to(start.device, start.dtype))
+        part.scale = self.scale * self.rows / rows
         return part
+
+    def on(self, data: RowData) -> "LogDensity":
+        """Return the same density of other rows."""
+        other = copy.copy(self)
+        other.model, other._tapes = replace(self.model, data=data), {}
+        return other
 
     def in_float64(self) -> "LogDensity":
         """Return the density computed in float64. Points and gradients keep their type."""

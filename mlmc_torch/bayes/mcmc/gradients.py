@@ -12,7 +12,7 @@ from mlmc_torch.bayes.model.data import take_rows
 from mlmc_torch.runtime.streams import integers
 
 # Tickets for each row on average, beyond the one that every row holds.
-_EXTRA_TICKETS = 4
+EXTRA_TICKETS = 4
 _DEALT_ROWS = 2**16
 # The most numbers gathered for one call, which bounds the memory of wide minibatches.
 _GATHERED = {"cpu": 2**21}
@@ -37,7 +37,7 @@ class RowSampler:
             influence = influence.nan_to_num(ceiling, ceiling)
         if ceiling > 0:
             shares = influence / ceiling
-            counts = shares.mul_(_EXTRA_TICKETS / shares.mean()).round_().add_(1)
+            counts = shares.mul_(EXTRA_TICKETS / shares.mean()).round_().add_(1)
             self.tickets = _deal_tickets(counts)
             self.row_weights = counts.reciprocal_().mul_(len(self.tickets))
 

@@ -35,7 +35,7 @@ class RowData(nn.Module):
         keep_sparse: bool = False,
     ) -> None:
         super().__init__()
-        arrays = _separate(data)
+        arrays = arrays_of(data)
         if keep_sparse and (kept := sparse_rows(arrays[0])) is not None:
             arrays[0] = kept
         names = names or [f"data[{index}]" for index in range(len(arrays))]
@@ -102,6 +102,11 @@ class RowData(nn.Module):
         """Like `take`, but in the types that the arrays are stored in."""
         return tuple(self._read(index, rows) for index in range(self.arrays))
 
+    @property
+    def casts(self) -> list[torch.dtype | None]:
+        """What `cast` was last given."""
+        return list(self._casts)
+
     def cast(self, dtypes: Sequence[torch.dtype | None]) -> None:
         """Serve each array in the given type from now on; ``None`` serves it as stored."""
         self._casts = list(dtypes)
@@ -148,7 +153,7 @@ def fill_rows(rows: int, blocks: Iterable[Tensor]) -> Tensor:
     return whole
 
 
-def _separate(data: Any) -> list[Any]:
+def arrays_of(data: Any) -> list[Any]:
     """Return the arrays that ``data`` stands for."""
     if isinstance(data, TensorDataset):
         return list(data.tensors)

@@ -4,11 +4,13 @@ import bisect
 import itertools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
+from torch.linalg import LinAlgError
 
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import DivergenceError
@@ -21,7 +23,16 @@ Value = TypeVar("Value")
 # Ranks exchange results about this often: seldom enough to hide the waiting, and often enough
 # for checkpoints. The bounds are on each rank's jobs between two exchanges.
 _WAVE_SECONDS, _MIN_WAVE, _MAX_WAVE = 1.0, 2, 64
-_KEPT_ERRORS = (OutOfTimeError, DivergenceError, ValueError, TypeError, OSError, RuntimeError)
+_KEPT_ERRORS = (
+    OutOfTimeError,
+    DivergenceError,
+    LinAlgError,
+    ValueError,
+    TypeError,
+    OSError,
+    RuntimeError,
+)
+_IS_ALONE = ContextVar("whether the other ranks are not to be met", default=False)
 
 
 class _Report(NamedTuple):
@@ -61,11 +72,13 @@ class Team:
     _pace: _Pace = field(default_factory=_Pace)
 
     @classmethod
-    def join(cls, distributed: bool | None) -> "Team":
+    def join(cls, distributed: bool | None, patiently: bool = False) -> "Team":
         """Return the team of the process group, which is started here under ``torchrun``."""
         if distributed is not None and not isinstance(distributed, bool):
             raise TypeError(f"distributed must be True, False or None, got {distributed!r}")
-        if distributed is not False and (place := meet(asked_for=bool(distributed))):
+        if _IS_ALONE.get():
+            return cls()
+        if distributed is not False and (place := meet(asked_for=patiently or bool(distributed))):
             return cls(*place)
         if distributed:
             raise ValueError("distributed=True needs torchrun, or an initialised process group")
@@ -169,21 +182,42 @@ class Team:
 
     def _exchange(self, values: Iterable[Any], taken: list[int]) -> list[_Report]:
         """Go through ``values`` as far as they get, and return every rank's report."""
-        started, finished, failure, portable = time.monotonic(), [], None, None
+        started, finished, failure = time.monotonic(), [], None
         try:
             for value in values:
                 finished.append(value)  # noqa: PERF402 (an error must leave the earlier ones)
         except Exception as error:
-            kind = next((kind for kind in _KEPT_ERRORS if isinstance(error, kind)), RuntimeError)
-            name = "" if type(error) is kind else f"{type(error).__name__}: "
-            failure, portable = error, kind(f"on rank {self.rank}: {name}{error}")
+            failure = error
         reports: list[Any] = [None] * self.size
-        report = _Report(taken, finished, time.monotonic() - started, portable)
+        report = _Report(
+            taken, finished, time.monotonic() - started, failure and portable(failure, self.rank)
+        )
         dist.all_gather_object(reports, report, self.group)
         self._pace.exchanges += 1
         if failure:
             reports[self.rank].error.__cause__ = failure
         return reports
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Make every team of the enclosed code one of this process alone."""
+    token = _IS_ALONE.set(True)
+    try:
+        yield
+    finally:
+        _IS_ALONE.reset(token)
+
+
+def portable(error: Exception, rank: int) -> Exception:
+    """Return an error that any rank can unpickle, and that names the one it came from."""
+    if hasattr(error, "from_rank"):
+        return error
+    kind = next((kind for kind in _KEPT_ERRORS if isinstance(error, kind)), RuntimeError)
+    name = "" if type(error) is kind else f"{type(error).__name__}: "
+    named: Any = kind(f"on rank {rank}: {name}{error}")
+    named.from_rank = rank
+    return named
 
 
 def _failures(reports: list[_Report]) -> list[_Failure]:

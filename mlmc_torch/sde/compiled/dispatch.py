@@ -29,10 +29,12 @@ _PLAIN = {m.__name__ for m in (euler, milstein, srock, stormer_verlet, symplecti
 
 # The C++ loop takes this long to build, and this much more for each statement.
 _BUILD_SECONDS, _STATEMENT_SECONDS = 1.0, 5e-4
+# Builds are kept on disk, and `solve` is called in loops, so this many calls share the cost.
+_SOLVES = 50
 # For each evaluation of a coefficient, it saves this much on a byte of state and on the call.
 _BYTE_SECONDS, _CALL_SECONDS = 2.5e-10, 8e-6
 # It costs this much to enter, and to trace for another step size.
-_ENTRY_SECONDS, _TRACE_SECONDS = 2e-4, 3e-3
+_ENTRY_SECONDS, _TRACE_SECONDS = 2e-4, 8e-3
 # torch.compile takes longer, and saves less.
 _BLOCKS_BUILD_SECONDS, _BLOCKS_BYTE_SECONDS = 30.0, 1e-10
 
@@ -43,6 +45,7 @@ class Fuser:
     def __init__(self, sde: Dynamics) -> None:
         self._kernel, self._lock = euler_kernel(sde), threading.RLock()
         self._run, self._extra_seconds = _Run(Policy()), 0.0
+        self._repeats = 1
 
     @property
     def is_native(self) -> bool:
@@ -56,6 +59,7 @@ class Fuser:
         traces = len({step_size for step_size, _ in legs})
         overhead = len(legs) * _ENTRY_SECONDS + traces * _TRACE_SECONDS
         self._extra_seconds = evaluations * _CALL_SECONDS - overhead
+        self._repeats = _SOLVES
 
     def prepare(self, scheme: Scheme) -> bool:
         """Build the C++ loop now if the run wants it. If that works, the paths do not interact."""
@@ -97,7 +101,7 @@ class Fuser:
         calls = steps * scheme.cost * (2 * len(schemes) - 1)
         in_all = _seconds_saved(scheme, _BYTE_SECONDS) + self._extra_seconds
         saved = max(in_all, calls * _CALL_SECONDS)
-        if not (steps and policy.wants(saved, _BUILD_SECONDS)):
+        if not (steps and policy.wants(max(saved, self._repeats * in_all), _BUILD_SECONDS)):
             return None
         with self._lock:
             if self._run.policy is not policy:
@@ -106,7 +110,9 @@ class Fuser:
             if cause := _obstacle(scheme, generator):
                 run.unsupported = run.unsupported or cause
                 return None
-            return run.prepare(schemes, states, saved)
+            # A gain of a few milliseconds is not worth a warning.
+            run.is_quiet = not policy.wants(saved, _BUILD_SECONDS)
+            return run.prepare(schemes, states, max(saved, self._repeats * in_all))
 
     def _blocks(self, scheme: Scheme, paths: int, steps: int, generator: Generator) -> int:
         """Return how many whole blocks of ``steps`` to take through ``torch.compile``."""
@@ -136,7 +142,7 @@ class _Run:
         self.policy, self.unsupported = policy, ""
         self._programs = Programs()
         self.libraries: dict[str, Any] = {}
-        self._refused = self._warned = False
+        self.is_quiet = self._refused = self._warned = False
 
     def prepare(
         self, schemes: list[Scheme], states: list[Any], seconds_saved: float
@@ -166,7 +172,7 @@ class _Run:
 
     def warn(self, cause: str) -> None:
         """Say once that the run goes on eagerly."""
-        if not self._warned:
+        if not (self._warned or self.is_quiet):
             self._warned = True
             warn_eager(cause)
 
