@@ -15,6 +15,11 @@ INLINE const real* row_of(const Table& t, long row, real* spare) {
     return spare;
 }
 
+INLINE void prefetch(const Table& t, long row, long rows) {
+    const char* first = (const char*)(t.X + row * t.features);
+    for (long byte = 0; byte < rows * t.features * sizeof(real); byte += 64) __builtin_prefetch(first + byte);
+}
+
 INLINE real total(vec values) {
     typedef real pair __attribute__((vector_size(16)));
     pair sum = load<pair>(&values);
@@ -64,9 +69,10 @@ struct Tile {
     real y[TILE], weights[TILE], eta[TILE] = {};
 
     Tile(const Table& t, long first, long stop) : count(stop - first < TILE ? stop - first : TILE) {
-        for (long r = 0; r < TILE; r++) y[r] = weights[r] = 0;
-        for (long r = 0; r < count; r++) y[r] = t.y[first + r];
-        for (long r = 0; r < count; r++) weights[r] = t.weights ? t.weights[first + r] : 1;
+        for (long r = 0; r < TILE; r += LANES) store(y + r, vec{}), store(weights + r, splat(1));
+        __builtin_memcpy(y, t.y + first, count * sizeof(real));
+        if (t.weights) __builtin_memcpy(weights, t.weights + first, count * sizeof(real));
+        for (long r = count; r < TILE; r++) weights[r] = 0;
     }
 
     void whiten(const Pass& pass, long first, real* white) {
@@ -74,6 +80,7 @@ struct Tile {
         __builtin_memset(white, 0, TILE * p * sizeof(real));
         for (long r = 0; r < count; r += BLOCK) {
             const real* rows = pass.table.X + (first + r) * d;
+            prefetch(pass.table, first + r + TILE, BLOCK);
             add_product(rows, d, 1, count - r, d, pass.matrix, white + r * p, p, p);
         }
         for (long r = 0; r < count; r++) eta[r] = white[r * p + d];
@@ -83,14 +90,15 @@ struct Tile {
 // sums: the log likelihood's gradient.
 FUSING static void gradient_job(const Pass& pass, long first, long stop, double* sums) {
     const Table& t = pass.table;
-    real spare[LANES + 1][MAX_PADDED], residuals[TILE];
+    real spare[LANES][MAX_PADDED], residuals[TILE];
     const real* rows[TILE];
     for (; first < stop; first += TILE) {
         Tile tile(t, first, stop);
         for (long r = 0; r < tile.count; r++) {
-            rows[r] = row_of(t, first + r, spare[r % (LANES + 1)]);
+            rows[r] = row_of(t, first + r, spare[r % LANES]);
+            prefetch(t, first + r + TILE, 1);
             vec sum = {};
-            for (long j = 0; j < t.padded; j += LANES) sum += load(rows[r] + j) * load(pass.matrix + j);
+            for (long j = 0; j < t.features; j += LANES) sum += load(rows[r] + j) * load(pass.matrix + j);
             tile.eta[r] = total(sum);
         }
         for (long r = tile.count; r < TILE; r++) rows[r] = rows[0];

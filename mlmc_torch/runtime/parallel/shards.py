@@ -67,12 +67,9 @@ class Session:
 
     def ask(self, task: Callable[..., Value], *arguments: Any) -> list[Value]:
         """Return ``task(session, *arguments)`` of each rank that has rows, in their order."""
-        replies: list[Any] = [None] * self.team.size
         with self._lock:
-            self._broadcast((task, arguments))
-            own = self._answer(task, arguments)
-            dist.gather_object(None, replies, group=self.team.group, group_dst=0)
-        answers = [own, *map(self._unpacked, replies[1:])]
+            self._tell((task, arguments))
+            answers = [self._answer(task, arguments), *map(self._receive, range(1, self.team.size))]
         if errors := [answer for answer in answers if isinstance(answer, Exception)]:
             raise errors[0]
         return [answer for answer, size in zip(answers, self.shard.sizes, strict=True) if size]
@@ -86,24 +83,24 @@ class Session:
         except Exception as error:
             # The cause may be that a rank has died.
             with suppress(RuntimeError):
-                self._broadcast((None, portable(error, 0)))
+                self._tell((None, portable(error, 0)))
             raise
         finally:
             _SESSION.reset(token)
-        self._broadcast((None, outcome))
+        self._tell((None, outcome))
         return outcome
 
     def follow(self) -> Any:
         """Answer until rank 0 has finished, and return its result."""
         while True:
-            task, arguments = self._broadcast(None)
+            task, arguments = self._receive(0)
             if task is None:
                 if isinstance(arguments, Exception):
                     raise arguments
                 return arguments
             if isinstance(answer := self._answer(task, arguments), Exception):
                 answer = portable(answer, self.team.rank)
-            dist.gather_object(self._packed(answer), group=self.team.group, group_dst=0)
+            dist.send_object_list([self._packed(answer)], group=self.team.group, group_dst=0)
 
     def _answer(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         try:
@@ -112,10 +109,15 @@ class Session:
         except Exception as error:
             return error
 
-    def _broadcast(self, message: Any) -> Any:
-        box = [self._packed(message) if self.team.leads else None]
-        dist.broadcast_object_list(box, group=self.team.group, group_src=0)
-        return message if self.team.leads else self._unpacked(box[0])
+    def _tell(self, message: Any) -> None:
+        """Send to each rank in turn. A collective would wait for a thread of the backend's."""
+        box = [self._packed(message)]
+        for rank in range(1, self.team.size):
+            dist.send_object_list(box, group=self.team.group, group_dst=rank)
+
+    def _receive(self, rank: int) -> Any:
+        dist.recv_object_list(box := [None], group=self.team.group, group_src=rank)
+        return self._unpacked(box[0])
 
     def _packed(self, message: Any) -> bytes:
         """Tensors travel as arrays, and the owner as a mere name: each rank has its own."""
@@ -165,9 +167,12 @@ def over_shards(function: Callable[Arguments, Value]) -> Callable[Arguments, Val
         if not shards:
             return function(*args, **kwargs)
         session = _open(shards, kwargs)
-        if session.team.leads:
-            return session.lead(lambda: function(*args, **kwargs))
-        return session.follow()
+        try:
+            if session.team.leads:
+                return session.lead(lambda: function(*args, **kwargs))
+            return session.follow()
+        finally:
+            session.kept.clear()
 
     return call
 

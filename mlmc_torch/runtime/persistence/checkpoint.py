@@ -231,7 +231,8 @@ class Checkpoint:
 
     def update(self, contents: Callable[[], Contents]) -> None:
         """Take note of a consistent state, and save it if a save is due."""
-        self._latest = contents
+        # It refers to the run, and the cycle would keep a large pilot's memory past the call.
+        self._latest = contents if self.path else None
         if time.monotonic() >= self._due:
             self.save()
 

@@ -92,7 +92,7 @@ def verify_loop(library: ctypes.CDLL, scheme: Scheme, program: Program) -> None:
     # The same infinity or NaN on both sides leaves a gap of NaN, and on one side an endless one.
     gap = compiled.nan_to_num(torch.inf, torch.inf, -torch.inf)
     gap -= eager.nan_to_num(torch.inf, torch.inf, -torch.inf)
-    if (gap.abs_().nan_to_num_(0.0).amax(0) > slack).any():
+    if (gap.abs_().nan_to_num_(0.0) > slack).any():
         raise UntraceableError("a compiled step differs from torch's, as when paths are not alike")
 
 
@@ -105,7 +105,8 @@ def _spread(x: Tensor) -> Tensor:
 
 def _largest(x: Tensor) -> Tensor:
     """Return the largest finite size in each column."""
-    return x.abs().nan_to_num_(0.0, 0.0).amax(0)
+    # A reduction down a few long columns is several times slower than one along rows.
+    return x.T.contiguous().abs().nan_to_num_(0.0, 0.0).amax(1)
 
 
 def _to_tiles(x: Tensor) -> Tensor:
