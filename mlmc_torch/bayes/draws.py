@@ -83,7 +83,7 @@ class Draws:
         tail = (1 - probability("interval", interval)) / 2
         layout = Layout.of(self._named, 2)
         flat = layout.flatten(self._named, self._shape).double().cpu().numpy()
-        arviz, posterior = _arviz(), _inference_data({"flat": flat})
+        arviz, posterior = import_arviz(), _inference_data({"flat": flat})
         lower, upper = np.quantile(flat, [tail, 1 - tail], axis=(0, 1))
         with np.errstate(invalid="ignore", divide="ignore"):
             diagnostics = {
@@ -305,7 +305,8 @@ def _checkpointed(
     }
 
 
-def _arviz() -> Any:
+def import_arviz() -> Any:
+    """Return the module, which is slow to load."""
     with warnings.catch_warnings():
         # The last 0.x releases announce version 1 on import.
         warnings.simplefilter("ignore", FutureWarning)
@@ -314,7 +315,7 @@ def _arviz() -> Any:
 
 
 def _inference_data(arrays: dict[str, np.ndarray], others: dict[str, Named] | None = None) -> Any:
-    arviz, groups = _arviz(), {"posterior": arrays}
+    arviz, groups = import_arviz(), {"posterior": arrays}
     for group, named in (others or {}).items():
         groups[group] = {name or _OBSERVED: x.cpu().numpy() for name, x in named.items()}
     with warnings.catch_warnings():

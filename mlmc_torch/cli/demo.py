@@ -26,7 +26,7 @@ def run(*, seed: int, device: str, tol: float) -> int:
 
     summary = result.summary().set_axis(list(flights.columns))
     print(format_estimates(summary.loc[_in_order(flights.columns)], heading="mean"), end="\n\n")
-    print("Level 0 is a Gaussian guess. Each later level corrects it with finer steps.")
+    print("The means are the sum of these levels: a Gaussian guess, then ever finer corrections.")
     print(format_levels(result.levels), end="\n\n")
     print(format_settings(result.settings))
     print(

@@ -57,6 +57,7 @@ def write_delimited(table: pd.DataFrame, destination: Path | TextIO) -> None:
         destination,
         sep="\t" if is_tabbed else ",",
         index=False,
+        lineterminator=os.linesep if isinstance(destination, Path) else "\n",
         quoting=csv.QUOTE_NONNUMERIC,
         encoding="utf-8" if plain else "utf-8-sig",
     )
@@ -64,7 +65,9 @@ def write_delimited(table: pd.DataFrame, destination: Path | TextIO) -> None:
 
 def _as_text(cell: object) -> object:
     is_risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if is_risky and not re.fullmatch(r"-[\d.,]+", str(cell)) else cell
+    return (
+        f"'{cell}" if is_risky and not re.fullmatch(r"-[\d.,]+([eE][-+]?\d+)?", str(cell)) else cell
+    )
 
 
 def _is_input(path: Path, source: str) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_torch.bayes.draws import _arviz
+from mlmc_torch.bayes.draws import import_arviz
 from mlmc_torch.formula.coding import unused
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.prediction import laws, simulate, spread_draws
@@ -47,7 +47,7 @@ def inference_data(fitted: Fitted, count: int, seed: int) -> Any:
 
 def leave_one_out(fitted: Fitted) -> Any:
     """Return ArviZ's pointwise ``ELPDData``, merged from blocks of rows."""
-    arviz, scores, shapes, complexity = _arviz(), [], [], 0.0
+    arviz, scores, shapes, complexity = import_arviz(), [], [], 0.0
     is_old = arviz.__version__.startswith("0.")
     for block in _log_likelihoods(fitted, spread_draws(fitted, fitted.draws)):
         groups = {"posterior": {"first": block[:, 0]}, "log_likelihood": {"y": block}}
@@ -94,7 +94,7 @@ def _from_draws(
     def in_chains(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, math.gcd(len(values), _CHAINS), *values.shape[1:]).swapaxes(0, 1)
 
-    arviz = _arviz()
+    arviz = import_arviz()
     named = {key: {name: in_chains(x) for name, x in own.items()} for key, own in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**named, **others, **axes)

@@ -38,8 +38,8 @@ def as_html(fitted: Fitted) -> str:
     lines = [*_legend(fitted), *_causes(fitted), *(f"Note: {note}" for note in fitted.notes)]
     below = "\n".join(map(html.escape, lines))
     return (
-        f"<div><p><b>{html.escape(_heading(fitted))}</b></p>"
-        f"{_cells(fitted, 0.95).to_html(escape=True, classes='tex2jax_ignore mathjax_ignore')}"
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(_heading(fitted))}</b></p>'
+        f"{_cells(fitted, 0.95).to_html(escape=True)}"
         f'<pre style="white-space: pre-wrap">{below}</pre></div>'
     )
 

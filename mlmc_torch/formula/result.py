@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.bayes.draws import _arviz
+from mlmc_torch.bayes.draws import import_arviz
 from mlmc_torch.formula import arviz_export, checks, display, prediction, storage
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.frames import Frame
@@ -127,7 +127,7 @@ class Fit:
                     f"weights, in {len(outcome):,} and {len(other):,} rows, so their scores cannot "
                     "be compared. Drop the same missing rows, and transform the response alike."
                 )
-        return _arviz().compare({name: fit.loo() for name, fit in fits.items()})
+        return import_arviz().compare({name: fit.loo() for name, fit in fits.items()})
 
     def plot_predictive(
         self, replicates: int = 200, *, seed: int | None = None, ax: "Axes | None" = None

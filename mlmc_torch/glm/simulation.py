@@ -1,7 +1,10 @@
 """Posterior means to a tolerance, and draws, from one pilot."""
 
 import functools
+import itertools
 import math
+import threading
+import zlib
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any
@@ -65,19 +68,36 @@ class _KeptChains(HMCProblem):
         return values[chosen].flatten(0, 1)[:n]
 
 
-class _WatchedLevels(PosteriorLevels):
-    """Levels that remember how far each one moves the samples of the level below."""
+class _KeptLevels(PosteriorLevels):
+    """Levels that keep about ``room`` of their finest samples, and how far each level moves one."""
 
-    def __init__(self, tuning: Tuning, quantity: Quantity | None) -> None:
+    def __init__(self, tuning: Tuning, quantity: Quantity | None, room: int) -> None:
         super().__init__(tuning, quantity, None)
-        self._moves: dict[int, list[tuple[int, Tensor]]] = defaultdict(list)
+        self._moves: dict[int, dict[int, tuple[int, Tensor]]] = defaultdict(dict)
+        self._kept: dict[tuple[int, int], Tensor] = {}
+        self._room, self._lock = room, threading.Lock()
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        # Threads finish in any order, so a chunk goes by its stream.
+        name = zlib.crc32(generator.get_state().numpy().tobytes())
         sample = super().sample_level(level, n, generator)
-        if isinstance(sample.coarse, tuple):
-            move = flat(sample.fine, 1) - flat(sample.coarse[0], 1)
-            self._moves[level].append((n, move.square().sum(0)))
+        if not isinstance(sample.coarse, tuple):
+            return sample
+        fine = flat(sample.fine, 1)
+        squares = (fine - flat(sample.coarse[0], 1)).square().sum(0)
+        if squares.isfinite().all():
+            with self._lock:
+                self._moves[level][name], self._kept[-level, name] = (n, squares), fine
+                keys = sorted(self._kept)
+                before = itertools.accumulate((len(self._kept[key]) for key in keys), initial=0)
+                self._kept = {
+                    k: self._kept[k] for k, x in zip(keys, before, strict=False) if x < self._room
+                }
         return sample
+
+    def kept(self, coarsest: int) -> list[Tensor]:
+        """Return the run's own samples from this level up, finest first."""
+        return [values for (level, _), values in self._kept.items() if -level >= coarsest]
 
     def coarsest_to_draw(self, sd: Tensor) -> int:
         """Return the cheapest level whose samples may stand for the posterior's."""
@@ -85,7 +105,7 @@ class _WatchedLevels(PosteriorLevels):
             return _FIRST_DRAW_LEVEL
         distance = torch.zeros_like(sd)
         for level in sorted(self._moves, reverse=True):
-            counts, squares = zip(*self._moves[level], strict=True)
+            counts, squares = zip(*self._moves[level].values(), strict=True)
             distance += (sum(squares) / sum(counts)) ** 0.5
             if not (distance <= _NEAR * sd).all():
                 return min(level, _FIRST_DRAW_LEVEL)
@@ -95,26 +115,27 @@ class _WatchedLevels(PosteriorLevels):
 class KeptExpectation(PosteriorExpectation):
     """The mean of a quantity. It keeps its levels, for ``n`` draws after `estimate`."""
 
-    levels: _KeptChains | _WatchedLevels
+    levels: _KeptChains | _KeptLevels
 
     def __init__(self, posterior: Posterior, quantity: Quantity, n: int) -> None:
         super().__init__(posterior, quantity)
         self.n = n
 
-    def _problem(self, tuning: Tuning | HMCTuning) -> _KeptChains | _WatchedLevels:
+    def _problem(self, tuning: Tuning | HMCTuning) -> _KeptChains | _KeptLevels:
         if isinstance(tuning, HMCTuning):
             # The flag counts only for the plain regressions, whose quantities are linear.
             self.levels = chains = _KeptChains.fitted(tuning, self.quantity, is_linear=True)
             chains.room = _THIN * self.n
         else:
-            self.levels = _WatchedLevels(tuning, self.quantity)
+            self.levels = _KeptLevels(tuning, self.quantity, self.n)
         return self.levels
 
     def draws(self, result: Result, streams: Streams) -> tuple[Tensor, bool]:
         """Return ``n`` independent draws from the cheapest level that agrees with ``result``.
 
-        If none does, they are from the finest, whose bias the run has bounded. HMC has no levels,
-        and its draws are the run's own if there are enough. Each draw is `flat`.
+        If none does, they are from the finest, whose bias the run has bounded. The run's own
+        samples from that level up come first. HMC has no levels, and its draws are the run's own
+        if there are enough. Each draw is `flat`.
 
         The flag is true if time ran out first. The draws are then from the last level that was
         finished, or else from the Gaussian.
@@ -145,8 +166,10 @@ class KeptExpectation(PosteriorExpectation):
     def _draw(self, level: int, n: int, streams: Streams) -> Tensor:
         levels = self.levels
         generator, chunk = streams.generator(levels.device, level), levels.chunk_size(level)
-        sizes = [min(chunk, n - start) for start in range(0, n, chunk)]
-        return torch.cat([flat(levels.sample_single(level, k, generator).fine, 1) for k in sizes])
+        parts = levels.kept(level) if isinstance(levels, _KeptLevels) else []
+        sizes = [min(chunk, n - start) for start in range(sum(map(len, parts)), n, chunk)]
+        parts += [flat(levels.sample_single(level, k, generator).fine, 1) for k in sizes]
+        return torch.cat(parts)[:n]
 
 
 def _chain_draws(problem: ChainProblem, n: int, streams: Streams) -> tuple[Tensor, bool]:

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
 
 # Outside these powers of ten, a row of zeros is harder to read than an exponent.
 _SMALLEST, _LARGEST = -6, 15
+# Side by side, longer labels need fewer ticks.
+_SHORT_LABEL = 7
 
 
 def plain_number(value: float, digits: int = 3, within: float = math.inf) -> str:
@@ -29,6 +31,9 @@ def label_plainly(*axes: "Axis") -> None:
     """Label the ticks of matplotlib axes with `plain_number`, and so with no offset or exponent."""
     for axis in axes:
         axis.set_major_formatter(functools.partial(_tick, axis))
+        labels = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
+        if axis is axis.axes.xaxis and max(map(len, labels), default=0) > _SHORT_LABEL:
+            axis.axes.locator_params(axis="x", nbins=4)
 
 
 def _tick(axis: "Axis", value: float, _: object) -> str:

@@ -14,4 +14,4 @@ def test_demo_prints_the_posterior_of_all_flights(capsys, device):
     assert abs(mean - reference["mean"][2]) < 4 * error < 0.04 * sd
     assert all(words in text for words in ("327,346", "kurtosis", "passes over the data"))
     assert re.findall(r"^month_(\d+)", text, re.MULTILINE) == [str(k) for k in range(2, 13)]
-    assert "Level 0 is" in text
+    assert "sum of these levels" in text

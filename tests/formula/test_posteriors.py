@@ -180,3 +180,19 @@ def test_the_seed_fixes_a_fit_whatever_the_order_of_the_rows(plants):
         for table in (plants, plants[::-1])
     )
     pd.testing.assert_frame_equal(first, second)
+
+
+def test_draws_from_levels_have_the_shape_of_the_posterior(device):
+    """Six events in 6,000 rows: too many rows for HMC, and a log rate that is far from normal."""
+    exposure = np.linspace(0.5, 1.5, 6000)
+    table = {"y": 1 * (np.arange(6000) % 1000 == 0), "n": exposure}
+    options = {"tol": 0.03, "draws": 8000, "seed": 0, "device": device}
+    row = mt.fit("y ~ offset(log(n))", table, "poisson", **options).summary(0.9).iloc[0]
+    grid = np.linspace(-11, -5, 2000)
+    below = special.softmax(
+        6 * grid - 6000 * np.exp(grid) - (grid - np.log(1e-3)) ** 2 / 12.5
+    ).cumsum()
+    found = np.interp(row[["lower", "upper"]], grid, below)
+    # The draws' noise, and what 0.03 sd in the mean and in the sd makes of a normal tail.
+    assert (abs(found - [0.05, 0.95]) < 4 * np.sqrt(0.0475 / 8000) + 0.103 * 0.03 * 2.64).all()
+    assert row["mean"] - row["lower"] > 1.1 * (row["upper"] - row["mean"])

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.draws import _arviz
+from mlmc_torch.bayes.draws import import_arviz
 from mlmc_torch.formula.laws import Law
 
 pytestmark = pytest.mark.filterwarnings("ignore:Leave-one-out is", "ignore:Estimated shape")
@@ -159,7 +159,7 @@ def test_leave_one_out_agrees_with_exact_refits(plants, formula, family):
 
 def test_blocks_of_rows_give_the_scores_of_arviz(grouped, monkeypatch):
     monkeypatch.setattr("mlmc_torch.formula.prediction._BLOCK", 50 * 2000)
-    ours, theirs = grouped.loo(), _arviz().loo(grouped.to_arviz(), pointwise=True, reff=1.0)
+    ours, theirs = grouped.loo(), import_arviz().loo(grouped.to_arviz(), pointwise=True, reff=1.0)
     for name in ("elpd_loo", "se", "p_loo", "n_data_points", "loo_i", "pareto_k"):
         np.testing.assert_allclose(ours[name], theirs[name])
     assert str(ours) == str(theirs)
@@ -168,7 +168,7 @@ def test_blocks_of_rows_give_the_scores_of_arviz(grouped, monkeypatch):
 def test_checks_hold_no_rows_by_draws(plants, monkeypatch):
     monkeypatch.setattr("mlmc_torch.formula.prediction._BLOCK", 20 * 4000)
     fit = mt.fit("y ~ x", pd.concat([plants] * 4), draws=4000, seed=0)
-    _arviz()
+    import_arviz()
     tracemalloc.start()
     fit.loo(), fit.predict()
     peak = tracemalloc.get_traced_memory()[1]
@@ -188,7 +188,7 @@ def test_predictive_checks_are_drawn(grouped, plants):
     labels = plants.soil.replace("clay", r"$\oops{$")
     classes = mt.fit("soil ~ 1", plants.assign(soil=labels), tol=0.1, draws=100, seed=0)
     for fit in (grouped, classes):
-        _arviz().plot_ppc(fit.to_arviz(100), num_pp_samples=3)
+        import_arviz().plot_ppc(fit.to_arviz(100), num_pp_samples=3)
         figure = fit.plot_predictive()
         figure.savefig(io.BytesIO())
         assert figure.axes[0].lines[0].get_ydata().sum() == 120
