@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 
 import mlmc_torch as mt
@@ -158,7 +157,7 @@ def multi_index_slow_axis():
 
 
 def multi_index_coarser_axis():
-    return _case(Lattice(lambda x, y: 0.5 * np.maximum(x, y)), 0.03, 0.01)
+    return _case(Lattice(lambda x, y: 0.5 * max(x, y)), 0.03, 0.01)
 
 
 CASES = [

@@ -1,7 +1,9 @@
 """An expectation of a function of a conditional expectation, by nested simulation."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -20,6 +22,19 @@ _CHUNK_SAMPLES = 2**18
 _PILOT_ROWS, _PILOT_MOST = 192, 2**11
 # Two means of one outer sample agree this well once their noise is about as large as their spread.
 _AGREEMENT = 0.4
+_UNRESOLVED = (
+    "the inner means were still mostly noise at the end of the pilot. If they do depend on Y, the "
+    "bias may be larger than it looks: raise inner_samples"
+)
+
+
+class _Verdict(IntEnum):
+    """How much the inner means of one size say about Y."""
+
+    UNMOVED = 0
+    NOISY = 1
+    RESOLVED = 2
+    EXACT = 3
 
 
 class NestedExpectation(Piloted):
@@ -63,20 +78,21 @@ class NestedExpectation(Piloted):
         The levels begin where one component of X has that many, and the bias is judged from where
         all have.
         """
-        level, start, cost = 0, None, 0.0
-        while True:
+        verdicts, cost = [], 0.0
+        for level in itertools.count():
             size, generator = self.inner_samples << level, streams.generator(self.device, level)
-            exact, resolved = _agreement(*self._means(_PILOT_ROWS, 2 * size, 2, generator))
+            verdicts.append(_judged(*self._means(_PILOT_ROWS, 2 * size, 2, generator)))
             cost += _PILOT_ROWS * 2 * size
-            if start is None and resolved.any():
-                start = level
-            if size >= _PILOT_MOST or (exact | resolved).all():
+            if size >= _PILOT_MOST or (verdicts[-1] >= _Verdict.RESOLVED).all():
                 break
-            level += 1
-        start = level if start is None else start
-        size = self.inner_samples << start
-        levels = _NestedLevels(self, size, first_refinement=1 + level - start)
-        levels.setup, levels.device = Setup({"inner_samples": size}, cost=cost), self.device
+        table = torch.stack(verdicts)
+        # A component that has not moved in all those samples is a constant, and not a rare event.
+        noisy = (table[-1] == _Verdict.NOISY) | (table[-1] == _Verdict.RESOLVED)
+        needed = (table[:, noisy] < _Verdict.RESOLVED).cumprod(0).sum(0).clamp(max=level).tolist()
+        start, size = min(needed, default=0), self.inner_samples << min(needed, default=0)
+        levels = _NestedLevels(self, size, first_refinement=1 + max(needed, default=0) - start)
+        notes = (_UNRESOLVED,) * bool((table[-1] == _Verdict.NOISY).any())
+        levels.setup, levels.device = Setup({"inner_samples": size}, notes, cost=cost), self.device
         levels.weak_order, levels.max_level = self.weak_order or 1.0, max(2, self.max_level - start)
         levels.thread_safe, levels.warmup_samples = self.thread_safe, self.warmup_samples
         return levels
@@ -103,16 +119,18 @@ class NestedExpectation(Piloted):
         return [{name: x[:, part] for name, x in means.items()} for part in range(parts)]
 
 
-def _agreement(first: Named, second: Named) -> tuple[Tensor, Tensor]:
-    """Return which components' two means are equal, and which others are correlated by rank."""
+def _judged(first: Named, second: Named) -> Tensor:
+    """Return each component's `_Verdict`, from two independent means for each Y."""
     layout = Layout.of(first, 1)
     a, b = (layout.flatten(half, (_PILOT_ROWS,)).cpu().double() for half in (first, second))
-    # What is not finite is reported by the levels, with their remedy.
-    exact = (a == b).all(0) | ~(a + b).isfinite().all(0)
     ranks = torch.stack([_ranks(a), _ranks(b)])
     ranks -= ranks.mean(1, keepdim=True)
     correlation = ranks.prod(0).sum(0) / ranks.norm(dim=1).prod(0)
-    return exact, ~exact & (correlation >= _AGREEMENT)
+    verdicts = torch.where(correlation >= _AGREEMENT, _Verdict.RESOLVED, _Verdict.NOISY)
+    # What is not finite is reported by the levels, with their remedy.
+    verdicts[(a == b).all(0) | ~(a + b).isfinite().all(0)] = _Verdict.EXACT
+    verdicts[((a == b) & (a == a[0]) & a.isfinite()).all(0)] = _Verdict.UNMOVED
+    return verdicts
 
 
 def _ranks(values: Tensor) -> Tensor:

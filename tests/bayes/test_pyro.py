@@ -1,5 +1,6 @@
 """Pyro models, as its users write them, against hand-written ones and Pyro's own log density."""
 
+import copy
 import pickle
 import sys
 
@@ -186,9 +187,8 @@ def test_a_bound_that_moves_has_its_jacobian():
         a = pyro.sample("a", dist.Uniform(0, 1))
         pyro.sample("b", dist.Uniform(0, 1 - a))
 
-    found = mt.estimate(
-        mt.PosteriorExpectation(mt.Posterior.from_pyro(triangle)), atol=0.005, seed=0
-    )
+    posterior = copy.deepcopy(mt.Posterior.from_pyro(triangle))
+    found = mt.estimate(mt.PosteriorExpectation(posterior), atol=0.005, seed=0)
     for name, truth in {"a": 1 / 2, "b": 1 / 4}.items():
         assert abs(found.value[name] - truth) < 4 * found.error[name]
 

@@ -33,6 +33,18 @@ def test_noisy_inner_samples_do_not_pass_for_a_small_bias():
     assert abs(result.value - 0.158655) < 2 * result.error < 0.3
 
 
+def test_rare_inner_events_do_not_pass_for_a_constant():
+    def inner(y, m, generator):
+        chance = 0.004 * (y > 0)[:, None]
+        rare = torch.rand(len(y), m, generator=generator) < chance
+        return {"rare": rare, "constant": torch.ones_like(rare)}
+
+    problem = mt.NestedExpectation(outer, inner, lambda means: means["rare"] > 0.001)
+    result = mt.estimate(problem, atol=0.1, seed=0)
+    assert abs(result.value - 0.5) < 4 * result.error < 0.4
+    assert 64 <= result.settings["inner_samples"] <= 1024
+
+
 def test_a_noisy_component_delays_the_verdict_and_not_the_first_level():
     def inner(y, m, generator):
         noise = normals(generator, len(y[0]), m)
