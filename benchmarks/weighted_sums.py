@@ -1,8 +1,8 @@
 """Richardson–Romberg, nested and multi-index sums against plain multilevel, in counted cost.
 
-    python benchmarks/weighted_sums.py [richardson] [hidden] [nested] [indices]
+    python benchmarks/weighted_sums.py [richardson] [hidden] [nested] [indices] [--seed 0]
 
-Every run has the same seed. Costs include pilots and warm-up samples.
+Costs include pilots and warm-up samples.
 """
 
 import argparse
@@ -19,10 +19,10 @@ from calibration.sums import Series, euler_call, gaussian_nest
 from examples.multi_index_pde import HeatedCube
 
 
-def compare(title, atol, runs):
+def compare(title, atol, runs, seed):
     """Print each run's cost beside that of the cheapest one whose name begins with "plain"."""
     results = {
-        name: (mt.estimate(problem, atol=atol, seed=0, **options), problem.true_value)
+        name: (mt.estimate(problem, atol=atol, seed=seed, **options), problem.true_value)
         for name, (problem, options) in runs.items()
     }
     plain = min(result.cost for name, (result, _) in results.items() if name.startswith("plain"))
@@ -36,7 +36,7 @@ def compare(title, atol, runs):
         )
 
 
-def richardson():
+def richardson(seed):
     """The plain run chooses its own coarsest level."""
     five_years = {"maturity": 5.0, "rate": 0.1}
     for title, market, atol in [
@@ -49,21 +49,24 @@ def richardson():
             "extrapolate=True": (euler_call(**market, extrapolate=True), {}),
             "richardson": (euler_call(**market), {"method": "richardson"}),
         }
-        compare(title, atol, runs)
+        compare(title, atol, runs, seed)
 
 
-def hidden(atol=0.004, seeds=30):
+def hidden(seed, atol=0.004, seeds=30):
     """A weak order of 1 is declared, and a small term of order 1/2 lies under the first."""
     for size in (0.02, 0.035, 0.06, 0.12):
         problem = Series(lambda h, size=size: h + size * h**0.5)
-        runs = (mt.estimate(problem, atol=atol, method="richardson", seed=s) for s in range(seeds))
+        runs = (
+            mt.estimate(problem, atol=atol, method="richardson", seed=seed + s)
+            for s in range(seeds)
+        )
         error = np.sqrt(np.mean([float(result.value) ** 2 for result in runs])) / atol
         print(f"Bias h + {size} √h: the error is {error:.2f} atol", flush=True)
 
 
-def nested():
+def nested(seed):
     for name, function in {"sin": torch.sin, "exp": torch.exp, "max(·, 0)": torch.relu}.items():
-        report = mt.check_levels(gaussian_nest(function, None), levels=8, samples=50_000, seed=0)
+        report = mt.check_levels(gaussian_nest(function, None), levels=8, samples=50_000, seed=seed)
         print(f"f = {name}: alpha {report.alpha:.2f}, beta {report.beta:.2f}", flush=True)
 
 
@@ -82,16 +85,18 @@ class Diagonal(mt.Problem):
         return self.problem.chunk_size(self.first + level)
 
 
-def indices():
+def indices(seed):
     cube = HeatedCube()
     for atol in (0.003, 0.001, 0.0003):
         runs = {f"plain, from level {first}": (Diagonal(cube, first), {}) for first in range(3)}
-        compare("Heated cube", atol, runs | {"multi-index": (cube, {})})
+        compare("Heated cube", atol, runs | {"multi-index": (cube, {})}, seed)
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (richardson, hidden, nested, indices)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"among {', '.join(parts)}; by default, all")
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        parts[name](options.seed)
