@@ -88,7 +88,9 @@ def sample(
         init: For a whole network, the members of an ensemble, as modules or state dicts. The chains
             start from them in turn.
         warmup: Steps before the first draw. The default lets chains forget their start.
-        thin: Steps between draws. The default leaves successive draws weakly correlated.
+        thin: Steps between draws. The default leaves successive draws weakly correlated. On big
+            data, with neither this nor ``warmup`` given, several short chains that have forgotten
+            their start take turns to give each chain's draws, which is far quicker.
         seed: As in `estimate`.
         max_seconds: Return the draws that there are after about this long, with a warning.
         checkpoint: A file that the chains are saved to. The same call resumes from it, and one

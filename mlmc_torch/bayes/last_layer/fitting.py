@@ -20,7 +20,7 @@ from scipy import optimize
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, prior_of, read_heads
+from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, read_heads
 from mlmc_torch.bayes.last_layer.kronecker import Factors, KroneckerCoordinates
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 from mlmc_torch.runtime.streams import normal
@@ -145,7 +145,7 @@ def _measure(
     """Pass over the rows at pairs of points, between which only the heads differ."""
     model, mean, structure = density.model, gaussian.mean, gaussian.coordinates.structure
     offsets = offsets.index_fill(1, structure.others, 0)
-    bends = (_changes(prior_of(density), mean, offsets) * offsets).sum(0).double()
+    bends = (_changes(density.prior_alone(), mean, offsets) * offsets).sum(0).double()
     squares = offsets.square().sum(0).double()
     sums = [
         _Sums(

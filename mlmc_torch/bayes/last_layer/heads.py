@@ -1,7 +1,7 @@
 """Find a likelihood's heads: weights that multiply fixed features, as in η = F W + b."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -9,9 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from mlmc_torch.bayes.density.base import LogDensity, derivative
-from mlmc_torch.bayes.model.data import RowData
-from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
+from mlmc_torch.bayes.density.base import derivative
+from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.vectorise import FAILURES, without_validation
 from mlmc_torch.runtime.dispatch import tensors_in
 from mlmc_torch.runtime.layout import leaves
@@ -97,12 +96,6 @@ def blocks_of(model: ModelSpec, width: int) -> Iterator[tuple[Tensor, ...]]:
     """Yield all rows, to a caller that makes ``width`` numbers for each."""
     stride = max(_BLOCK_VALUES // (model.data.width + model.row_width + width), 256)
     return model.data.blocks(stride)
-
-
-def prior_of(density: LogDensity) -> LogDensity:
-    """Return the density without its likelihood."""
-    no_data = RowData(density.model.start.new_zeros(1))
-    return LogDensity(replace(density.model, log_likelihood=no_likelihood, data=no_data))
 
 
 @dataclass

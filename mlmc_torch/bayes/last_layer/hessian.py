@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity, Remainder
-from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, prior_of, read_bends
+from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, read_bends
 from mlmc_torch.bayes.model.vectorise import FAILURES
 from mlmc_torch.runtime.deadline import check_deadline
 
@@ -60,7 +60,7 @@ def control_at(
 
 def _head_hessian(density: LogDensity, structure: Structure, x: Tensor) -> Tensor:
     """Return the Hessian, which is right in the head's rows and columns."""
-    (head,), hessian, prior = structure.heads, x.new_zeros(len(x), len(x)), prior_of(density)
+    (head,), hessian, prior = structure.heads, x.new_zeros(len(x), len(x)), density.prior_alone()
     outputs, width = head.shape
     pairs = [(j, k) for j in range(outputs) for k in range(j + 1)]
     grams = x.new_zeros(len(pairs), width, width, dtype=torch.float64)
