@@ -19,6 +19,8 @@ from mlmc_torch.bayes.hierarchical.priors import Factor
 
 # The small factors have at most this many effects in all. Each chain factorises their matrix.
 _SMALL_EFFECTS = 48
+# From this many groups on, a lone factor with slopes is quicker eliminated group by group.
+_MANY_GROUPS = 12
 _DENSE_COEFFICIENTS = 1024
 
 
@@ -87,6 +89,8 @@ class Design:
         ordered = sorted(groupings, key=lambda g: -g.factor.groups * g.factor.width)
         sizes = [g.factor.groups * g.factor.width for g in ordered]
         count = sum(sum(sizes[index:]) > _SMALL_EFFECTS for index in range(len(sizes)))
+        if len(ordered) == 1 and sizes[0] > ordered[0].factor.groups >= _MANY_GROUPS:
+            count = 1
         wide = features > _DENSE_COEFFICIENTS
         parts: list[Grouping | None] = [*ordered]
         parts.insert(count if wide else len(parts), None)
