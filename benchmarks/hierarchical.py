@@ -92,7 +92,8 @@ def main():
     ours = {}
     # All of ours run first, so that JAX has no part in the peak memory.
     jobs = [(name, "built-in") for name in arguments.names]
-    jobs += [(name, "centred") for name in arguments.names if name in arguments.written]
+    written = [name for name in arguments.names if name in arguments.written]
+    jobs += [(name, form) for name in written for form in ("centred", "non-centred")]
     for name, form in jobs:
         data, started = table(name), time.perf_counter()
         result = mt.estimate(FORMS[form](*data), sd_tol=SD_TOL, seed=0)

@@ -376,7 +376,8 @@ def _climb(
         nonlocal highest
         check_deadline()
         x = reference(torch.tensor(z[None]).to(mean))
-        value, slope = float(density.value(x)), reference.pull(density.gradient(x))[0]
+        height, slope = density.value_and_gradient(x)
+        value, slope = float(height), reference.pull(slope)[0]
         if not (math.isfinite(value) and slope.isfinite().all()):
             return 1e30, np.zeros_like(z)
         if value > highest:
