@@ -19,7 +19,7 @@ from mlmc_torch.glm.linear import integrate_linear
 from mlmc_torch.glm.marginals import Marginals
 from mlmc_torch.glm.models import posterior_of, raw_map
 from mlmc_torch.glm.settings import Settings
-from mlmc_torch.glm.simulation import KeptExpectation, on_cpu
+from mlmc_torch.glm.simulation import KeptExpectation, flat, on_cpu
 from mlmc_torch.glm.spectrum import has_spectrum, noise_prior, size_and_spread
 from mlmc_torch.glm.standard import Grouping, Law, Replaced, Standardised, standardise
 from mlmc_torch.multilevel.driver import estimate
@@ -189,10 +189,11 @@ def _sample(data: Standardised, started: float) -> _Outcome:
             "intervals and predictions rest on a rough approximation",
         )
         warnings.warn(f"Not converged: {reasons[0]}", ConvergenceWarning, stacklevel=3)
-    named = [leaves(x, "the result") for x in (result.value, result.sd, result.error)]
+    layout, sd = Layout.of(leaves(result.value, "value")), problem.sd(result, draws)
+    named = [layout.split(x) for x in (flat(result.value), sd, flat(result.error), draws)]
     found = {}
-    for key, own in Layout.of(named[0]).split(draws).items():
-        part, name = Marginals.of(*(x[key] for x in named), own), key or "coefficients"
+    for key in layout.shapes:
+        part, name = Marginals.of(*(x[key] for x in named)), key or "coefficients"
         found[name] = _centred(name, part if part.mean.ndim else part.map(lambda x: x[..., None]))
     return found, on_cpu(result), reasons
 

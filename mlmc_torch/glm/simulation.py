@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.expectation import PosteriorExpectation
+from mlmc_torch.bayes.hierarchical.density import HierarchicalDensity
 from mlmc_torch.bayes.hmc.problem import HMCProblem
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.levels import PosteriorLevels
@@ -33,6 +34,8 @@ _FIRST_DRAW_LEVEL, _NEAR = 2, 0.15
 # What the draws may be off by, in posterior sds, beyond their own noise.
 _DRAW_BIAS = 0.03
 _THIN = 2
+# Sharpening the sds of more effects would be most of a run's work, so the draws give those sds.
+_MANY_EFFECTS = 1024
 
 
 class _KeptChains(HMCProblem):
@@ -76,6 +79,8 @@ class _KeptLevels(PosteriorLevels):
         self._moves: dict[int, dict[int, tuple[int, Tensor]]] = defaultdict(dict)
         self._kept: dict[tuple[int, int], Tensor] = {}
         self._room, self._lock = room, threading.Lock()
+        has_effects = isinstance(self.density, HierarchicalDensity)
+        self.sharpens_sd = not (has_effects and self.density.dimension > _MANY_EFFECTS)
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
         # Threads finish in any order, so a chunk goes by its stream.
@@ -162,6 +167,14 @@ class KeptExpectation(PosteriorExpectation):
                 f"On level {level}, some of {n} draws are not finite. Use a smaller prior_scale."
             )
         return draws, late
+
+    def sd(self, result: Result, draws: Tensor) -> Tensor:
+        """Return the `flat` sds: the run's, or the draws' where the run has left them noisier."""
+        sd = flat(result.sd)
+        if self.levels.sharpens_sd or not result.converged:
+            return sd
+        is_noisier = flat(result.sd_error) * math.sqrt(2 * len(draws)) > sd
+        return torch.where(is_noisier, draws.std(0), sd)
 
     def _draw(self, level: int, n: int, streams: Streams) -> Tensor:
         levels = self.levels

@@ -196,3 +196,14 @@ def test_draws_from_levels_have_the_shape_of_the_posterior(device):
     # The draws' noise, and what 0.03 sd in the mean and in the sd makes of a normal tail.
     assert (abs(found - [0.05, 0.95]) < 4 * np.sqrt(0.0475 / 8000) + 0.103 * 0.03 * 2.64).all()
     assert row["mean"] - row["lower"] > 1.1 * (row["upper"] - row["mean"])
+
+
+def test_the_sds_of_thousands_of_effects(device):
+    """Given the scales, an effect with 8 rows has the variance 1 / (1 / sd² + 8 / σ²)."""
+    random, group = np.random.default_rng(0), np.arange(8800) % 1100
+    table = {"g": group, "y": random.normal(size=1100)[group] + random.normal(size=8800)}
+    fit = mt.fit("y ~ (1 | g)", table, tol=0.05, draws=1000, seed=0, device=device)
+    _, sigma, sd = fit.summary()["mean"]
+    ratios = fit.group_effects()["sd"] * np.sqrt(sd**-2 + 8 / sigma**2)
+    # The intercept's own spread adds 0.4% to each.
+    assert abs(ratios - 1.004).max() < 5 / np.sqrt(2 * 1000)
