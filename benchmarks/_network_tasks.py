@@ -17,7 +17,11 @@ def log_prior(params):
 
 @dataclass
 class Task:
-    """``score`` takes outputs with draws in front, and gives log loss and calibration error."""
+    """A data set and its network.
+
+    ``score`` takes outputs with draws in front, and gives the log loss and the calibration error.
+    ``information`` gives each row's Fisher information about its outputs.
+    """
 
     name: str
     X: torch.Tensor
@@ -26,6 +30,7 @@ class Task:
     build: Callable
     log_likelihood: Callable
     score: Callable
+    information: Callable
     adam_steps: int
     adam_rate: float
 
@@ -34,11 +39,11 @@ class Task:
         parts = order[: self.training_rows], order[self.training_rows :]
         return [(self.X[rows], self.y[rows]) for rows in parts]
 
-    def trained(self, data, seed, decay=1.0):
-        """Return a network after Adam on all rows. ``decay`` is the weight of the prior."""
+    def trained(self, data, seed):
+        """Return a network after Adam on all rows, with the prior as its weight decay."""
         torch.manual_seed(seed)
         network, (X, y) = self.build(), data
-        adam = torch.optim.Adam(network.parameters(), self.adam_rate, weight_decay=decay / len(y))
+        adam = torch.optim.Adam(network.parameters(), self.adam_rate, weight_decay=1 / len(y))
         for _ in range(self.adam_steps):
             adam.zero_grad()
             (-self.log_likelihood(network(X), y).mean()).backward()
@@ -67,6 +72,7 @@ def digits():
         ),
         lambda logits, y: -F.cross_entropy(logits, y, reduction="none"),
         score_classes,
+        lambda logits: (p := logits.softmax(1)).diag_embed() - p[:, None] * p[..., None],
         150,
         0.03,
     )
@@ -101,6 +107,7 @@ def concrete():
         ),
         normal,
         score_normal,
+        lambda out: torch.stack([(-2 * out[:, 1]).exp(), 2 + 0 * out[:, 1]], 1).diag_embed(),
         500,
         0.01,
     )

@@ -30,8 +30,8 @@ posterior = mt.Posterior.from_module(
     lambda params: -0.5 * sum((value / 0.1).square().sum() for value in params.values()),
     data=(X[:1000], y[:1000]),
 )
-# The default number of draws fills the room that they have. A short gap between them saves time.
-draws, started = mt.sample(posterior, warmup=64, thin=2, seed=0), time.perf_counter()
+# The default number of draws fills the room that they have. Few steps between them save time.
+draws, started = mt.sample(posterior, warmup=32, thin=1, seed=0), time.perf_counter()
 chances = draws.predict(X[1000:], transform=lambda logits: logits.softmax(1), moments=True).mean
 print(draws, f"Predicting took {time.perf_counter() - started:.1f} s", sep="\n")
 print(

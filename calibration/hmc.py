@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import mlmc_torch as mt
-from calibration import posteriors, reference_models
+from calibration import last_layer, posteriors, reference_models
 from calibration.case import Case
 
 
@@ -54,6 +54,7 @@ CASES = [
     eight_schools_centred,
     funnel,
     wall,
+    *last_layer.CASES,
     by_default(posteriors.banana),
     *(
         by_default(build)

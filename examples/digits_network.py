@@ -1,6 +1,7 @@
-"""A small Bayesian network on scikit-learn's digits, sampled inside an ordinary training loop."""
+"""Draws of a small convolutional network on scikit-learn's digits, and the digits most in doubt."""
 
 import argparse
+import warnings
 
 import torch
 from matplotlib import pyplot
@@ -9,7 +10,7 @@ from sklearn.model_selection import train_test_split
 from torch import nn
 from torch.nn.functional import cross_entropy, nll_loss
 
-from mlmc_torch.optim import SGLD
+import mlmc_torch as mt
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a rough run of a few seconds")
@@ -17,26 +18,33 @@ parser.add_argument("--output", metavar="FILE", help="save the digits that are m
 arguments = parser.parse_args()
 
 images, labels = load_digits(return_X_y=True)
-split = train_test_split(images.astype("float32") / 16, labels, test_size=0.3, random_state=0)
-X, X_test, y, y_test = map(torch.tensor, split)
+images = images.astype("float32").reshape(-1, 1, 8, 8) / 16
+X, X_test, y, y_test = map(torch.tensor, train_test_split(images, labels, random_state=0))
 
 torch.manual_seed(0)
-network = nn.Sequential(nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 10))
-optimizer = SGLD(network.parameters(), lr=0.05, data_size=len(X), prior_scale=1.0, momentum=0.9)
+network = nn.Sequential(
+    nn.Conv2d(1, 4, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(36, 10)
+)
+optimizer = torch.optim.Adam(network.parameters(), lr=0.03)
+for _ in range(150):
+    optimizer.zero_grad()
+    cross_entropy(network(X), y).backward()
+    optimizer.step()
 
-epochs, predictions = 60 if arguments.quick else 1000, []
-for epoch in range(epochs):
-    for batch in torch.randperm(len(X)).tensor_split(10):
-        optimizer.zero_grad()
-        cross_entropy(network(X[batch]), y[batch]).backward()
-        optimizer.step()
-    # The weights of a network never mix, having so many symmetries. Its predictions do.
-    if epoch >= epochs // 5:
-        with torch.no_grad():
-            predictions.append(network(X_test).softmax(1))
+posterior = mt.Posterior.from_module(
+    network,
+    lambda logits, y: -cross_entropy(logits, y, reduction="none"),
+    lambda params: -0.5 * sum(value.square().sum() for value in params.values()),
+    data=(X, y),
+)
+with warnings.catch_warnings():
+    # Short chains do not yet agree on their predictions. The draws say so when they are printed.
+    warnings.simplefilter("ignore", mt.ConvergenceWarning)
+    draws = mt.sample(posterior, draws=5 if arguments.quick else 200, chains=4, seed=0)
+print(draws)
 
-average = torch.stack(predictions).mean(0)
-for name, chances in {"One draw": predictions[-1], f"{len(predictions)} draws": average}.items():
+average = draws.predict(X_test, transform=lambda logits: logits.softmax(1), moments=True).mean
+for name, chances in {"Trained": network(X_test).softmax(1), "Draws": average}.items():
     accuracy = (chances.argmax(1) == y_test).float().mean()
     print(f"{name}: accuracy {accuracy:.3f}, log loss {nll_loss(chances.log(), y_test):.3f}")
 

@@ -25,19 +25,17 @@ for _ in range(300):
     binary_cross_entropy_with_logits(network(X)[:, 0], y).backward()
     optimizer.step()
 
-# The layers below the last are fixed, so their output is computed once. To keep the network
-# whole, pass it with data=(X, y) and parameters=network[-1].
-body, head = network[:-1].requires_grad_(False), network[-1]
+# The layers below the last are fixed, so their output is computed once.
 posterior = mt.Posterior.from_module(
-    head,
+    network,
     lambda logits, y: -binary_cross_entropy_with_logits(logits[:, 0], y, reduction="none"),
     lambda params: -0.5 * sum(p.square().sum() for p in params.values()),
-    data=(body(X), y),
+    data=(X, y),
+    parameters=network[-1],
 )
 
 places = torch.tensor([[0.0, 1.0], [1.0, -0.5], [0.5, 0.25], [-1.5, -1.5], [2.0, 2.0]])
-features = body(places)
-problem = mt.PosteriorExpectation(posterior, lambda p: posterior.predict(p, features).sigmoid())
+problem = mt.PosteriorExpectation(posterior, lambda p: posterior.predict(p, places).sigmoid())
 result = mt.estimate(problem, atol=0.02 if arguments.quick else 0.002, seed=0)
 
 table = result.summary()[["value", "sd", "error"]].rename(columns={"value": "posterior mean"})
@@ -49,9 +47,11 @@ print(f"Converged: {result.converged}")
 if arguments.output:
     draws = mt.sample(posterior, draws=20, chains=32, seed=0)
     grid = torch.meshgrid(torch.linspace(-2, 3, 100), torch.linspace(-2, 2.5, 90), indexing="xy")
-    chances = draws.predict(body(torch.stack(grid, -1).view(-1, 2))).sigmoid().flatten(0, 1)
+    chances = draws.predict(
+        torch.stack(grid, -1).view(-1, 2), transform=torch.sigmoid, moments=True
+    )
     figure, axes = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    maps = {"mean": (chances.mean(0), "RdBu_r"), "sd": (chances.std(0), "Greens")}
+    maps = {"mean": (chances.mean, "RdBu_r"), "sd": (chances.variance.sqrt(), "Greens")}
     for axis, (name, (values, colours)) in zip(axes, maps.items(), strict=True):
         surface = torch.stack([*grid, values.view_as(grid[0])]).numpy()
         figure.colorbar(axis.contourf(*surface, 10, cmap=colours))

@@ -101,6 +101,10 @@ class Posterior(nn.Module):
             self._data.to(device, start.dtype)
             self._traits: tuple[Any, ...] = (True, 1)
             self._check_on(ranks)
+            if self._stream and not (self._split or self._traits[0]):
+                # Rows that cannot be taken apart cannot be streamed.
+                self._data, self._stream = self._stream.whole(self._data), None
+                self._traits = self._check()
 
     @staticmethod
     def from_density(

@@ -12,6 +12,8 @@ from torch.distributions import Categorical, Normal
 from torch.utils.data import DataLoader, TensorDataset
 
 import mlmc_torch as mt
+from calibration import last_layer
+from calibration.case import flat
 from mlmc_torch.bayes.last_layer import density as kronecker_density
 from mlmc_torch.bayes.last_layer.density import KroneckerDensity
 from mlmc_torch.bayes.last_layer.heads import structure_of
@@ -267,3 +269,14 @@ def test_minibatches_of_a_tall_head_are_unbiased_and_far_quieter(
         estimates = density.batch_gradient(x.expand(40, -1), rows.view(40, 100), weights)
         torch.testing.assert_close(estimates.mean(0), density.gradient(x)[0])
     assert (estimates.var(0).mean() < 0.1) == is_regression
+
+
+def test_a_softmax_layer_matches_quadrature_and_its_weights_share_no_error():
+    case = last_layer.last_layer()
+    result = case.run(0.1, seed=0)
+    miss, error, truth = case.miss(result), flat(result.error), case.mean.ravel()
+    assert result.converged
+    # The largest of 810 values of Student's t, with 31 degrees of freedom.
+    assert (abs(miss) < 5.5 * error).all()
+    assert abs(miss @ truth) < 4 * math.sqrt(error**2 @ truth**2)
+    assert (abs(flat(result.sd) - case.sd.ravel()) < 6 * flat(result.sd_error)).all()

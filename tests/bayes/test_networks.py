@@ -289,3 +289,19 @@ def test_moments_and_batches_agree_with_all_predictions_at_once(device):
     assert copy.deepcopy(draws).predict(function=lambda p: p["2.bias"], moments=True)[0].shape == (
         1,
     )
+
+
+def test_rows_that_depend_on_each_other_are_not_streamed():
+    loader = DataLoader(Rows(*regression()), 1)
+    for likelihood, rows in ((gaussian, 8), (lambda output, y: gaussian(output.cumsum(0), y), 200)):
+        posterior = mt.Posterior.from_module(mlp(), likelihood, prior, loader, stream=True)
+        assert posterior._data.size == rows
+
+
+def test_a_loader_with_workers_streams_the_same_minibatches():
+    net, data, sampler = mlp(), Rows(*regression()), mt.KineticSGLD(batch_size=50)
+    alone, helped = (
+        quick(mt.Posterior.from_module(net, gaussian, prior, loader, stream=True), sampler=sampler)
+        for loader in (DataLoader(data, 50), DataLoader(data, 50, num_workers=1))
+    )
+    torch.testing.assert_close(alone.values, helped.values)

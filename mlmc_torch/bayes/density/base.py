@@ -66,12 +66,13 @@ class LogDensity:
         controls_batches: Whether `batch_gradient` has a control variate of its own.
         least_batch: With fewer points than this in a call, each costs much more.
         suits_levels: False where Langevin levels are known to cost more than exact chains.
+        may_have_funnels: False where no parameter is the scale of many others.
         scale: The factor on the likelihood, above 1 for a `subset` that stands for all rows.
     """
 
     concave = controls_batches = False
     least_batch = 8
-    suits_levels = True
+    suits_levels = may_have_funnels = True
 
     def __init__(self, model: ModelSpec) -> None:
         self.model, self.scale, self.meter = model, 1.0, Meter()

@@ -52,7 +52,7 @@ def bend(ensemble: Ensemble, generator: Generator) -> Ensemble | None:
     """Return the ensemble in coordinates fitted to its draws, if that is a clear gain."""
     kernel, n = ensemble.kernel, len(ensemble.state.z)
     draws = ensemble.draws.take(slice(-max(_MAX_POINTS // n, 2) * n, None))
-    if kernel.density.concave:
+    if kernel.density.concave or not kernel.density.may_have_funnels:
         return None
     points, slopes = kernel.reference(draws.z), kernel.reference.unpull(draws.gradient)
     before, (base, x) = _products(points, slopes), unbent(kernel.density, points)

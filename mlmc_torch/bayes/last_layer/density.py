@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference
+from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference, SpectralReference
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, MultinomialDensity
 from mlmc_torch.bayes.density.linear_predictor import PredictorDensity
@@ -18,6 +19,7 @@ from mlmc_torch.bayes.last_layer.fitting import Gaussian, fit_gaussian
 from mlmc_torch.bayes.last_layer.heads import Structure, structure_of
 from mlmc_torch.bayes.last_layer.hessian import Control, control_at
 from mlmc_torch.bayes.last_layer.kronecker import Factors, KroneckerCoordinates
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.identity import spread_points
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.persistence.pilot_log import (
@@ -25,13 +27,14 @@ from mlmc_torch.runtime.persistence.pilot_log import (
     remembered,
     resumes_legacy_file,
 )
-from mlmc_torch.runtime.streams import Streams
+from mlmc_torch.runtime.streams import Streams, normal
 
 STAGE = "kronecker"
 # With this many rows for each parameter the posterior is near a Gaussian, and levels may pay.
 _ROWS_FOR_LEVELS = 20
 # The eigenvectors of a larger matrix take minutes, and a larger Hessian too much memory.
 _MAX_AXES, _MAX_HESSIAN = 4097, 8192
+_PAIRS, _MOST_STRETCH = 2, 8.0
 # The other kinds have coordinates of their own, or need none.
 _KINDS = LogDensity, PredictorDensity, CanonicalDensity, MultinomialDensity
 
@@ -68,10 +71,13 @@ class KroneckerDensity(TransformedDensity):
     """The density of ``base``, whose mass is about N(``centre``, I) in these coordinates."""
 
     coordinates: KroneckerCoordinates
+    may_have_funnels = False
 
     def __init__(self, base: LogDensity, coordinates: KroneckerCoordinates, centre: Tensor) -> None:
         super().__init__(base, coordinates)
         self.centre, self.concave = centre, base.concave
+        # Only a built-in model's batches go to threads of their own.
+        self.least_batch = 16 if base.concave else 32
         self.suits_levels = self.rows >= _ROWS_FOR_LEVELS * self.dimension
 
     @property
@@ -91,7 +97,20 @@ class KroneckerDensity(TransformedDensity):
         return super().step_cost + rows * self.sweep_cost / self.rows
 
     def own_reference(self, generator: Generator) -> Reference:
-        return LowRankReference.unit(self.centre)
+        """Add the direction that scales all weights at once, which is soft if classes separate.
+
+        An error along it is small in each weight, and shared by all, so no single one shows it.
+        """
+        if self.suits_levels:
+            return LowRankReference.unit(self.centre)
+        centre, radial = self.centre, normalize(self.centre, dim=0)
+        z = normal((_PAIRS, len(centre)), centre, generator)
+        points = centre + torch.cat([z, -z])
+        with time_limit(None):
+            slopes = self.gradient(torch.cat([points - radial, points + radial])) @ radial
+        curvature = torch.sub(*slopes.view(2, -1).mean(1)).nan_to_num(2.0)[None] / 2
+        width = curvature.clamp(_MOST_STRETCH**-2, _MOST_STRETCH**2).rsqrt()
+        return SpectralReference(centre, torch.ones_like(centre), radial[:, None], width)
 
     def in_float64(self) -> LogDensity:
         return KroneckerDensity(self.base.in_float64(), self.coordinates, self.centre)

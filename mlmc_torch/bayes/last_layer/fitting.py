@@ -28,7 +28,7 @@ from mlmc_torch.runtime.streams import normal
 _PAIRS, _MAX_ROUNDS, _CLIMBING_STEPS = 3, 30, 6
 # The fit ends when a round changes the widths by less than this share on average, and gains less
 # than this log density for each parameter.
-_SETTLED, _CLOSE = 0.02, 0.1
+_SETTLED, _CLOSE = 0.01, 0.1
 # The first draws move each η by about this much, and later ones this many times as far as the last.
 _FIRST_REACH, _GROWTH = 0.1, 4.0
 # Features are scaled by the prior's precision, or by this share of the data's if that is more.
@@ -67,7 +67,7 @@ def fit_gaussian(density: LogDensity, structure: Structure, generator: Generator
             gaussian, gain = _climbed(density, gaussian, offsets)
             before, volume = volume, sum(head.volume() for head in sums) / len(start)
             if share == 1 and abs(volume - before) < _SETTLED and gain < _CLOSE * len(start):
-                return _narrowed(density, gaussian, offsets, sums)
+                break
     return gaussian
 
 
@@ -94,10 +94,10 @@ class _Sums:
         self.outputs += changes.flatten(0, 1).double().T @ changes.flatten(0, 1).double()
         self.reach += moves.square().mean(0).sum(dtype=torch.float64)
 
-    def fitted(self, stiffening: float = 1.0) -> Factors:
+    def fitted(self) -> Factors:
         """Return the present axes, with the widths that were measured along them."""
         prior = self.precision @ self.factors.features.double().square()
-        widths = (stiffening * self.curvatures.abs() + prior).clamp_min(_LEAST_PRECISION).rsqrt()
+        widths = (self.curvatures.abs() + prior).clamp_min(_LEAST_PRECISION).rsqrt()
         return self.factors._replace(widths=widths.to(self.factors.widths))
 
     def turned(self) -> Factors:
@@ -183,21 +183,6 @@ def _fitted(
         bends = _changes(density, gaussian.mean + offsets[0], steps)[:, others].diagonal() * widths
         widths = widths * bends.abs().rsqrt().nan_to_num(1.0).clamp(_GROWTH**-3, _GROWTH)
     return KroneckerCoordinates(structure, [head.fitted() for head in sums], widths)
-
-
-def _narrowed(
-    density: LogDensity, gaussian: Gaussian, offsets: Tensor, sums: list[_Sums]
-) -> Gaussian:
-    """Narrow the heads until the gradients at their draws are no larger than at the posterior's.
-
-    The axes miss some of the Hessian. Draws are then too far out in its stiffest directions, and
-    the energy that chains shed at first would pass for the error of too long a step.
-    """
-    old = gaussian.coordinates
-    slopes = old.pull(density.gradient(gaussian.mean + torch.cat([offsets, -offsets])))
-    excess = float(slopes.square().mean().nan_to_num(1.0).clamp(1, _GROWTH))
-    factors = [head.fitted(excess) for head in sums]
-    return Gaussian(gaussian.mean, KroneckerCoordinates(old.structure, factors, old.widths))
 
 
 def _finite_offsets(density: LogDensity, mean: Tensor, offsets: Tensor) -> Tensor:

@@ -17,7 +17,8 @@ Batch: TypeAlias = tuple[Tensor, ...]
 # In bytes: the most that is read into memory unasked, and the rows that are shuffled together
 # where they can only be read in order.
 _ROOM, _POOL = 2**28, 2**26
-_BLOCK_ROWS = 256
+# The model is checked on the first block, which takes a few rows.
+_BLOCK_ROWS, _LEAST_ROWS = 256, 8
 
 
 class RowStream:
@@ -115,7 +116,7 @@ def shuffled_rows(rows: int, size: int, streams: Streams, first: int) -> Iterato
 
 
 def _in_order(source: Dataset | DataLoader) -> Iterator[Batch]:
-    return read_batches(source, getattr(source, "batch_size", None) or _BLOCK_ROWS)
+    return read_batches(source, max(getattr(source, "batch_size", 0) or _BLOCK_ROWS, _LEAST_ROWS))
 
 
 def _has_random_access(source: Dataset | DataLoader) -> bool:
