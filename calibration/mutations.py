@@ -81,7 +81,7 @@ ERROR_BAR_FAULTS = [
 MUTATIONS = [
     scaled("noise scale, plain chain", CHAINS, "math.sqrt(2 * self.step_size)", CHAIN_LEVELS),
     scaled("noise scale, exponential chain", CHAINS, "math.sqrt(1 - a * a)", CHAIN_LEVELS),
-    scaled("noise scale, kinetic chain", CHAINS, "root.to(like)", CHAIN_LEVELS),
+    scaled("noise scale, kinetic chain", CHAINS, "torch.linalg.cholesky(", CHAIN_LEVELS),
     scaled("noise scale, SDE schemes", SCHEME, "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, SK-ROCK", "sde/integrators/srock.py", "math.sqrt(step_size)", WEAK_ORDER),
     scaled("noise scale, splittings", SPLITTING, "math.sqrt(variance)", WEAK_ORDER),

@@ -45,8 +45,10 @@ _FULL_STEP_DIMENSION = 32
 # rests on the worst outlier among all components, and is often several times too high.
 _FORESIGHT = 32
 _CAUSES = {
-    Kind.NO_CONTRACTION: "coupled Langevin chains do not contract on this posterior",
-    Kind.BLIND_GRADIENT: "Langevin chains cannot see this posterior's walls or jumps",
+    Kind.NO_CONTRACTION: (
+        "coupled Langevin chains do not contract (come together) on this posterior"
+    ),
+    Kind.BLIND_GRADIENT: "Langevin chains cannot detect this posterior's walls or jumps",
 }
 
 
@@ -107,7 +109,7 @@ def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
     if any(
         reason.kind in (Kind.HEAVY_TAILS, Kind.BIAS, Kind.TELESCOPING) for reason in outlook.reasons
     ):
-        return Setback("the multilevel corrections did not settle", outlook.spent)
+        return Setback("the multilevel corrections did not converge", outlook.spent)
     remaining = min(outlook.remaining, _FORESIGHT * outlook.spent)
     if max(remaining, outlook.spent / 2) > rival * (1 if is_heavy else _MARGIN):
         finding = f"have heavy tails (kurtosis {outlook.kurtosis:.0f})" if is_heavy else "are large"
@@ -118,14 +120,17 @@ def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
 def _cause_at_sight(density: LogDensity, generator: Generator) -> str | None:
     """Return why HMC is the better choice, if that is plain without a pilot."""
     if not density.suits_levels:
-        return f"minibatches gain nothing when each informs few of {density.dimension:,} parameters"
+        return (
+            "minibatches gain nothing when each carries information on only a few of the "
+            f"{density.dimension:,} parameters"
+        )
     if not density.model.divisible:
         return "this model cannot be evaluated on minibatches"
     if density.rows <= _FEW_ROWS:
         return f"minibatches gain nothing on {density.rows:,} rows"
     is_thin = density.rows < _ROWS_PER_EFFECT * density.dimension and not density.concave
     if is_thin and density.own_reference(generator) is None and has_scales(density, generator):
-        return "the model has effects with few rows each, and a scale that sets their width"
+        return "the model has group effects with few rows each, and their scale is a parameter"
     return None
 
 
@@ -163,7 +168,7 @@ def _multilevel(
         saving = (
             "minibatches make its steps cheap"
             if tuning.gradient.batch_size
-            else "few of its steps are needed"
+            else "it needs only a few steps"
         )
         note = f"SGLD was chosen, since the posterior is near enough to Gaussian, and {saving}"
         return replace(tuning, notes=(*tuning.notes, note), was_chosen=True)

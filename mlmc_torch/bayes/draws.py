@@ -177,7 +177,7 @@ class Draws:
             batch_size: How many rows go into one call. By default a module gets a few at a time,
                 and anything else all of them.
         """
-        owner = None if function else self._posterior("predict needs unless it has a function=")
+        owner = None if function else self._posterior("predict needs unless you pass function=")
         predict: Any = owner.predict if owner else function
         checked_function("function", predict, "(params, *inputs) -> tensor")
         size = None if batch_size is None else integer("batch_size", batch_size)

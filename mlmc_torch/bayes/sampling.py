@@ -221,8 +221,9 @@ def _walker(
             return NetworkWalker(model, stream, starts, sampler or KineticSGLD(), order)
     if init is not None:
         raise ValueError(
-            "init is for the chains of a whole network, under the default sampler or KineticSGLD. "
-            "Other chains, those of a last layer too, forget where they start: leave it out"
+            "init is for the chains of a whole network, under the default sampler or "
+            "KineticSGLD. For any other posterior, including a last layer, the draws do not "
+            "depend on the start: leave init out"
         )
     return _tune(posterior, sampler, chains, streams)
 

@@ -119,7 +119,11 @@ class _Smoother:
         self.widths = np.minimum(widths, to_atom / (2 * _REACH))
         self.active, self.rough = np.ones(len(sd), dtype=bool), np.zeros(len(sd), dtype=bool)
         self.found.value[self.widths < self.narrowest] = np.nan
-        self._drop(self.widths < self.narrowest, "{} is on or beside an atom, which has no density")
+        self._drop(
+            self.widths < self.narrowest,
+            "{} is on or beside an atom (a single value with positive probability), which has "
+            "no density",
+        )
         # The kernel's sd in the last round, in units of the density.
         self.spreads = infinite.copy()
 
@@ -131,7 +135,7 @@ class _Smoother:
             self._plan(self._measure(np.flatnonzero(self.active)))
             if self.rounds.halted:
                 return self.found
-        self._drop(self.active, "the search for {} did not settle")
+        self._drop(self.active, "the search for {} did not converge")
         if not self.rounds.results:
             # A result reports the levels of a run.
             self.rounds.run(self.grid.components[:1], torch.zeros_like, str, [], atol=1.0)

@@ -177,9 +177,9 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
     if apart is None:
         return output
     concern = (
-        f"the law of {output.layout.label(int(apart.argmax()))} still moves by more than its "
-        f"spread, or has an atom that moves, on level {output.level}; if that component is not "
-        "random, leave it out of the quantity, and use estimate for it"
+        f"the distribution of {output.layout.label(int(apart.argmax()))} still moves by more than "
+        f"its spread, or has an atom that moves, on level {output.level}; if that component is "
+        "not random, leave it out of the quantity, and use estimate for it"
     )
     return replace(output, concerns=(concern,))
 

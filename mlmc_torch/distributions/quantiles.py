@@ -137,7 +137,10 @@ class _Quantile:
         if found.is_atom and (found.radius == 0 or not is_near):
             is_near = self.is_atom and found.value == self.value
         if self.settled and found.radius == 0 and found.value != self.value:
-            self.failure = f"{self.label} lies on an atom that moves from level to level"
+            self.failure = (
+                f"{self.label} lies on an atom (a single value with positive probability) that "
+                "moves from level to level"
+            )
         self.value, self.is_atom, self.settled = found.value, found.is_atom, found.radius == 0
         self._narrow_window(curve, found, below, above)
         self.std_error = self.bias = math.inf
@@ -223,7 +226,7 @@ def _search(rounds: Rounds) -> Estimates:
             break
     if failed := [q for q in quantiles if q.failure or not (q.done or rounds.halted)]:
         first, others = failed[0], f" (and {len(failed) - 1} more)" if len(failed) > 1 else ""
-        text = first.failure or f"the search for {first.label} did not settle"
+        text = first.failure or f"the search for {first.label} did not converge"
         rounds.give_up(Reason(Kind.UNSETTLED, text + others))
     value, std_error, bias = np.array([(q.value, q.std_error, q.bias) for q in quantiles]).T.copy()
     return Estimates(grid.rising(value), std_error, bias, sd, sd_error)

@@ -1,6 +1,6 @@
 """Smooth steps in place of indicators, on levels that barely move the output.
 
-Members that differ by next to nothing seldom straddle a threshold, so an indicator needs many dear
+Members that hardly differ seldom straddle a threshold, so an indicator needs many expensive
 samples to show that such a level does not matter. A smooth step shows it with few, and keeps the
 cancellation between antithetic members.
 """

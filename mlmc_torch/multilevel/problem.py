@@ -65,7 +65,7 @@ def survey_points(like: Tensor, generator: Generator) -> tuple[Tensor, Tensor, T
 
 
 class Problem(ABC):
-    """An expectation, approximated ever better and ever more dearly on levels 0, 1, 2, ...
+    """An expectation, approximated with rising accuracy and cost on levels 0, 1, 2, ...
 
     A subclass defines `sample_level`. The rest has defaults. For ``method="qmc"``, it draws its
     inputs with `quasi_normal` or `quasi_uniform`.

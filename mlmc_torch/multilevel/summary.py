@@ -29,9 +29,9 @@ ROUGH_GUESS = (
 )
 _UNBOUNDED = (Kind.UNMIXED, Kind.DIVERGENCES, Kind.HEAVY_TAILS)
 _BIASED_SD = (
-    "the finest step is long against the equation's fastest time scale, so the sd of a fast "
-    "component may be far off, and sd_error does not cover that; to hold it to the tolerance, "
-    "estimate the component's squared deviation too"
+    "the finest step is long compared with the equation's fastest time scale, so the sd of a "
+    "fast component may be far off, and sd_error does not cover that; to hold it to the "
+    "tolerance, estimate the component's squared deviation too"
 )
 
 
@@ -62,7 +62,9 @@ def summarise(
         levels = lottery_table(problem, ledger, lottery)
         rates = replace(rates, beta=lottery.beta, gamma=lottery.gamma)
         if lottery.attempt:
-            notes.append("an earlier draw fell short of this tolerance, and was set aside")
+            notes.append(
+                "an earlier set of samples was too noisy for this tolerance, and was set aside"
+            )
     elif method == "richardson":
         weights, note = choose_weights(
             problem, without_constants(problem, ledger, tolerance), tolerance
@@ -76,13 +78,17 @@ def summarise(
         found = Estimate(state.value, state.std_error, state.bias)
         levels = level_table(problem, ledger)
         if method == "unbiased":
-            notes.append("the run ended before its unbiased draw, so this estimate has a bias")
+            notes.append(
+                "the run ended before its unbiased samples were drawn, so this estimate has a bias"
+            )
     if ledger.has_points:
         # Even points can bring the noise under the rounding of the value itself.
         rounding = ledger.quantity.epsilon / 4 * np.abs(found.value) * (state.sd > 0)
         found = found._replace(std_error=np.maximum(found.std_error, rounding))
     if ledger.base and method != "single":
-        notes.append(f"started from level {ledger.base}: coarser levels are too noisy to pay")
+        notes.append(
+            f"started from level {ledger.base}: coarser levels are too noisy to save any work"
+        )
     if np.isfinite(found.bias).any() and _distorts_sd(problem, ledger, state.sd):
         notes.append(_BIASED_SD)
     return _fields(problem, ledger, replace(state, rates=rates), found, levels, notes, reasons)

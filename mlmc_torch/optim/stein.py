@@ -115,7 +115,10 @@ def _unconstrained(named: Named, posterior: Posterior) -> tuple[Tensor, Tensor]:
             f"got {Layout.of(named, 1).shapes}"
         )
     if space.layout.size > layout.size:
-        raise ValueError("an angle has no unconstrained value, so circular parameters are refused")
+        raise ValueError(
+            "circular parameters are not supported, since an angle has no unique unconstrained "
+            "value"
+        )
 
     def log_density(x: Tensor) -> Tensor:
         params, log_jacobian = space.constrain_with_jacobian(x)

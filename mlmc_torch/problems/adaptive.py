@@ -49,7 +49,9 @@ def drift_blowup(p: float = 0.5, adaptive: bool = True, **options: Any) -> Finit
 
     p = real("p", p)
     if not 0 <= p < 1:
-        raise ValueError(f"p must be at least 0 and under 1, for the pole to integrate, got {p:g}")
+        raise ValueError(
+            f"p must be at least 0 and under 1, so that the pole's integral is finite, got {p:g}"
+        )
     mask = take_start([1.0, 0.0], options)
     volatility, rate = _VOLATILITY * mask, _RATE * mask
 

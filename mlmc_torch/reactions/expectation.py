@@ -186,7 +186,10 @@ class LeapLevels(Problem):
         if not self.retreats:
             return None
         steps, setup = _RETREAT * self.steps, self.setup
-        note = f"a path diverged at step size {self.horizon / self.steps:.3g}; began again finer"
+        note = (
+            f"a path diverged at step size {self.horizon / self.steps:.3g}, so the run began "
+            "again with a smaller step"
+        )
         setup = replace(
             setup, settings={"step_size": self.horizon / steps}, notes=(*setup.notes, note)
         )

@@ -49,7 +49,7 @@ class ReactionNetwork(nn.Module):
         super().__init__()
         if isinstance(reactions, Mapping):
             if rates is not None:
-                raise ValueError("rates came twice: in the dict of reactions, and as rates=")
+                raise ValueError("rates were given twice: in the dict of reactions, and as rates=")
             reactions, rates = list(reactions), list(reactions.values())
         if (rates is None) == (propensity is None):
             raise ValueError(
@@ -107,7 +107,7 @@ class ReactionNetwork(nn.Module):
             if not 0 <= rate < torch.inf:
                 raise ValueError(
                     f"the rate of '{reaction}' must be finite and not negative, got {rate:g}; "
-                    "a flow the other way is a reaction of its own"
+                    "write a reverse flow as a separate reaction"
                 )
 
     def extra_repr(self) -> str:

@@ -86,7 +86,7 @@ class EquilibriumPilot:
         trials, probe = self.trials, self.model.dynamics.probe
         stiffness = trials.stiffness((0.0, trials.start), (0.0, probe.nearby))
         span = _FIRST_STEPS * self._resolving_step(stiffness, otherwise=1.0)
-        # Where the drift is flat at the start, that is far too long, and dear to subdivide.
+        # Where the drift is flat at the start, that is far too long, and costly to subdivide.
         for _ in range(_ATTEMPTS):
             if trials.run(span / _FIRST_STEPS, _FIRST_STEPS, stiffness.bound) is not None:
                 break

@@ -134,8 +134,8 @@ class FiniteHorizon(PathProblem):
         only_averages = all(isinstance(value, TimeAverage) for value in running.values())
         if self.extrapolate and not (only_averages and self.smoothing is None):
             raise ValueError(
-                "extrapolate=True needs a bias that is a power series in the step, which extremes, "
-                "barriers and jumps do not promise; leave it out"
+                "extrapolate=True needs a bias that is a power series in the step, which may not "
+                "hold for extremes, barriers and jumps; leave it out"
             )
         values = {name: try_functional(name, value, probe) for name, value in running.items()}
         model.observe(probe.x, values)

@@ -45,7 +45,7 @@ _NO_CONTRACTION = (
 )
 _OTHER_BASIN = (
     "paths that start far from x0 settle elsewhere, so the equation has several wells or is not "
-    "ergodic, and this is the average over the region of x0 alone"
+    "ergodic, and this average covers only the region around x0"
 )
 
 

@@ -152,7 +152,10 @@ class Levels(Problem):
         if not self.retreats:
             return None
         step_size, setup = self.step_size / _RETREAT, self.setup
-        note = f"a path diverged at step size {self.step_size:.3g}, so the run began again finer"
+        note = (
+            f"a path diverged at step size {self.step_size:.3g}, so the run began again with a "
+            "smaller step"
+        )
         setup = replace(
             setup, settings={**setup.settings, "step_size": step_size}, notes=(*setup.notes, note)
         )

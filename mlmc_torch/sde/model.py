@@ -145,8 +145,8 @@ class PathProblem(Piloted):
         """Call the quantity once, and refuse an integrator that the problem cannot serve."""
         if model.integrator.antithetic:
             raise ValueError(
-                f"{type(model.integrator).__name__} has its twin paths in a FiniteHorizon only; "
-                f"in {type(self).__name__}, use EulerMaruyama(), or Milstein() if noise commutes"
+                f"{type(model.integrator).__name__} works in a FiniteHorizon only; in "
+                f"{type(self).__name__}, use EulerMaruyama(), or Milstein() if noise commutes"
             )
         model.observe(model.dynamics.probe.x)
 

@@ -133,7 +133,7 @@ def test_missing_cells_that_the_likelihood_masks(device):
     ("log_likelihood", "message"),
     [
         (lambda m, y: -((y - m) ** 2).sum(1), "Mask every NaN"),
-        (lambda m, y: -((y - m) ** 2).nansum(1), "before they meet a parameter"),
+        (lambda m, y: -((y - m) ** 2).nansum(1), "before computing with them"),
     ],
 )
 def test_missing_cells_that_leak_are_refused(log_likelihood, message):

@@ -163,7 +163,7 @@ def test_an_atom_that_moves_is_reported_unless_it_is_not_asked_about():
     sde = mt.SDE(lambda t, x: -x, lambda t, x: torch.tensor([1.0, 0.0]).to(x).expand_as(x))
     problem = mt.FiniteHorizon(sde, [0.0, 1.0], 1.0, lambda x: {"noisy": x[:, 0], "sure": x[:, 1]})
     # Euler's values rise to exp(−1) = 0.368, and pass this point only on a fine level.
-    with pytest.warns(mt.ConvergenceWarning, match="law of sure still moves"):
+    with pytest.warns(mt.ConvergenceWarning, match="distribution of sure still moves"):
         assert not mt.estimate_cdf(problem, 0.367, atol=0.05, seed=0).converged
     result = mt.estimate_cdf(problem, {"noisy": 0}, atol=0.05, seed=0)
     assert abs(result.value["noisy"] - 0.5) < 4 * result.error["noisy"]

@@ -136,7 +136,7 @@ def test_a_constant_has_no_error():
     ],
 )
 def test_a_problem_that_takes_no_points_is_refused(problem):
-    with pytest.raises(ValueError, match=r"cannot serve.*quasi_normal"):
+    with pytest.raises(ValueError, match=r"does not support.*quasi_normal"):
         mt.estimate(problem(), method="qmc", seed=0)
 
 

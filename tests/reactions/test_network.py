@@ -69,7 +69,7 @@ def test_a_network_is_a_module():
         (lambda: Network(["A -> 0"], [1, 2]), "each of the 1 reactions"),
         (lambda: Network(["A -> 0"]), "got neither"),
         (lambda: Network({"A -> 0": 1}, propensity=lambda t, x: x), "got both"),
-        (lambda: Network({"A -> 0": 1}, [1]), "came twice"),
+        (lambda: Network({"A -> 0": 1}, [1]), "given twice"),
         (lambda: Network({"A <-> B": 1}), "reversible reaction as two"),
         (lambda: Network({"0.5 A -> B": 1}), "cannot read '0.5 A'"),
         (lambda: Network({"A -> B": 1}, species=["A"]), r"mention \['B'\]"),

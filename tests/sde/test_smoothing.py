@@ -93,7 +93,10 @@ def test_a_change_of_measure_where_the_noise_vanishes_for_some_paths():
     ("options", "message"),
     [
         ({"smoothing": "splitting"}, "smoothing must be Splitting"),
-        ({"smoothing": mt.ConditionalExpectation(lambda m, c: m[:, 0])}, "quantity's form"),
+        (
+            {"smoothing": mt.ConditionalExpectation(lambda m, c: m[:, 0])},
+            "same shapes as the quantity",
+        ),
         ({"smoothing": mt.ConditionalExpectation(lambda m, c: chance_ahead(m, 2 * c))}, "draws"),
         ({"smoothing": WAYS[0], "integrator": mt.SROCK()}, "ends with an Euler step"),
         ({"smoothing": WAYS[2], "integrator": mt.AntitheticMilstein()}, "Splitting"),

@@ -66,8 +66,8 @@ class Ensemble:
         """Return the ensemble, unless a chain has diverged."""
         if not (self.tuning.reference.push(self.state[0]) / self.sd).abs().max() < _LOST:
             raise DivergenceError(
-                f"Tuning the coarsest level (step size {self.tuning.step_size:g}), the chains "
-                f"diverged. {DIVERGENCE_REMEDY}"
+                f"While the coarsest level was being tuned (step size {self.tuning.step_size:g}), "
+                f"the chains diverged. {DIVERGENCE_REMEDY}"
             )
         return self
 

@@ -152,10 +152,10 @@ def _judge(ensemble: Ensemble, insist: bool) -> Ensemble:
     concerns = [Reason(Kind.BLIND_GRADIENT, text) for text in spots]
     if insist and not contraction.contracts:
         text = (
-            f"coupled chains do not contract: after time {contraction.times[-1]:.3g} they are "
-            f"still {contraction.distances[-1]:.2g} standard deviations apart. The posterior "
-            "has several modes, very heavy tails or a funnel; reparametrise it, or use "
-            "sample() for draws without a guarantee"
+            f"coupled chains do not contract: after time {contraction.times[-1]:.3g} two chains "
+            f"with the same noise are still {contraction.distances[-1]:.2g} standard deviations "
+            "apart. The posterior has several modes, very heavy tails or a funnel; reparametrise "
+            "it, or use sample() for draws without a guarantee"
         )
         concerns.append(Reason(Kind.NO_CONTRACTION, text))
     return ensemble.doubted(*concerns)

@@ -22,8 +22,8 @@ def gradient_blind_spots(density: LogDensity, x: Tensor, generator: Generator) -
     if outside := int((~values.isfinite()).sum()):
         return [
             f"the log density is not finite at {outside} of {len(x)} points that the chains "
-            "visited. Chains follow gradients and cannot see a wall: declare every bound in "
-            "`constraints`"
+            "visited. Chains follow the gradient, so they do not stop at an undeclared bound: "
+            "declare every bound in `constraints`"
         ]
     if breach := support_breach(density, x):
         return [breach]

@@ -54,7 +54,7 @@ class DifferencedDensity(LogDensity):
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         raise NotVectorisableError(
-            "a model that torch cannot differentiate takes no minibatches; leave batch_size unset"
+            "a model that torch cannot differentiate cannot use minibatches; leave batch_size unset"
         )
 
     def curvature(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor]:
@@ -119,7 +119,9 @@ class _Probe:
             return
         allowed = 1e-3 * true.abs() + 1e-4 * (true.abs().amax(1, keepdim=True) + 1)
         if ((found @ directions.T - true).abs() > allowed).all(0).any():
-            raise RuntimeError("a value leaves torch, as by .item(), float() or the math module")
+            raise RuntimeError(
+                "a tensor is converted to a plain number, as by .item(), float() or the math module"
+            )
 
 
 def _runs(attempt: Callable[[], object]) -> BaseException | None:

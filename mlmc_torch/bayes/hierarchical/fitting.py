@@ -212,6 +212,7 @@ class _Fit:
         size = float(np.sqrt(np.mean(self.design.y**2)))
         if float(named.get("noise_scale", np.inf)) < 100 * torch.finfo(self.like.dtype).eps * size:
             raise ValueError(
-                f"the model fits y to within the rounding of {self.like.dtype}, so its noise has "
-                "no posterior. Drop what determines y exactly, or centre y, or use float64"
+                f"the model fits y to within the rounding of {self.like.dtype}, so the noise sd "
+                "cannot be estimated. Drop any column that determines y exactly, or centre y, or "
+                "use float64"
             )

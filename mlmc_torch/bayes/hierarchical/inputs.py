@@ -155,19 +155,19 @@ def _response(family: Family, found: dict[str, Tensor]) -> tuple[Tensor, Tensor]
     weights = found.get("weights", torch.ones_like(y)).double()
     _require(weights >= 0, "weights must not be negative", weights)
     if isinstance(family, Binomial) != ("trials" in found):
-        raise ValueError('trials, the number in each row, and family="binomial" go together')
+        raise ValueError('family="binomial" needs trials, and no other family takes them')
     if "trials" in found:
         trials = found["trials"].double()
         _require(trials >= 0, "trials must not be negative", trials)
         y, weights = torch.where(y == 0, 0, y / trials), weights * trials
     _require(family.allows(y), f"{family.rule} in this family", given)
     if not weights.any():
-        raise ValueError("no row counts: the weights, or the trials, are all zero")
+        raise ValueError("there is nothing to fit: the weights, or the trials, are all zero")
     if isinstance(family, Ordinal):
         _require(y < _MAX_CLASSES, f"an ordinal y must be below {_MAX_CLASSES}", y)
     varying = (y - found.get("offset", 0))[weights > 0]
     if not family.discrete and (varying == varying[0]).all():
-        raise ValueError("y is the same in every row, so its noise has no posterior")
+        raise ValueError("y is the same in every row, so the noise cannot be estimated")
     return y, weights
 
 

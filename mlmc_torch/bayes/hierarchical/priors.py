@@ -147,7 +147,10 @@ def check_priors(given: Any, start: Named) -> dict[str, Prior]:
             raise ValueError(f"priors may name {', '.join(map(repr, start))}, got {name!r}")
         if isinstance(prior, LKJCholesky):
             if not name.startswith("correlation_") or prior.concentration.numel() != 1:
-                raise ValueError(f"priors[{name!r}] is LKJ, which suits one factor's correlations")
+                raise ValueError(
+                    f"priors[{name!r}] is LKJ, which can only be the prior of one factor's "
+                    "correlations"
+                )
         elif isinstance(prior, Distribution):
             _check_distribution(name, prior, start[name])
         elif not callable(prior):

@@ -27,9 +27,7 @@ _MONITORED = 64
 _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
 _SLOW_ENTRY = 30
-_WALL = (
-    "{:.2g}% of the proposals ended where the log density is −∞ or NaN, which counts as impossible"
-)
+_WALL = "{:.2g}% of the proposals ended where the log density is −∞ or NaN, and were rejected"
 
 
 class HMCProblem(ChainProblem):

@@ -26,7 +26,7 @@ from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
 # Above this many parameters the reference is low rank plus diagonal.
 MAX_DENSE = 2000
-# Above this many, autograd's Hessians are dear enough for L-BFGS to do the climbing.
+# Above this many, autograd's Hessians cost so much that L-BFGS does the climbing.
 _CHEAP_HESSIAN = 128
 _MAX_NEWTON_STEPS, _FEW_NEWTON_STEPS = 100, 6
 _QUASI_NEWTON_STEPS = 25

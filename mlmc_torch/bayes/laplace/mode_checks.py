@@ -64,9 +64,9 @@ def require_resolution(reference: DenseReference, settled: bool) -> None:
     if not settled:
         raise NoModeError("the search ran into an endless ridge or an ever narrower peak")
     raise ValueError(
-        f"the posterior is too narrow for {dtype} to resolve, beside the size of its parameters. "
-        "Centre and scale the data, use float64, and check that the priors identify every "
-        "parameter: with no mode, a ridge looks like this too"
+        f"the posterior is too narrow for {dtype} to resolve, relative to the size of its "
+        "parameters. Centre and scale the data, use float64, and check that the priors identify "
+        "every parameter, since a flat ridge gives this error too"
     )
 
 

@@ -36,7 +36,7 @@ _NEGLIGIBLE = 1e-3
 # Chains cross a valley deeper than this, in log density, too rarely to weigh its two sides.
 _IMPASSABLE = 4.0
 
-OWN_GAUSSIAN = "a model that supplies its own Gaussian"
+OWN_GAUSSIAN = "a model with a built-in Gaussian approximation"
 LATE = Reason(
     Kind.OUT_OF_TIME,
     "max_seconds passed during the pilot, so the values and sds are only a rough guess",
@@ -60,7 +60,10 @@ class Landscape:
     @classmethod
     def unsearched(cls, mode: Mode, case: str) -> "Landscape":
         """Return the one mode that is known, with a note that in this ``case`` none was sought."""
-        note = f"the search for other modes and flat tails was not run, as it never is for {case}"
+        note = (
+            "the search for other modes and flat tails was not run; it is always skipped for "
+            f"{case}"
+        )
         return cls([mode], notes=(note,), late=mode.rough)
 
     @property
@@ -71,8 +74,8 @@ class Landscape:
         several = (
             f"the posterior has several modes ({len(self.modes)} found), with a valley of "
             f"{self.valley:.3g} in log density between them. Chains seldom cross it, and coupled "
-            "ones do not contract, so the value describes one mode alone. If the modes mirror each "
-            "other, remove the symmetry with a constraint"
+            "ones do not contract, so the estimate describes only one mode. If the modes mirror "
+            "each other, remove the symmetry with a constraint"
         )
         texts = self.doubts if self.valley <= _IMPASSABLE else (several,)
         return tuple(Reason(Kind.MASS_ELSEWHERE, text) for text in texts)
@@ -120,9 +123,10 @@ def _search(
         return landscape
     name = density.model.space.layout.label(shelf.axis, lone="params")
     doubt = (
-        f"the posterior of {name} has a low, wide shelf about {shelf.distance:.0f} standard "
-        f"deviations from its mode, with roughly {shelf.mass:.1g} of the mass, which chains seldom "
-        "reach. The data hardly bound this parameter on that side: give it a prior that does"
+        f"the posterior of {name} has a low, wide shelf (a flat tail) about {shelf.distance:.0f} "
+        f"standard deviations from its mode, with roughly {shelf.mass:.1g} of the mass, which "
+        "chains seldom reach. The data hardly bound this parameter on that side: give it a prior "
+        "with a lighter tail"
     )
     return replace(landscape, doubts=(doubt,))
 

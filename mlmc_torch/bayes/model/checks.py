@@ -177,5 +177,5 @@ def _check_masking(model: ModelSpec, rows: slice) -> None:
     if slope.isnan().any():
         raise ValueError(
             "the gradient of log_likelihood is NaN, though its value is finite. Replace missing "
-            "cells before they meet a parameter, as with y.nan_to_num(), and then mask the result"
+            "cells before computing with them, as with y.nan_to_num(), and then mask the result"
         )

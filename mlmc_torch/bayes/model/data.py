@@ -123,8 +123,8 @@ class RowData(nn.Module):
             spread, loss = values.std(0), (values.to(dtype) - values).std(0)
             if ((loss > 1e-3 * spread) & (spread > 1e-12 * values.abs().amax(0))).any():
                 raise ValueError(
-                    f"data[{index}] varies too little beside its size for {dtype}, the type of "
-                    "init. Centre it beforehand, or give init in float64"
+                    f"data[{index}] varies too little, relative to its size, for {dtype}, the "
+                    "type of init. Centre it beforehand, or give init in float64"
                 )
 
     def _read(self, index: int, rows: Rows) -> Tensor:
@@ -255,8 +255,8 @@ def _check_lengths(columns: list[_Column], names: Sequence[str]) -> None:
     for column, name in zip(columns, names, strict=True):
         if not column.ndim:
             raise ValueError(
-                f"{name} must have one row for each observation, got a single number; "
-                "let the likelihood read constants from outside"
+                f"{name} must have one row for each observation, got a single number; keep "
+                "constants out of data, and use them directly in the likelihood"
             )
     if len({len(column) for column in columns}) > 1:
         lengths = ", ".join(f"{n} has {len(c)}" for n, c in zip(names, columns, strict=True))

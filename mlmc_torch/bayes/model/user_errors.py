@@ -16,10 +16,13 @@ _BY_NAME = (
 _ADVICE = {
     "data type 'str'": _BY_NAME,
     # torch reads a short name as one index for each letter.
-    "too many indices": f"Was an index a name? {_BY_NAME}",
+    "too many indices": f"Was a tensor indexed by a name? {_BY_NAME}",
     "'Tensor' object has no attribute": _BY_NAME,
     "used as indices": "Give an array of indices an integer type, and keep it apart from floats.",
-    "positional argument": "It gets the parameters, and a likelihood then one batch of each array.",
+    "positional argument": (
+        "Expected log_prior(params) or log_likelihood(params, *batch), where batch holds one "
+        "batch of each array in data."
+    ),
 }
 
 

@@ -17,8 +17,8 @@ Chains: TypeAlias = dict[str, Tensor]
 
 PRIVATE = "~"
 NO_LEVELS = (
-    "HMC runs exact chains and has no levels, which check_levels, ControlVariates and any method "
-    "but the default need; leave out the sampler, or use KineticSGLD()"
+    "HMC has no levels, but check_levels, ControlVariates and every method except the default "
+    "need them; leave out the sampler, or use KineticSGLD()"
 )
 
 

@@ -80,9 +80,10 @@ class IndexPlanner(Planner):
         if gaps.max() > TELESCOPING_LIMIT:
             row, component = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
             text = (
-                f"the telescoping check failed: the corners of the index {self.found.indices[row]} "
-                f"differ from those indices' own values by {gaps.max():.0f} standard errors in "
-                "{}. An index must have the same law whichever others it is drawn with"
+                "the telescoping check failed: the corners of the index "
+                f"{self.found.indices[row]} differ from those indices' own values by "
+                f"{gaps.max():.0f} standard errors in {{}}. An index must have the same "
+                "distribution whichever others it is drawn with"
             )
             reasons.append(Reason(Kind.TELESCOPING, text, component))
         return reasons + noise_obstacles(
@@ -168,7 +169,7 @@ class IndexPlanner(Planner):
         if (self.tolerance.error(state.std_error, state.bias) <= self.bound).all():
             return self._reduce_noise(NOISE_SLACK) or Plan()
         if not budget[worst]:
-            text = "{} has no spread or size for the tolerance to be relative to; give atol"
+            text = "{} has no spread or size, so a relative tolerance cannot be met; give atol"
             return Plan(reasons=[Reason(Kind.NO_SCALE, text, worst)])
         cause = f"with an axis on the finest level there is ({self.problem.max_level})"
         if state.extra_bias[worst] > budget[worst]:

@@ -49,9 +49,14 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
     )
     discrete = np.zeros(len(centre), bool)
     quantity = QuantityInfo(problem.layout, problem.dtype, problem.device, centre, discrete)
-    text = "this was read from a checkpoint, without the problem and the checks that need it"
+    text = (
+        "this was read from a checkpoint, so the checks that need the problem itself were not run"
+    )
     if "traits" not in header:
-        text += "; its format leaves out any bias that the problem declared, as of a finite horizon"
+        text += (
+            "; its format leaves out any bias that the problem declared, such as that of a "
+            "finite horizon"
+        )
     identity, reasons = header["identity"], [Reason(Kind.CONCERN, text)]
     if "chains" in header:
         chains, review = (

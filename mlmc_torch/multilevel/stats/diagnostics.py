@@ -44,7 +44,7 @@ def telescoping_faults(ledger: Ledger, slack: Array) -> list[Reason]:
             text = (
                 f"the telescoping check failed: the coarse values of level {level} differ from "
                 f"the fine values of level {level - 1} by {gap.max():.0f} standard errors in "
-                "{}, and must have the same law"
+                "{}, but must have the same distribution"
             )
             faults.append(Reason(Kind.TELESCOPING, text, int(gap.argmax())))
     return faults

@@ -134,8 +134,8 @@ def _surprises(ledger: Ledger, lottery: Lottery, bound: Array) -> list[Reason]:
         Reason(
             Kind.HEAVY_TAILS,
             f"the rarely drawn levels up to {lottery.levels(ledger)[-1]} moved {{}} by "
-            f"{miss[component]:.2g}, far more than the coarser ones foretold. The value still "
-            "belongs in an average over seeds",
+            f"{miss[component]:.2g}, far more than the coarser ones predicted. If you average "
+            "over seeds, keep this value: dropping it would bias the average",
             int(component),
         )
         for component in np.flatnonzero(miss > _SURPRISE * bound)[:1]

@@ -31,12 +31,12 @@ _USUAL_DEPTH, _LAST_DEPTH = 100, 1000
 _NEGLIGIBLE = 1e-3
 
 _REFUSAL = (
-    "method='unbiased' needs the variance of the corrections to fall faster than their cost grows, "
-    "or its own variance or expected cost is infinite. Levels {first} to {last} show beta = "
-    "{beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. What raises beta: "
-    "integrator=Milstein() where the noise depends on the state, AntitheticMilstein() where it "
-    "does not commute, coupling='antithetic' for minibatches, and smoothing= for a quantity that "
-    "jumps. Or use method='multilevel', which has no such need"
+    "method='unbiased' needs the variance of the corrections to fall faster than their cost "
+    "grows, or its own variance or expected cost is infinite. Levels {first} to {last} show "
+    "beta = {beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. What raises "
+    "beta: integrator=Milstein() where the noise depends on the state, AntitheticMilstein() "
+    "where it does not commute, coupling='antithetic' for minibatches, and smoothing= for a "
+    "quantity that jumps. Or use method='multilevel', which works for any beta"
 )
 
 

@@ -26,7 +26,7 @@ class MemoryGauge:
     ) -> bool:
         """Whether a batch should fit. The first of its kind, and any size that did fit, are tried.
 
-        Fixed costs make a small batch look dear. So before saying no, this measures ``trial(n)``
+        Fixed costs make a small batch look costly. Before saying no, this measures ``trial(n)``
         at the size that is known to fit, for as long as that at least doubles what it has seen.
         """
         while reading := self._readings.get(kind):

@@ -108,7 +108,8 @@ class Team:
         ours, *others = self.gather(identify)
         for rank, other in enumerate(others, start=1):
             if names := differences(ours, other):
-                hint = " Unlike machines can round your own pilot differently." * ("pilot" in names)
+                hint = " Different machines may round your own pilot differently."
+                hint *= "pilot" in names
                 raise ValueError(
                     f"ranks 0 and {rank} differ in their {' and '.join(names)}.{hint} All must "
                     "have the same model, data and arguments; for separate runs, pass "

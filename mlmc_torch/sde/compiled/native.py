@@ -93,7 +93,10 @@ def verify_loop(library: ctypes.CDLL, scheme: Scheme, program: Program) -> None:
     gap = compiled.nan_to_num(torch.inf, torch.inf, -torch.inf)
     gap -= eager.nan_to_num(torch.inf, torch.inf, -torch.inf)
     if (gap.abs_().nan_to_num_(0.0) > slack).any():
-        raise UntraceableError("a compiled step differs from torch's, as when paths are not alike")
+        raise UntraceableError(
+            "a compiled step differs from torch's, as happens when the equation treats some "
+            "paths differently"
+        )
 
 
 def _spread(x: Tensor) -> Tensor:

@@ -191,8 +191,8 @@ class ConditionalExpectation(_GaussianSmoothing):
             wanted = Layout.of(leaves(model.observe(law.mean), "the quantity"), 1)
             if (found := Layout.of(given, 1)) != wanted:
                 raise ValueError(
-                    f"the formula must return the quantity's form, {wanted.shapes} for each path, "
-                    f"got {found.shapes}"
+                    f"the formula must return the same shapes as the quantity, {wanted.shapes} "
+                    f"for each path, got {found.shapes}"
                 )
             if not probe.x.is_meta:
                 _compare(flatten(given), model, law, wanted)
