@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
+INSTALL := $(BIN)/python -m pip install --constraint $(CONSTRAINTS) --editable
 BENCHMARKS := $(sort $(filter-out benchmarks/_%,$(wildcard benchmarks/*.py)))
 
 .PHONY: demo test test-lowest lint bench calibrate mutate
 
 demo: $(VENV)/.installed
 	$(BIN)/mlmc-torch demo
+	@printf '\nThe same flights, with an effect for each airline and each month:\n\n'
+	$(BIN)/mlmc-torch fit datasets/flights.csv.gz --family bernoulli --tol 0.05 --dtype float32 --draws 500 \
+		--formula "I(arr_delay > 15) ~ hour + log(distance) + origin + (1 | carrier) + (1 | month)"
 
 # One thread a worker: the workers already fill the cores.
 test: $(VENV)/.installed-test
@@ -37,11 +40,13 @@ mutate: $(VENV)/.installed-test
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# pip's own output shows each download as it runs.
 $(VENV)/.installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
 	@echo "Installing mlmc_torch and PyTorch in $(VENV). The first time takes a few minutes."
 	$(INSTALL) .
+	@printf '\nInstalled.\n\n'
 	@touch $@
 
 $(VENV)/.installed-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
-	$(INSTALL) '.[$*]'
+	$(INSTALL) '.[$*]' --quiet
 	@touch $@
