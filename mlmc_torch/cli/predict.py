@@ -117,8 +117,8 @@ def _remarks(model: Model, table: Table, with_groups: bool) -> list[str]:
     for name, group in groups.items():
         if unseen := int((group.codes(evaluator) >= len(group.cells)).sum()):
             notes.append(
-                f"The fit has not seen the {shown(name)} of {counted(unseen, 'row')}, so the "
-                "spread of all groups stands in for it."
+                f"The fit has not seen the {shown(name)} of {counted(unseen, 'row')}, so its "
+                "effect is drawn from the distribution of all groups."
             )
     return notes
 

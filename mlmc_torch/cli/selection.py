@@ -200,7 +200,8 @@ def _too_gappy(
     if left_out:
         each = ", ".join(f"{shown(name)} ({counts[name]:,} missing)" for name in left_out)
         notes.append(
-            f"Left out {each}, whose gaps would cost most of the {counted(rows, 'row')}. To use "
-            f"such a column, name it in --features.{reader.missing_advice(left_out)}"
+            f"Left out {each}, whose missing values would drop most of the "
+            f"{counted(rows, 'row')}. To use such a column, name it in "
+            f"--features.{reader.missing_advice(left_out)}"
         )
     return left_out

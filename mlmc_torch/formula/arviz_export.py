@@ -66,7 +66,7 @@ def leave_one_out(fitted: Fitted) -> Any:
     if doubtful := int((k > limit).sum()):
         warnings.warn(
             f"Leave-one-out is unreliable in {doubtful:,} of {len(k):,} rows, whose Pareto k is "
-            f"above {limit:.2f}: each sways the fit too much. The worst is "
+            f"above {limit:.2f}: each has too much influence on the fit. The worst is "
             f"{fitted.own_rows().place(int(k.values.argmax()))}.",
             stacklevel=3,
         )

@@ -49,7 +49,10 @@ class Fitted:
     def own_rows(self) -> Table:
         """The rows that were fitted."""
         if self.table is None:
-            raise InputError("this needs the rows that were fitted, and the fit was saved without.")
+            raise InputError(
+                "this needs the rows that were fitted, but the fit was saved without them "
+                "(data=False)."
+            )
         return self.table
 
     def summary(self, interval: float) -> pd.DataFrame:

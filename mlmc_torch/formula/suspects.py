@@ -31,7 +31,9 @@ def code_note(column: Column) -> str | None:
     if len(distinct) < 3:
         return None
     if are_date_digits(distinct):
-        return f"Column {shown(name)} looks like dates, but its digits get a slope as one number."
+        return (
+            f"Column {shown(name)} looks like dates, but is treated as a number, and gets a slope."
+        )
     if not (
         column.padded or _CODE_NAME.fullmatch(name) or _shaped_like_codes(values, distinct, counts)
     ):

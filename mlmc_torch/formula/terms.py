@@ -165,7 +165,7 @@ class _Expansion:
         if isinstance(node, expr.Literal):
             if node.value != 1:
                 advice = "Put arithmetic in I(), and a name with spaces in `backquotes`"
-                raise self.syntax.error(f"a constant is no term. {advice}", node)
+                raise self.syntax.error(f"a constant cannot be a term. {advice}", node)
             return ((),)
         if isinstance(node, expr.Variable) and node.name.kind == "PERIOD":
             return tuple((Expression.column(name),) for name in self.names)
