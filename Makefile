@@ -14,8 +14,10 @@ demo: $(VENV)/.installed
 	$(BIN)/mlmc-torch fit datasets/flights.csv.gz --family bernoulli --tol 0.05 --dtype float32 --draws 500 \
 		--formula "I(arr_delay > 15) ~ hour + log(distance) + origin + (1 | carrier) + (1 | month)"
 
-# One thread a worker: the workers already fill the cores.
+# One thread a worker: the workers already fill the cores. Many tests start a process, which would
+# compile the package anew wherever Python is told to write no bytecode.
 test: $(VENV)/.installed-test
+	@$(BIN)/python -m compileall -q mlmc_torch
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
 
