@@ -59,9 +59,7 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
         draws = ensemble.draws
         reference = fit_metric(kernel.reference, draws.z, draws.gradient, SETTLE.inertia)
         extents.append(_extent(ensemble))
-        spreads = len(extents) > 3 and bool(
-            (extents[-1] - extents[2] > math.log(SETTLE.runaway)).any()
-        )
+        spreads = len(extents) > 3 and _spreads(ensemble, extents[-1] - extents[2])
         yield (ensemble := replace(ensemble.whitened_by(reference), spreads=spreads))
         if ensemble.calls > budget or ensemble.has_run_away:
             break
@@ -75,6 +73,20 @@ def _extent(ensemble: Ensemble) -> Tensor:
     x = ensemble.positions
     widths = (x - x.median(0).values).abs().median(0).values.double()
     return torch.cat([widths.log(), ensemble.state.value.median()[None] / (10 * x.shape[1])])
+
+
+def _spreads(ensemble: Ensemble, growth: Tensor) -> bool:
+    """Whether the chains' `_extent` has run away, or is on its way and meets nothing to stop it.
+
+    Walls that come ever closer beside the chains can slow them down long before they get there.
+    """
+    if (growth > math.log(SETTLE.runaway)).any():
+        return True
+    if not (widened := growth[:-1] > math.log(SETTLE.runaway) / 2).any():
+        return False
+    x = ensemble.positions
+    far = ensemble.kernel.density.value(torch.where(widened, SETTLE.runaway * x, x))
+    return bool((far - ensemble.state.value).median() > -1)
 
 
 def _round(
