@@ -85,9 +85,9 @@ def test_steps_cover_the_times_exactly(ts, step_size, steps, device):
         return torch.ones_like(x)
 
     sde, x0 = mt.SDE(drift, 0.0), torch.zeros(1, 1, dtype=torch.float64, device=device)
-    mt.solve(sde, x0, ts[:1], step_size=step_size)
+    mt.solve(sde, x0, ts[:1], step_size=step_size, compile=False)
     checks = len(seen)
-    paths = mt.solve(sde, x0, ts, step_size=step_size)
+    paths = mt.solve(sde, x0, ts, step_size=step_size, compile=False)
     assert len(seen) - 2 * checks == steps
     assert seen[-1].shape == ()
     times = torch.as_tensor(ts, dtype=torch.float64)

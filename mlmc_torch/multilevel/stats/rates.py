@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 
@@ -28,7 +27,7 @@ def decay(values: Array) -> float:
     levels = np.flatnonzero(values > 0)[-_WINDOW:]
     if len(levels) < 2:
         return math.nan
-    return -_slope(levels, np.log2(values[levels]), np.ones(len(levels)))[0]
+    return -float(np.polyfit(levels, np.log2(values[levels]), 1)[0])
 
 
 def pooled(squares: Array, scale: Array) -> Array:
@@ -48,13 +47,13 @@ def weak_rate(
     if len(levels) < 2:
         return math.nan, math.nan
     errors = np.hypot(floor[levels] / size[levels] / math.log(2), _MODEL_ERROR)
-    slope, error = _slope(levels, np.log2(size[levels]), errors**-2)
-    rate, last = -slope, levels[-1]
+    line, covariance = np.polyfit(levels, np.log2(size[levels]), 1, w=1 / errors, cov="unscaled")
+    rate, last = -float(line[0]), levels[-1]
     # A later correction that has sunk into its noise has decayed at least that far.
     for level in range(last + 1, len(size)):
         if floor[level] > 0:
             rate = max(rate, math.log2(size[last] / (3 * floor[level])) / (level - last))
-    return rate, error
+    return rate, math.sqrt(covariance[0, 0])
 
 
 def cautious_weak_rate(
@@ -78,13 +77,6 @@ def cautious_weak_rate(
     if len(means) >= 3:
         rates = np.minimum(rates, _own_rate(means[-3:], noise[-3:]))
     return np.maximum(rates, SLOWEST)
-
-
-def _slope(x: NDArray[np.intp], y: Array, weights: Array) -> tuple[float, float]:
-    """Return the slope of the least-squares line, and its error if the weights are precisions."""
-    centred = x - weights @ x / weights.sum()
-    spread = float(weights @ centred**2)
-    return float(weights @ (centred * (y - y[0]))) / spread, spread**-0.5
 
 
 def _sizes(means: Array, noise: Array, scale: Array) -> tuple[Array, Array]:
