@@ -153,10 +153,9 @@ class Result:
     def _title(self) -> str:
         status = "converged" if self.converged else "NOT converged"
         status += ", a rough guess" * (ROUGH_GUESS in self.notes)
-        terms = "indices" if axes_of(self.levels) else "levels"
-        return (
-            f"Result: {status}, {len(self.levels)} {terms}, {self.seconds:.2f} s, seed {self.seed}"
-        )
+        one, many = ("index", "indices") if axes_of(self.levels) else ("level", "levels")
+        terms = f"1 {one}" if len(self.levels) == 1 else f"{len(self.levels)} {many}"
+        return f"Result: {status}, {terms}, {self.seconds:.2f} s, seed {self.seed}"
 
     @property
     def _remarks(self) -> list[str]:
