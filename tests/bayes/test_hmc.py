@@ -40,7 +40,8 @@ def assert_right(result, mean, sd=None, noise=0.0):
     assert result.settings["sampler"] == "HMC"
     assert (miss <= flat(result.bias) + width * np.hypot(flat(result.std_error), noise)).all()
     if sd is not None:
-        assert (np.abs(flat(result.sd) - sd) <= (width + 1) * flat(result.sd_error)).all()
+        sd_miss = np.abs(flat(result.sd) - np.ravel(sd))
+        assert (sd_miss <= (width + 1) * flat(result.sd_error)).all()
 
 
 @pytest.mark.parametrize("build", hmc.CASES, ids=lambda build: build.__name__)
