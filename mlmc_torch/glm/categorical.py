@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from mlmc_torch.bayes.hierarchical.priors import Factor, Named, Prior, Priors, transform_of
+from mlmc_torch.bayes.hierarchical.priors import Factor, Params, Prior, Priors, transform_of
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.glm.standard import Standardised
 
@@ -52,7 +52,7 @@ class GroupedCategorical(Posterior):
         self._priors = Priors(units, priors)
         super().__init__(self._rows, self._log_prior, tuple(arrays), init, bounds)
 
-    def actual(self, params: Named) -> tuple[Named, Tensor]:
+    def actual(self, params: Params) -> tuple[Params, Tensor]:
         """Map the chains' parameters to the model's, and return the log determinant too."""
         found, determinant = dict(params), self._start.new_zeros(())
         for factor, information, trade, is_traded in self._terms:
@@ -71,7 +71,7 @@ class GroupedCategorical(Posterior):
             determinant = determinant + (sd * narrowing).log().sum() + stretch.log().sum()
         return found, determinant
 
-    def _rows(self, params: Named, X: Tensor, y: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
+    def _rows(self, params: Params, X: Tensor, y: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
         params = self.actual(params)[0]
         terms = [params["coefficients"] @ X.T] if "coefficients" in params else []
         for (factor, *_), codes, columns in zip(self._terms, rest[::2], rest[1::2], strict=True):
@@ -81,15 +81,6 @@ class GroupedCategorical(Posterior):
         eta = torch.nn.functional.pad(sum(terms[1:], terms[0]), (0, 0, 1, 0))
         return weights * eta.log_softmax(0).gather(0, y[None])[0]
 
-    def _log_prior(self, params: Named) -> Tensor:
-        params, total = self.actual(params)
-        for name, value in params.items():
-            if not name.startswith("effects_"):
-                total = total + self._priors.log_density(name, value, batched=False)
-        for factor, *_ in self._terms:
-            U = factor.whitener(params)
-            white = params[f"effects_{factor.name}"] @ U.mT
-            total = (
-                total + factor.groups * U.diagonal(0, 1, 2).log().sum() - white.square().sum() / 2
-            )
-        return total
+    def _log_prior(self, params: Params) -> Tensor:
+        params, determinant = self.actual(params)
+        return self._priors.add_log_prior(determinant, params, (term[0] for term in self._terms))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mlmc_torch.bayes.families import Binomial
-from mlmc_torch.bayes.hierarchical.priors import Named, Prior
+from mlmc_torch.bayes.hierarchical.priors import Params, Prior
 from mlmc_torch.bayes.hierarchical.regression import HierarchicalRegression
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior
@@ -99,7 +99,7 @@ def _categorical(data: Standardised) -> tuple[Posterior, Quantity]:
     return model, lambda params: data.unscaled(model.actual(params)[0])
 
 
-def _with_outputs(params: Named) -> Named:
+def _with_outputs(params: Params) -> Params:
     """Give the parameters of one output their axis of outputs, and a lone effect its own."""
     found = dict(params)
     for name, value in params.items():

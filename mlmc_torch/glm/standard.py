@@ -16,6 +16,7 @@ from scipy import sparse, special
 from torch import Tensor
 from torch.distributions import Distribution
 
+from mlmc_torch.bayes.hierarchical import priors
 from mlmc_torch.bayes.model.sparse_rows import SparseRows, is_scipy_sparse, is_worth_keeping
 from mlmc_torch.glm.families import ADDITIVE, LOG_LINKED, canonical
 from mlmc_torch.glm.scaling import Scaling, merge_rows
@@ -133,14 +134,15 @@ class Standardised:
             if family == "gaussian" and settings.style == "estimator":
                 laws["noise_scale"] = "StudentT", (PRIOR_DEGREES, 0, spread)
         if family == "student":
-            laws["df"] = "Gamma", (2, 0.1)
+            laws["df"] = "Gamma", (priors.DF_CONCENTRATION, priors.DF_RATE)
         if family == "gamma":
-            laws["shape"] = "LogNormal", (0, 3)
+            laws["shape"] = "LogNormal", (0, priors.LOG_SHAPE_SCALE)
         if family == "negative_binomial":
-            mean = max(100, 10 * np.average(self.y, weights=self.weights))
-            laws["shape"] = "Gamma", (0.5, 0.5 / mean)
+            mean = priors.COUNT_SHAPE_MULTIPLE * np.average(self.y, weights=self.weights)
+            k = priors.COUNT_SHAPE_CONCENTRATION
+            laws["shape"] = "Gamma", (k, k / max(priors.COUNT_SHAPE_FLOOR, mean))
         if family == "ordinal":
-            laws["cutpoints"] = "Normal", (0 - self.location, 5)
+            laws["cutpoints"] = "Normal", (0 - self.location, priors.CUTPOINT_SCALE)
         for name, own in self.group_scales.items():
             laws[f"sd_{name}"] = "HalfNormal", (settings.prior_scale * self.unit / own,)
         return laws

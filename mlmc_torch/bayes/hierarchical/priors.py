@@ -5,7 +5,7 @@ deviations and correlations. Unconstrained, they make up the vector θ.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -18,12 +18,19 @@ from torch.nn.functional import softplus
 from mlmc_torch.bayes.model.bijections import OrderedTransform
 from mlmc_torch.bayes.model.vectorise import vectorised
 
-Named: TypeAlias = dict[str, Tensor]
+Params: TypeAlias = dict[str, Tensor]
 Prior: TypeAlias = Distribution | Callable[[Tensor], Tensor]
 
-_CUTPOINT_SCALE = 5.0
-_LOG_SHAPE_SCALE = 3.0
-_DF_RATE = 0.1
+# The default priors of the families' own parameters. A fit prints its priors from these too.
+CUTPOINT_SCALE = 5.0
+# A gamma family's shape is log-normal.
+LOG_SHAPE_SCALE = 3.0
+# A Student family's degrees of freedom have a gamma prior.
+DF_CONCENTRATION, DF_RATE = 2.0, 0.1
+# So does a negative binomial's shape, since nearly Poisson counts need a prior with a light tail.
+# Its mean is a multiple of the mean of y, with a floor.
+COUNT_SHAPE_CONCENTRATION = 0.5
+COUNT_SHAPE_MULTIPLE, COUNT_SHAPE_FLOOR = 10.0, 100.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Factor:
         """The number of effects in one group."""
         return math.prod(self.shape)
 
-    def whitener(self, scales: Named) -> Tensor:
+    def whitener(self, scales: Params) -> Tensor:
         """Return the triangular ``(..., width, width)`` that makes effects standard normal."""
         sd = scales[f"sd_{self.name}"]
         inverse = torch.diag_embed(1 / (sd if self.shape else sd[..., None]))
@@ -54,6 +61,12 @@ class Factor:
             return inverse
         root = correlation_root(scales[f"correlation_{self.name}"])
         return torch.linalg.solve_triangular(root, inverse, upper=False)
+
+    def add_log_density(self, total: Tensor, params: Params) -> Tensor:
+        """Return ``total`` plus the effects' normal log density, summed over any leading axes."""
+        U, effects = self.whitener(params), params[f"effects_{self.name}"]
+        white = effects.reshape(*U.shape[:-2], self.groups, -1) @ U.mT
+        return total + self.groups * U.diagonal(0, -2, -1).log().sum() - white.square().sum() / 2
 
 
 class CorrelationTransform(Transform):
@@ -105,7 +118,7 @@ class Priors:
         replaced: The user's own priors.
     """
 
-    units: Named
+    units: Params
     replaced: Mapping[str, Prior]
 
     def log_density(self, name: str, value: Tensor, batched: bool) -> Tensor:
@@ -121,24 +134,34 @@ class Priors:
             terms = vectorised(own, f"priors[{name!r}]", value) if batched else own(value)
         return terms.reshape(len(value), -1).sum(1) if batched else terms.sum()
 
+    def add_log_prior(self, total: Tensor, params: Params, factors: Iterable[Factor]) -> Tensor:
+        """Return ``total`` plus the log prior of all parameters, the factors' effects included."""
+        for name, value in params.items():
+            if not name.startswith("effects_"):
+                total = total + self.log_density(name, value, batched=False)
+        for factor in factors:
+            total = factor.add_log_density(total, params)
+        return total
+
     def _default(self, name: str, value: Tensor) -> Tensor:
         if name == "noise_scale":
             return -value / self.units[name]
         if name == "shape" and name in self.units:
-            return -0.5 * (value / self.units[name] + value.log())
+            k = COUNT_SHAPE_CONCENTRATION
+            return (k - 1) * value.log() - k * (value / self.units[name])
         if name in self.units:
             return -0.5 * (value / self.units[name]).square()
         if name == "cutpoints":
-            return -0.5 * (value / _CUTPOINT_SCALE).square()
+            return -0.5 * (value / CUTPOINT_SCALE).square()
         if name == "shape":
-            return -0.5 * (value.log() / _LOG_SHAPE_SCALE).square() - value.log()
+            return -0.5 * (value.log() / LOG_SHAPE_SCALE).square() - value.log()
         if name == "df":
-            return value.log() - _DF_RATE * value
+            return (DF_CONCENTRATION - 1) * value.log() - DF_RATE * value
         # LKJ(1) is uniform over the correlations.
         return 0 * value
 
 
-def check_priors(given: Any, start: Named) -> dict[str, Prior]:
+def check_priors(given: Any, start: Params) -> dict[str, Prior]:
     """Return the user's priors, if each suits the parameter in ``start`` that it names."""
     if not isinstance(given, Mapping):
         raise TypeError(f"priors must be a dict by parameter name, got {type(given).__name__}")

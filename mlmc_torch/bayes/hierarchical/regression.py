@@ -15,8 +15,10 @@ from mlmc_torch.bayes.hierarchical.fitting import fit_density
 from mlmc_torch.bayes.hierarchical.inputs import check_inputs, prior_size, require_known
 from mlmc_torch.bayes.hierarchical.matrices import from_host, to_host
 from mlmc_torch.bayes.hierarchical.priors import (
+    COUNT_SHAPE_FLOOR,
+    COUNT_SHAPE_MULTIPLE,
     Factor,
-    Named,
+    Params,
     Prior,
     Priors,
     check_priors,
@@ -137,7 +139,7 @@ class HierarchicalRegression(Posterior):
 
     def _starting_point(
         self, arrays: list[Tensor], prior_scale: Any, group_scale: Any
-    ) -> tuple[Named, Named]:
+    ) -> tuple[Params, Params]:
         """Return the parameters to start from, and `Priors.units`."""
         family, (_, y, weights, offset, *rest) = FAMILIES[self.family], arrays
         init, units, shares = {}, {}, weights.double() / weights.sum(dtype=torch.float64)
@@ -150,8 +152,8 @@ class HierarchicalRegression(Posterior):
         if isinstance(family, Gaussian):
             units["noise_scale"] = own[0]
         if isinstance(family, NegativeBinomial):
-            # Counts that are nearly Poisson leave the shape to its prior, so that has a light tail.
-            units["shape"] = (10 * shares @ response).clamp_min(100).to(y.dtype)
+            mean = COUNT_SHAPE_MULTIPLE * shares @ response
+            units["shape"] = mean.clamp_min(COUNT_SHAPE_FLOOR).to(y.dtype)
         if isinstance(group_scale, Mapping):
             require_known("group_scale", group_scale, [factor.name for factor in self._factors])
         effects = {}
@@ -178,7 +180,7 @@ class HierarchicalRegression(Posterior):
         for factor in self._factors:
             yield factor, next(arrays), next(arrays) if factor.has_columns else None
 
-    def _effects(self, params: Named, arrays: Any) -> Tensor | float:
+    def _effects(self, params: Params, arrays: Any) -> Tensor | float:
         total: Tensor | float = 0.0
         for factor, codes, columns in self._groupings(arrays):
             own = params[f"effects_{factor.name}"].index_select(0, codes.long())
@@ -186,11 +188,11 @@ class HierarchicalRegression(Posterior):
             total = total + (own.sum(1) if factor.shape else own)
         return total
 
-    def _of_family(self, params: Named) -> list[Tensor]:
+    def _of_family(self, params: Params) -> list[Tensor]:
         return [params[name][..., None] for name in FAMILIES[self.family].parameters]
 
     def _rows(
-        self, params: Named, X: Tensor, y: Tensor, weights: Tensor, offset: Tensor, *rest: Tensor
+        self, params: Params, X: Tensor, y: Tensor, weights: Tensor, offset: Tensor, *rest: Tensor
     ) -> Tensor:
         eta = offset + self._effects(params, rest)
         if self._is_sparse and self._features:
@@ -201,16 +203,8 @@ class HierarchicalRegression(Posterior):
         family, own, y = FAMILIES[self.family], self._of_family(params), y[:, None]
         return weights * (family.kernel(eta[:, None], y, *own) + family.normaliser(y, *own))[:, 0]
 
-    def _log_prior(self, params: Named) -> Tensor:
-        priors, total = self._priors(), self._start.new_zeros(())
-        for name, value in params.items():
-            if not name.startswith("effects_"):
-                total = total + priors.log_density(name, value, batched=False)
-        for factor in self._factors:
-            U, effects = factor.whitener(params), params[f"effects_{factor.name}"]
-            white = effects.reshape(factor.groups, -1) @ U.T
-            total = total + factor.groups * U.diagonal().log().sum() - white.square().sum() / 2
-        return total
+    def _log_prior(self, params: Params) -> Tensor:
+        return self._priors().add_log_prior(self._start.new_zeros(()), params, self._factors)
 
     def _priors(self) -> Priors:
         units = {name: getattr(self, f"_unit{i}") for i, name in enumerate(self._unit_names)}

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from mlmc_torch.bayes.families import Family
 from mlmc_torch.bayes.hierarchical.conditional import Conditional
 from mlmc_torch.bayes.hierarchical.design import Design
-from mlmc_torch.bayes.hierarchical.priors import Named, Priors, transform_of
+from mlmc_torch.bayes.hierarchical.priors import Params, Priors, transform_of
 from mlmc_torch.bayes.model.parameters import ParameterSpace
 from mlmc_torch.runtime.layout import Layout, Tree
 
@@ -32,7 +32,7 @@ class Scales:
     w, and θ holds their gaps alone.
     """
 
-    def __init__(self, start: Named, family: Family) -> None:
+    def __init__(self, start: Params, family: Family) -> None:
         self.family, self.transforms = family, {name: transform_of(name) for name in start}
         free = {name: f.inv(start[name].double()) for name, f in self.transforms.items()}
         self.shifted = "cutpoints" in start
@@ -44,7 +44,7 @@ class Scales:
         self.shapes = {name: part.shape for name, part in free.items()}
         self.start = [value for part in free.values() for value in part.flatten().tolist()]
 
-    def __call__(self, theta: Tensor) -> tuple[Named, Tensor]:
+    def __call__(self, theta: Tensor) -> tuple[Params, Tensor]:
         """Return the scales, and the log determinant."""
         named, log_determinant, n = {}, theta.new_zeros(len(theta)), len(theta)
         parts = (
@@ -61,11 +61,11 @@ class Scales:
             named["cutpoints"] = named["cutpoints"] - named["cutpoints"] @ self.anchor[:, None]
         return named, log_determinant
 
-    def of_family(self, named: Named) -> list[Tensor]:
+    def of_family(self, named: Params) -> list[Tensor]:
         """Return the family's parameters as it takes them, with chains last."""
         return [named[name].movedim(0, -1) for name in self.family.parameters]
 
-    def with_coefficients(self, named: Named, coefficients: Tensor) -> Named:
+    def with_coefficients(self, named: Params, coefficients: Tensor) -> Params:
         """Return all parameters but the effects, given w's coefficients ``(n, features)``."""
         if self.shifted:
             named = named | {"cutpoints": named["cutpoints"] - coefficients[:, -1:]}
@@ -141,7 +141,7 @@ class Point:
     """
 
     values: list[Tensor]
-    scales: Named
+    scales: Params
     whiteners: list[Tensor | None]
     log_determinant: Tensor
 
@@ -183,7 +183,7 @@ class Whitening:
         drift = self.drift and replace(self.drift, slopes=self.drift.slopes.to(like))
         return replace(self, conditional=conditional, drift=drift)
 
-    def shared(self, point: Point) -> Named:
+    def shared(self, point: Point) -> Params:
         """Return all parameters but the effects, with chains first."""
         coefficients = point.values[self.design.terms.index(self.design.coefficients)]
         return self.scales.with_coefficients(point.scales, coefficients.T.double())
