@@ -14,7 +14,6 @@ from torch import Tensor
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.prediction import (
     Moments,
-    Named,
     Predictor,
     RowsMixedError,
     input_batches,
@@ -24,7 +23,7 @@ from mlmc_torch.multilevel.display.html import html_of_draws
 from mlmc_torch.multilevel.result import format_settings
 from mlmc_torch.runtime.arguments import flag, integer, probability
 from mlmc_torch.runtime.arguments import function as checked_function
-from mlmc_torch.runtime.layout import Layout, Tree, leaves
+from mlmc_torch.runtime.layout import Layout, Named, Tree, leaves
 from mlmc_torch.runtime.persistence.archive import (
     FilePath,
     pack_trees,
@@ -271,7 +270,7 @@ class Draws:
         return self.posterior._traits[1] if self.posterior else 1
 
     @property
-    def _named(self) -> dict[str | None, Tensor]:
+    def _named(self) -> Named:
         return leaves(self.values, "values")
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +13,7 @@ from mlmc_torch.bayes.model.data import RowData, read_batches
 from mlmc_torch.bayes.model.network import NetworkLikelihood, block_rows
 from mlmc_torch.bayes.model.vectorise import Batching, batched, vectorised
 from mlmc_torch.bayes.posterior import Posterior
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
-
-Named: TypeAlias = dict[str | None, Tensor]
+from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 
 # The most draws × rows in one call, and the most numbers in its largest tensor.
 _PAIRS, _VALUES = 2**15, 2**22

@@ -14,7 +14,7 @@ from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.layout import Layout, Tree, leaves
+from mlmc_torch.runtime.layout import Layout, Named, Tree, leaves
 from mlmc_torch.runtime.streams import Streams
 
 # The pilot's samples of level 0 and of the others, in units of `Problem.warmup_samples`.
@@ -146,5 +146,5 @@ def _draw(problem: Problem, level: int, n: int, streams: Streams) -> list[LevelS
     ]
 
 
-def _first(named: dict[str | None, Tensor]) -> Tensor:
+def _first(named: Named) -> Tensor:
     return next(iter(named.values()))

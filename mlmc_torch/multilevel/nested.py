@@ -13,10 +13,8 @@ from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.runtime import arguments
 from mlmc_torch.runtime.deadline import check_deadline
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 from mlmc_torch.runtime.streams import Streams
-
-Named = dict[str | None, Tensor]
 
 _CHUNK_SAMPLES = 2**18
 _PILOT_ROWS, _PILOT_MOST = 192, 2**11

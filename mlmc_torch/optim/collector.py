@@ -8,9 +8,7 @@ from torch import Tensor, nn
 
 from mlmc_torch.runtime.arguments import function as require_function
 from mlmc_torch.runtime.arguments import integer
-from mlmc_torch.runtime.layout import Tree, as_tree, leaves
-
-Named = dict[str | None, Tensor]
+from mlmc_torch.runtime.layout import Named, Tree, as_tree, leaves
 
 
 class Average(NamedTuple):

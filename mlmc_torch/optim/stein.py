@@ -11,10 +11,8 @@ from mlmc_torch.bayes.draws import Draws
 from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.runtime.arguments import positive
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 from mlmc_torch.runtime.modes import numerical_mode
-
-Named = dict[str | None, Tensor]
 
 _BLOCK = 512
 _BLOCK_VALUES = 2**20

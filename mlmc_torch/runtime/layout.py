@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 Tree: TypeAlias = Tensor | dict[str, Tensor]
+# The tensors of a `Tree` by name. A lone tensor has the name None.
+Named: TypeAlias = dict[str | None, Tensor]
 
 
-def leaves(tree: Any, what: str) -> dict[str | None, Tensor]:
+def leaves(tree: Any, what: str) -> Named:
     """Return the tensors of ``tree`` by name; a lone tensor has the name ``None``."""
     named = dict(tree) if isinstance(tree, Mapping) else {None: tree}
     if not named:
@@ -52,7 +54,7 @@ class Layout:
         parts = [named[name].reshape(*batch, size) for name, size in sizes]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
-    def split(self, flat: Tensor) -> dict[str | None, Tensor]:
+    def split(self, flat: Tensor) -> Named:
         """Undo `flatten`, keeping the leading axes of ``flat``."""
         parts = flat.split(self.sizes, dim=-1) if len(self.shapes) > 1 else (flat,)
         return {

@@ -20,7 +20,7 @@ from mlmc_torch.multilevel.stats.survey import may_be_constant, rounding_noise
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.layout import Layout, Named, leaves
 from mlmc_torch.runtime.modes import require_float64
 from mlmc_torch.runtime.parallel.memory import MemoryGauge
 from mlmc_torch.runtime.parallel.ranks import Team
@@ -127,7 +127,7 @@ class Sampler:
             quantity = replace(quantity, rounding=self._survey(member, quantity))
         return Ledger(quantity, [record])
 
-    def _survey(self, member: dict[str | None, Tensor], quantity: QuantityInfo) -> Array | float:
+    def _survey(self, member: Named, quantity: QuantityInfo) -> Array | float:
         """Return `QuantityInfo.rounding`. Whole numbers and truth values are never constants."""
         layout, generator = quantity.layout, self.streams.generator(self.problem.device, _SURVEY)
         floating = np.repeat([leaf.is_floating_point() for leaf in member.values()], layout.sizes)
@@ -289,7 +289,7 @@ class Sampler:
         return DivergenceError(f"On {where}, {what}. {self.problem.divergence_remedy}")
 
 
-def _members(values: Any, n: int) -> list[dict[str | None, Tensor]]:
+def _members(values: Any, n: int) -> list[Named]:
     """Return the antithetic members of ``values``, having checked their first axis."""
     trees = values if isinstance(values, tuple) else (values,)
     members = [leaves(tree, "the quantity") for tree in trees]
@@ -313,11 +313,11 @@ def flat_members(values: Any, n: int, layout: Layout) -> list[Tensor]:
     return [_doubles(member, n, layout) for member in members]
 
 
-def _doubles(member: dict[str | None, Tensor], n: int, layout: Layout) -> Tensor:
+def _doubles(member: Named, n: int, layout: Layout) -> Tensor:
     return layout.flatten({name: leaf.detach().double() for name, leaf in member.items()}, (n,))
 
 
-def _inspect(member: dict[str | None, Tensor], n: int) -> QuantityInfo:
+def _inspect(member: Named, n: int) -> QuantityInfo:
     layout = Layout.of(member, 1)
     if not layout.size:
         raise ValueError(f"the quantity must have at least one component, got {layout.shapes}")
