@@ -13,6 +13,7 @@ from mlmc_torch.bayes.model.data import RowData, read_batches
 from mlmc_torch.bayes.model.network import NetworkLikelihood, block_rows
 from mlmc_torch.bayes.model.vectorise import Batching, batched, vectorised
 from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.multilevel.stats.running import RunningMoments
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 
 # The most draws × rows in one call, and the most numbers in its largest tensor.
@@ -125,18 +126,13 @@ def _joined(parts: list[Named], axis: int) -> Named:
 
 
 def _moments(chunks: Iterator[Named]) -> Named:
-    """Return the mean and the variance, stacked, from sums about the first draw in float64."""
-    count, firsts, sums = 0, Named(), Named()
+    """Return the mean and the variance over all chunks of draws, stacked."""
+    moments = RunningMoments()
     for chunk in chunks:
-        firsts = firsts or {name: x[0].clone() for name, x in chunk.items()}
-        for name, x in chunk.items():
-            gaps = x.double() - firsts[name].double()
-            sums[name] = sums.get(name, 0) + torch.stack([gaps.sum(0), gaps.square_().sum(0)])
-        count += len(next(iter(chunk.values())))
-    found = {}
-    for name, first in firsts.items():
-        shift, squares = sums[name] / count
-        variance = (squares - shift.square()).clamp_min(0) * count / (count - 1)
-        dtype = first.dtype if first.is_floating_point() else torch.float64
-        found[name] = torch.stack([first + shift, variance]).to(dtype)
-    return found
+        moments.add_batch(chunk)
+    return {
+        name: torch.stack(moments.mean_and_variance(name)).to(
+            dtype if dtype.is_floating_point else torch.float64
+        )
+        for name, dtype in moments.dtypes.items()
+    }

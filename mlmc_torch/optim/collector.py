@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mlmc_torch.multilevel.stats.running import RunningMoments
 from mlmc_torch.runtime.arguments import function as require_function
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.layout import Named, Tree, as_tree, leaves
@@ -44,7 +45,7 @@ class Collector:
         if not self._parameters():
             raise ValueError("model has no parameter that requires a gradient")
         self._calls, self._stride = 0, 1
-        self._moments, self._kept = _Moments(), list[Named]()
+        self._moments, self._kept = RunningMoments(), list[Named]()
 
     def __len__(self) -> int:
         """Return the number of draws taken, stored or not."""
@@ -78,9 +79,9 @@ class Collector:
         """
         self._require_draws()
         if function is None:
-            return self._moments.average()
+            return _average(self._moments)
         require_function("function", function, "() -> tensor")
-        live, outputs = self._live(), _Moments()
+        live, outputs = self._live(), RunningMoments()
         present = {name: value.clone() for name, value in live.items()}
         try:
             for draw in self._kept:
@@ -88,7 +89,7 @@ class Collector:
                 outputs.add(leaves(function(), "what function returns"))
         finally:
             _assign(live, present)
-        return outputs.average()
+        return _average(outputs)
 
     def state_dict(self) -> dict[str, Any]:
         """Return what `load_state_dict` needs to go on collecting."""
@@ -101,7 +102,7 @@ class Collector:
         if any({name: x.shape for name, x in draw.items()} != shapes for draw in state["kept"]):
             raise ValueError("this state holds draws of another model: its names or shapes differ")
         self._calls, self._stride, self._kept = state["calls"], state["stride"], list(state["kept"])
-        self._moments = _Moments(**state["moments"]).copy()
+        self._moments = RunningMoments(**state["moments"]).copy()
 
     def _parameters(self) -> Named:
         if not isinstance(self.model, nn.Module):
@@ -120,32 +121,17 @@ class Collector:
             )
 
 
-class _Moments:
-    """Welford's sums, in float64."""
+# Pickled collectors name the class this way.
+_Moments = RunningMoments
 
-    def __init__(self, count: int = 0, sums: Named | None = None, dtypes: Any = None) -> None:
-        self.count, self.sums, self.dtypes = count, sums or {}, dtypes or {}
 
-    def add(self, named: Named) -> None:
-        self.count += 1
-        for name, value in named.items():
-            if name not in self.sums:
-                self.sums[name] = value.new_zeros((2, *value.shape), dtype=torch.float64)
-                self.dtypes[name] = torch.promote_types(value.dtype, torch.float32)
-            mean, squares = self.sums[name] = self.sums[name].to(value.device)
-            gap = value - mean
-            mean += gap / self.count
-            squares += gap * (value - mean)
-
-    def copy(self) -> "_Moments":
-        return _Moments(self.count, {k: x.clone() for k, x in self.sums.items()}, dict(self.dtypes))
-
-    def average(self) -> Average:
-        means, sds = {}, {}
-        for name, (mean, squares) in self.sums.items():
-            means[name] = mean.to(self.dtypes[name], copy=True)
-            sds[name] = (squares / (self.count - 1)).sqrt().to(self.dtypes[name])
-        return Average(as_tree(means), as_tree(sds))
+def _average(moments: RunningMoments) -> Average:
+    means, sds = {}, {}
+    for name, given in moments.dtypes.items():
+        mean, variance = moments.mean_and_variance(name)
+        dtype = torch.promote_types(given, torch.float32)
+        means[name], sds[name] = mean.to(dtype, copy=True), variance.sqrt().to(dtype)
+    return Average(as_tree(means), as_tree(sds))
 
 
 def _assign(targets: Named, values: Named) -> None:
