@@ -40,7 +40,9 @@ class _Regression(Posterior):
             init, bounds = self._starting_point(data, zeros, ranks)
             super().__init__(self._weighted, self._log_prior, data, init, bounds)
             self.register_buffer("prior_scale", _prior_scales(prior_scale, zeros))
-            self._check_on(ranks)
+            if sharded:
+                # The ranks compare their priors, which needs prior_scale.
+                self._check_on(ranks)
 
     def _starting_point(self, data: RowData, zeros: Tensor, ranks: Assembly) -> tuple[Tree, Any]:
         """Check y, and return the starting parameters and their constraints."""

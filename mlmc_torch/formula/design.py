@@ -45,7 +45,9 @@ def build_design(
     groups = _groups(formula, response, evaluator, naming, notes)
     offset = sum(evaluator.numbers(each, "an offset") for each in formula.offsets)
     y = response.values(evaluator) - (offset if response.family in ADDITIVE else 0)
-    fixed = _without_redundancy(fixed, evaluator, response, y, has_constant, notes)
+    X = fixed.matrix(evaluator)
+    if omitted := _redundant_columns(fixed, X, response, y, has_constant, notes):
+        fixed, X = fixed.without(omitted), _drop_columns(X, omitted)
     if not (has_constant or fixed.columns or groups):
         raise InputError("the formula leaves no term to predict the target from.")
     if formula.weights:
@@ -63,7 +65,7 @@ def build_design(
         formula.weights,
         evaluator.states,
     )
-    return Design(model, table, model.predictors(table), tuple(notes))
+    return Design(model, table, model.predictors(table, X=X), tuple(notes))
 
 
 def _rows_that_count(formula: Formula, table: Table, notes: list[str]) -> Table:
@@ -112,15 +114,24 @@ def _suspects(formula: Formula, fixed: Coding, table: Table) -> list[str]:
     return list(filter(None, [*notes, *map(twin_note, table.columns.values())]))
 
 
-def _without_redundancy(
+def _drop_columns(X: np.ndarray, omitted: set[int]) -> np.ndarray:
+    """Move the other columns to the front in place, since X may take gigabytes."""
+    kept = [place for place in range(X.shape[1]) if place not in omitted]
+    for target, source in enumerate(kept):
+        X[:, target] = X[:, source]
+    return X[:, : len(kept)]
+
+
+def _redundant_columns(
     coding: Coding,
-    evaluator: Evaluator,
+    X: np.ndarray,
     response: Response,
     y: np.ndarray,
     has_constant: bool,
     notes: list[str],
-) -> Coding:
-    X, names = coding.matrix(evaluator), coding.names
+) -> set[int]:
+    """Return the constant and the collinear columns of X, and add notes on what was found."""
+    names = coding.names
     if not np.isfinite([low := X.min(axis=0), high := X.max(axis=0)]).all():
         name = names[int(np.isfinite(high - low).argmin())]
         raise InputError(
@@ -136,7 +147,7 @@ def _without_redundancy(
             f"With {counted(rows, 'row')} for {width:,} coefficients, the prior decides much "
             "of the answer."
         )
-        return coding.without(constant)
+        return set(constant)
     dependent = dependent_columns(X, y, has_constant)
     sources = dependent.pop(len(names), None)
     if sources is not None and response.family in ADDITIVE:
@@ -156,7 +167,7 @@ def _without_redundancy(
             f"The classes are wholly or partly separated by {listed(names[i] for i in separating)}"
             ", so only the prior limits the size of the effect."
         )
-    return coding.without(omitted)
+    return omitted
 
 
 def _collinearity_notes(dependent: dict[int, list[int]], names: tuple[str, ...]) -> list[str]:

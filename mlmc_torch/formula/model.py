@@ -73,8 +73,10 @@ class Model:
         numeric += [self.response.trials] if trials and self.response.trials else []
         return uses(numeric, [x.expression for x in variables if x.levels is not None])
 
-    def predictors(self, table: Table, groups: bool = True) -> Predictors:
-        """Code complete rows."""
+    def predictors(
+        self, table: Table, groups: bool = True, X: np.ndarray | None = None
+    ) -> Predictors:
+        """Code complete rows. ``X`` is their matrix of fixed columns, if it is already built."""
         evaluator = self.evaluator(table)
         offsets = [evaluator.numbers(offset, "an offset") for offset in self.offsets]
         grouped = {
@@ -83,7 +85,7 @@ class Model:
             if groups
         }
         offset = np.sum(offsets, axis=0) if offsets else None
-        return Predictors(self.fixed.matrix(evaluator), offset, grouped)
+        return Predictors(self.fixed.matrix(evaluator) if X is None else X, offset, grouped)
 
     def observed(self, table: Table) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         """Return y, any trials and the weights of complete rows."""

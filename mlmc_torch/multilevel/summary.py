@@ -66,9 +66,8 @@ def summarise(
                 "an earlier set of samples was too noisy for this tolerance, and was set aside"
             )
     elif method == "richardson":
-        weights, note = choose_weights(
-            problem, without_constants(problem, ledger, tolerance), tolerance
-        )
+        varying = without_constants(problem, ledger, tolerance)
+        weights, note = choose_weights(problem, varying, assess(problem, varying), tolerance)
         state = state if weights is None else extrapolated(problem, ledger, state)
         found = Estimate(state.value, state.std_error, state.bias)
         levels = level_table(problem, ledger)

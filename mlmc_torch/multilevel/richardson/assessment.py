@@ -12,7 +12,7 @@ import numpy as np
 from mlmc_torch.multilevel.planning.planner import error_bound, noise_deviations
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.richardson.weights import correction_weights
-from mlmc_torch.multilevel.stats.assessment import Assessment, assess, declared_bias
+from mlmc_torch.multilevel.stats.assessment import Assessment, declared_bias
 from mlmc_torch.multilevel.stats.bias import WITNESSES, Bias, finest_weight
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.stats.moments import Array, ratio
@@ -70,10 +70,9 @@ class _Corrections:
 
 
 def choose_weights(
-    problem: Problem, ledger: Ledger, tolerance: Tolerance
+    problem: Problem, ledger: Ledger, plain: Assessment, tolerance: Tolerance
 ) -> tuple[Array | None, str]:
     """Return the weights of the terms, or None with a note on why the plain sum is kept."""
-    plain = assess(problem, ledger)
     found = _Corrections(problem, ledger, plain)
     if _contradicts(found):
         return None, _NO_EXPANSION.format(found.order)

@@ -32,9 +32,10 @@ _MAX_MAGNIFICATION = 1.5
 
 def plan_richardson(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> Plan:
     """Return the next step, for the sum that `choose_weights` picks."""
-    if choose_weights(problem, ledger, tolerance)[0] is None:
-        return Planner(problem, ledger, tolerance, single=False).plan()
-    state = extrapolated(problem, ledger, assess(problem, ledger))
+    plain = assess(problem, ledger)
+    if choose_weights(problem, ledger, plain, tolerance)[0] is None:
+        return Planner(problem, ledger, tolerance, single=False, state=plain).plan()
+    state = extrapolated(problem, ledger, plain)
     return _RichardsonPlanner(problem, ledger, tolerance, single=False, state=state).plan()
 
 
