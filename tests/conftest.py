@@ -20,6 +20,14 @@ def _private_builds(tmp_path_factory):
     os.environ["MLMC_TORCH_CACHE"] = str(shared / "cache")
 
 
+@pytest.fixture
+def seeded():
+    """Seed torch's global generator for one test."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     if request.config.getoption("--pretend-cuda"):

@@ -1,8 +1,12 @@
-"""Level samplers with known means, variances and rates."""
+"""Level samplers with known means, variances and rates, and a prior for networks."""
 
 import torch
 
 import mlmc_torch as mt
+
+
+def normal_prior(params):
+    return -0.5 * sum(value.square().sum() for value in params.values())
 
 
 class Geometric(mt.Problem):

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.distributions import Categorical, Normal
 from torch.utils.data import DataLoader, TensorDataset
+from toys import normal_prior as prior
 
 import mlmc_torch as mt
 from calibration import last_layer
@@ -20,16 +21,7 @@ from mlmc_torch.bayes.last_layer.heads import structure_of
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.modes import numerical_mode
 
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
-
-
-def prior(params):
-    return -0.5 * sum(value.square().sum() for value in params.values())
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 def gaussian(output, y):

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from toys import normal_prior as prior
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.model import stream
@@ -19,18 +20,10 @@ from mlmc_torch.bayes.posterior import streamed_model
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
-pytestmark = pytest.mark.filterwarnings("ignore:the chains' predictions have not mixed")
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
-
-
-def prior(params):
-    return -0.5 * sum(value.square().sum() for value in params.values())
+pytestmark = [
+    pytest.mark.usefixtures("seeded"),
+    pytest.mark.filterwarnings("ignore:the chains' predictions have not mixed"),
+]
 
 
 def gaussian(output, y):

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 from torch import nn
 from torch.nn import functional as F
+from toys import normal_prior as prior
 
 import mlmc_torch as mt
 from calibration import posteriors
@@ -17,10 +18,6 @@ Y = (X @ [1, 0, -1] + RNG.normal(size=50)).astype(np.float32)
 
 def gaussian(output, y):
     return -0.5 * (output[:, 0] - y) ** 2
-
-
-def prior(params):
-    return -0.5 * sum(value.square().sum() for value in params.values())
 
 
 @pytest.mark.parametrize("kind", ["overdamped", "kinetic", "plain"])
