@@ -76,7 +76,7 @@ class Elimination:
 
         self._fit_correction(previous)
         edge = rest[: end - begin, end - begin :].toarray()
-        self._edge = edge = edge - densified(self._inner.T @ self._across)
+        edge = edge - densified(self._inner.T @ self._across)
         self.regression = V = self._solve_middle(edge)
         # In this form an error in V enters squared, and cannot make the result indefinite.
         outer: Array = rest[end - begin :, end - begin :].toarray() + V.T @ (
