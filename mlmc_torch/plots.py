@@ -28,13 +28,14 @@ def plot_coefficients(
 ) -> "Figure":
     """Draw each parameter's posterior mean and credible interval.
 
-    Intervals that hold 0 are grey. The numbers stand on the right, since a coefficient in small
-    units may be too close to 0 to see.
+    Intervals that contain 0 are grey. The numbers are printed on the right, since a coefficient in
+    small units may be too close to 0 to see.
 
     Args:
         source: `Draws`, a `Fit`, a fitted estimator, or rows of the ``summary()`` of one.
         title: Shown as it is.
-        max_rows: Beyond this many, those farthest from 0 for their interval's width are shown.
+        max_rows: The most parameters to show. If there are more, those farthest from 0 relative to
+            their interval's width are chosen.
         ax: Where to draw. The default is a new figure.
     """
     from matplotlib import pyplot

@@ -277,7 +277,7 @@ def test_the_stein_discrepancy_falls_only_for_draws_from_a_constrained_posterior
 @pytest.mark.parametrize(
     ("draws", "target", "words"),
     [
-        (torch.zeros(5, 2), None, "target is needed"),
+        (torch.zeros(5, 2), None, "target is required"),
         (torch.zeros(5, 2), torch.zeros(5), "shaped like the draws"),
         (torch.zeros(5, 2), lambda x: -x, "one log density"),
         (torch.zeros(5, 2), lambda x: x.sqrt().sum(), "5 of 5 draws"),

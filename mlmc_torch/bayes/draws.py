@@ -42,7 +42,7 @@ _PLAIN = ("warnings", "notes", "settings", "seconds", "seed")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Draws:
-    """Draws from several chains. Those of a Langevin sampler carry a step-size bias; `HMC`'s is 0.
+    """Draws from several chains. Langevin samplers have a step-size bias, and `HMC` has none.
 
     The bias of a whole network's draws is not known, and is given as NaN.
 
@@ -55,10 +55,10 @@ class Draws:
         divergent: For `HMC`, which draws followed a divergence, ``(chain, draw)`` on the CPU.
         warnings: What was found wrong with the chains.
         notes: Other remarks, such as a check that was not run.
-        settings: What was chosen for them.
+        settings: The settings that the chains ran with.
         seconds: The wall time, warm-up included.
         seed: The seed that repeats the run.
-        posterior: The posterior that was sampled, if it is at hand.
+        posterior: The posterior that was sampled, if it is available.
     """
 
     values: Tree
@@ -112,14 +112,15 @@ class Draws:
                 ``arviz.loo``. To compare models, their likelihoods must keep all constants.
             predictive: Adds simulated observations, and the real ones beside them. It is ``True``
                 for a built-in regression, and otherwise a function ``(params, *batch)`` that takes
-                the same data as the likelihood. They depend on the draws' ``seed`` alone.
+                the same data as the likelihood. The draws' ``seed`` fixes the simulated
+                observations.
         """
         arrays = {name or LONE_NAME: leaf.cpu().numpy() for name, leaf in self._named.items()}
         axes = {f"{name}_dim_{axis}" for name, x in arrays.items() for axis in range(x.ndim - 2)}
         # ArviZ would drop such a parameter without a word.
         if taken := sorted(arrays.keys() & {*_SAMPLE_AXES, *axes}):
             raise ValueError(
-                f"ArviZ keeps the name {taken[0]!r} for an axis, so no parameter can have it; "
+                f"ArviZ reserves the name {taken[0]!r} for an axis, so no parameter can have it; "
                 "rename it in init, or read draws.values and draws.summary()"
             )
         groups: dict[str, Named] = {}
@@ -165,8 +166,9 @@ class Draws:
 
         Args:
             inputs: Tensors, arrays or DataFrames with equal first axes. A sparse X stays sparse for
-                a built-in regression, and is made dense for a ``function``. Or one ``Dataset`` or
-                ``DataLoader``, read in its dataset's order, whose targets only a ``function`` gets.
+                a built-in regression, and is made dense for a ``function``. A single ``Dataset`` or
+                ``DataLoader`` also works, and is read in the dataset's order. Its targets are
+                passed only to your own ``function``.
             function: ``(params, *inputs) -> tensor``, for one value of the parameters. It may
                 draw random numbers, to simulate new observations. The default is the module's
                 output for `Posterior.from_module`, and the mean of y for a built-in regression.
@@ -206,7 +208,7 @@ class Draws:
     def load(cls, path: FilePath, posterior: Posterior | None = None) -> "Draws":
         """Read what `save` wrote, onto the CPU. Give the ``posterior`` for `predict`'s default.
 
-        A checkpoint of `sample` opens too, as the draws that it holds.
+        Given a checkpoint of `sample`, this returns the draws made so far.
         """
         header, arrays = read_archive(path, "sample", "checkpoint of draws")
         divergent = torch.from_numpy(arrays["divergent"]) if "divergent" in arrays else None
@@ -239,7 +241,7 @@ class Draws:
     def _posterior(self, purpose: str) -> Posterior:
         if self.posterior is None:
             raise TypeError(
-                f"these draws have no posterior, which {purpose}; give one to Draws.load"
+                f"these draws have no posterior, which {purpose}; pass posterior= to Draws.load"
             )
         return self.posterior
 

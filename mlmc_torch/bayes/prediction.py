@@ -69,7 +69,9 @@ class Predictor:
                     # The fused kernels of attention cannot be batched over the weights.
                     with sdpa_kernel(SDPBackend.MATH):
                         outputs = vectorised(*given, *batch, **options)
-            yield leaves(outputs, "a prediction, which function or transform can select from,")
+            yield leaves(
+                outputs, "a prediction (use function= or transform= to select part of an output)"
+            )
 
 
 def is_dataset(inputs: tuple[Any, ...]) -> bool:

@@ -72,8 +72,8 @@ def sample(
 ) -> Draws:
     """Draw from a posterior, with chains that a pilot has tuned.
 
-    `HMC`'s draws are exact. Langevin chains have no accept step, so theirs carry a bias from the
-    step size, which a chain of half the step measures. For means to a stated accuracy, use
+    `HMC`'s draws are exact. Langevin chains have no accept step, so their draws have a step-size
+    bias, which is measured against a chain with half the step. For means to a stated accuracy, use
     `estimate`.
 
     A whole network is different. Its chains start at the module's weights, tune themselves as they
@@ -82,26 +82,26 @@ def sample(
     Args:
         posterior: The model and its data.
         draws: Draws from each chain. A large network's default is as many as fit in 1 GB.
-        chains: Chains, which run as one batch. More chains cost less than more draws.
+        chains: The number of chains, which run as one batch. More chains cost less than more draws.
         sampler: By default `HMC` where minibatches gain nothing, and ``KineticSGLD()`` on big data.
             A whole network takes the ``step_size`` and ``batch_size`` of a `KineticSGLD`.
-        init: For a whole network, the members of an ensemble, as modules or state dicts. The chains
-            start from them in turn.
+        init: For a whole network, the members of an ensemble, as modules or state dicts. They are
+            assigned to the chains in rotation, as starting points.
         warmup: Steps before the first draw. The default lets chains forget their start.
         thin: Steps between draws. The default leaves successive draws weakly correlated. On big
-            data, with neither this nor ``warmup`` given, several short chains that have forgotten
-            their start take turns to give each chain's draws, which is far quicker.
+            data, with neither this nor ``warmup`` given, each returned chain interleaves the draws
+            of several short, warmed-up chains, which is much faster.
         seed: As in `estimate`.
-        max_seconds: Return the draws that there are after about this long, with a warning.
+        max_seconds: Stop after about this long, and return the draws so far with a warning.
         checkpoint: A file that the chains are saved to. The same call resumes from it, and one
-            with more ``draws`` goes on from its end.
+            with more ``draws`` continues from its end.
         progress: As in `estimate`.
         distributed: Whether rank 0 draws for all ranks of ``torch.distributed``, which must then
             all make this call. ``None`` does so when they would share a ``checkpoint``.
 
     Returns:
-        The draws. Chains that disagree or stand still, and a large bias, raise a
-        `ConvergenceWarning`.
+        The draws. A `ConvergenceWarning` is issued if the chains disagree or never move, or if the
+        bias is large.
     """
     started = time.perf_counter()
     is_default = draws is _DEFAULT_DRAWS
@@ -190,12 +190,12 @@ def sample(
 def _cut_short(seconds: float | None, kept: int, draws: int) -> str:
     if not kept:
         return (
-            f"max_seconds={seconds:g} passed before the warm-up was over, so each chain's one "
-            "draw is only a rough guess"
+            f"max_seconds={seconds:g} passed before the warm-up was over, so each chain has only "
+            "one draw, which is a rough guess"
         )
     return (
-        f"max_seconds={seconds:g} passed after {kept} of {draws} draws in each chain, and before "
-        "any bias of the step size was measured"
+        f"max_seconds={seconds:g} passed after {kept} of {draws} draws in each chain, before any "
+        "step-size bias was measured"
     )
 
 
@@ -221,7 +221,7 @@ def _walker(
             return NetworkWalker(model, stream, starts, sampler or KineticSGLD(), order)
     if init is not None:
         raise ValueError(
-            "init is for the chains of a whole network, under the default sampler or "
+            "init is only supported for a whole network, with the default sampler or "
             "KineticSGLD. For any other posterior, including a last layer, the draws do not "
             "depend on the start: leave init out"
         )

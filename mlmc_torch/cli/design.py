@@ -72,7 +72,9 @@ def load_request(path: str | Path, options: DataOptions) -> Request:
     family, guess = choose_family(response_column(formula, Evaluator(table, {})), formula, options)
     if options.positive is not None or options.order:
         if formula.response.kind != "column":
-            raise InputError("--positive and --order need a target that is a column as it stands.")
+            raise InputError(
+                "--positive and --order need a target that is a plain column, not an expression."
+            )
         name = formula.response.head
         table = replace(
             table, columns={**table.columns, name: recoded(table.columns[name], options)}

@@ -67,5 +67,7 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         if path := getattr(arguments, name):
             check_destination(f"--{name}", path, endings, arguments.file)
             if path.resolve() in paths:
-                raise InputError(f"--{name} {path} is named by another option too.")
+                raise InputError(
+                    f"--{name} {path} is also given to another option. Use different files."
+                )
             paths.append(path.resolve())

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status.
 
     The status is 0 for success, 1 for a failed run, 2 for bad input, 130 after Ctrl-C and 141
-    when the reader of the output has gone, as in the shell.
+    when the output pipe was closed, as in the shell.
     """
     try:
         status = _run(argv)

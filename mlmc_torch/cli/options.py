@@ -99,7 +99,7 @@ def add_predict_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="COLUMN",
-        help="columns to put in front of the predictions",
+        help="input columns to copy to the output, before the predictions",
     )
     _add_file_arguments(parser)
 
@@ -107,13 +107,16 @@ def add_predict_arguments(parser: argparse.ArgumentParser) -> None:
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options for the prior and for what `fit` reports."""
     parser.add_argument(
-        "--max-seconds", type=_positive_number, metavar="S", help="give up refining after this long"
+        "--max-seconds",
+        type=_positive_number,
+        metavar="S",
+        help="stop after about this long, and report the estimate so far",
     )
     parser.add_argument(
         "--dtype",
         choices=("float32", "float64"),
         default="float64",
-        help="float32 is quicker, above all on a GPU (default: %(default)s)",
+        help="float32 is faster, especially on a GPU (default: %(default)s)",
     )
     prior = parser.add_argument_group("the prior")
     prior.add_argument(
@@ -127,7 +130,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-standardize",
         dest="standardize",
         action="store_false",
-        help="put that prior on every raw coefficient and the intercept",
+        help="apply --prior-scale to the raw coefficients and the intercept",
     )
     report = parser.add_argument_group("the result")
     report.add_argument("--json", action="store_true", help="print JSON; notes go to stderr")
@@ -144,7 +147,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         type=_draw_count,
         default=2000,
         metavar="N",
-        help="posterior draws behind the intervals (default: %(default)s)",
+        help="posterior draws used to compute the intervals (default: %(default)s)",
     )
 
 
@@ -206,10 +209,14 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, .xlsx or Parquet, packed or not; - for stdin"
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, .xlsx or Parquet, optionally compressed; - for stdin",
     )
     group = parser.add_argument_group("the file", "Needed only where the file is ambiguous.")
-    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or a zip's file")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="the sheet of a workbook, or the file in a zip archive"
+    )
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
     group.add_argument(
         "--delimiter", type=_delimiter, metavar="CHARACTER", help="a character, 'tab' or 'space'"
@@ -224,7 +231,7 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-header", action="store_true", help="call the columns column1, column2, ..."
     )
     for flag, text in {
-        "--missing": "more values that mean 'missing', beside empty cells, NA and the like",
+        "--missing": "more values that mean 'missing', besides empty cells, NA and the like",
         "--not-missing": "values such as NA that are real categories",
     }.items():
         group.add_argument(flag, nargs="+", action="extend", metavar="VALUE", help=text)

@@ -29,7 +29,7 @@ def check_destination(flag: str, path: Path, endings: Collection[str], *sources:
         if endings and path.suffix.lower() not in endings:
             raise InputError(f"{flag} {path} must end in one of {', '.join(endings)}.")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise InputError(f"{flag} {path} is not a file that may be written.")
+            raise InputError(f"{flag} {path} is not a writable file.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise InputError(f"{flag}: cannot write {path}: {error.strerror}.") from error

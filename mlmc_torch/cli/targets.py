@@ -19,20 +19,20 @@ def choose_family(column: Column, formula: Formula, options: DataOptions) -> tup
     family, reason = (options.family, "") if options.family else _guess(column, formula, options)
     own = canonical(family)
     if options.positive is not None and own != "bernoulli":
-        raise InputError(f"--positive belongs to the logistic family, not to {family}.")
+        raise InputError(f"--positive is only for the logistic family, not for {family}.")
     if options.order and own != "ordinal":
-        raise InputError(f"--order belongs to the ordinal family, not to {family}.")
+        raise InputError(f"--order is only for the ordinal family, not for {family}.")
     if options.exposure and own not in LOG_LINKED:
         raise InputError(
-            f"--exposure multiplies the mean, which suits the families {', '.join(LOG_LINKED)}, "
-            f"and not {family}. Use --offset or --weights."
+            "--exposure multiplies the mean, so it is only for the families "
+            f"{', '.join(LOG_LINKED)}, not for {family}. Use --offset or --weights."
         )
     labels = column.as_categories().labels or () if own == "categorical" else ()
     if len(labels) > max(options.max_categories, 2):
         raise InputError(
             f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)}), "
-            f"and the limit is {options.max_categories} classes. Use --positive VALUE to set one "
-            "against the rest, or raise --max-categories."
+            f"and the limit is {options.max_categories} classes. Use --positive VALUE to model "
+            "one value against the rest, or raise --max-categories."
         )
     return family, reason
 

@@ -29,7 +29,7 @@ def estimate_cdf(
 ) -> Result:
     """Estimate ``P(output ≤ point)`` for each component of a problem's quantity.
 
-    Nothing is smoothed, so atoms, counts and the edges of a support are served like the rest.
+    Nothing is smoothed, so atoms, counts and the edges of a support need no special treatment.
 
     Args:
         problem: Any problem. Its quantity is the output.

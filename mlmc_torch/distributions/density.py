@@ -52,7 +52,7 @@ def estimate_density(
 ) -> Result:
     """Estimate the marginal density of each component of a problem's quantity.
 
-    Each point gets its own kernel width, and ``bias`` includes what that smooths away.
+    Each point gets its own kernel width, and ``bias`` includes the error from that smoothing.
 
     Args:
         problem: Any problem. Its quantity is the output.
@@ -192,8 +192,8 @@ class _Smoother:
         self.widths, self.spreads = self.widths * narrowing, self.spreads / np.sqrt(narrowing)
         self._drop(
             self.widths < self.narrowest,
-            "the density has a jump, a pole or an atom at {}, or too near it to tell; "
-            "move that point, or use estimate_cdf",
+            "the density has a jump, a pole or an atom at {}, or very close to it; move that "
+            "point, or use estimate_cdf",
         )
         # With the width unchanged, only a tighter aim helps.
         ceiling = np.where(room < 1, np.inf, 0.8 * self.aim)

@@ -178,8 +178,9 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
         return output
     concern = (
         f"the distribution of {output.layout.label(int(apart.argmax()))} still moves by more than "
-        f"its spread, or has an atom that moves, on level {output.level}; if that component is "
-        "not random, leave it out of the quantity, and use estimate for it"
+        "its spread, or has an atom (a single value with positive probability) that moves, on "
+        f"level {output.level}; if that component is not random, leave it out of the quantity, and "
+        "use estimate for it"
     )
     return replace(output, concerns=(concern,))
 

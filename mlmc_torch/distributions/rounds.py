@@ -241,7 +241,10 @@ def _result(rounds: Rounds, estimates: Estimates) -> Result:
     }
     notes, reasons = setup.notes, tuple(reason.text for reason in rounds.reasons)
     if output.base:
-        notes += (f"started from level {output.base}: coarser levels miss the output's range",)
+        notes += (
+            f"started from level {output.base}: the output's values on coarser levels are too far "
+            "from those on finer ones",
+        )
     if reasons and np.isinf(estimates.bias).all():
         notes += (ROUGH_GUESS,)
     return replace(

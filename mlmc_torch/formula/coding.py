@@ -47,7 +47,9 @@ class Variable:
             return cls._of_categories(expression, value)
         if grouping or not isinstance(value, Column | np.ndarray):
             role = "groups" if grouping else "a term"
-            raise InputError(f"{shown(expression.text)} gives no column that can serve as {role}.")
+            raise InputError(
+                f"{shown(expression.text)} gives no column that can be used as {role}."
+            )
         return cls(expression, width=1 if isinstance(value, Column) else value.shape[1])
 
     @classmethod
@@ -60,7 +62,8 @@ class Variable:
         omitted = levels[-contrast.sums_to_zero] if contrast.omitted is None else contrast.omitted
         if omitted not in levels:
             raise InputError(
-                f"{expression.text}: no row has {shown(omitted)}. There are {listed(levels)}."
+                f"{expression.text}: no row has {shown(omitted)}. The categories are "
+                f"{listed(levels)}."
             )
         return cls(expression, levels, levels.index(omitted), contrast.sums_to_zero)
 
@@ -84,8 +87,9 @@ class Variable:
             row, count = int(unseen.argmax()), len(np.unique(column.values[unseen]))
             raise InputError(
                 f"{shown(self.expression.text)} is {column.cell(row)} in "
-                f"{evaluator.table.place(row)}, a category that the fit has not seen"
-                f"{f' (one of {count:,})' if count > 1 else ''}. It knows {listed(self.levels)}."
+                f"{evaluator.table.place(row)}, a category that the fit has not "
+                f"seen{f' (one of {count:,})' if count > 1 else ''}. The fitted categories are "
+                f"{listed(self.levels)}."
             )
         return positions
 

@@ -99,7 +99,7 @@ def _groups(
         if count == len(evaluator.table) and response.family in ADDITIVE and () in term.terms:
             raise InputError(
                 f"{name} has one row in every group, so in the {response.family} family its "
-                "effects cannot be told from the noise. Leave that term out."
+                "effects cannot be separated from the noise. Leave that term out."
             )
         if count == 1:
             notes.append(f"{name} has only one group, so its sd comes from the prior.")
@@ -134,9 +134,7 @@ def _redundant_columns(
     names = coding.names
     if not np.isfinite([low := X.min(axis=0), high := X.max(axis=0)]).all():
         name = names[int(np.isfinite(high - low).argmin())]
-        raise InputError(
-            f"the product {shown(name)} is too large for a number. Rescale its columns."
-        )
+        raise InputError(f"the product {shown(name)} overflows float64. Rescale its columns.")
     constant = np.flatnonzero((low == high) & (has_constant | (low == 0))).tolist()
     single = [x.expression.text for x in coding.variables if x.levels and len(x.levels) == 1]
     if same := [*single * has_constant, *(names[place] for place in constant)]:

@@ -22,7 +22,7 @@ _OWN = {
     "student": "sigma is the scale of the noise, and df its degrees of freedom.",
     "negative_binomial": "A count of mean m has the variance m + m^2 / shape.",
     "gamma": "A value of mean m has the variance m^2 / shape.",
-    "ordinal": "A cutpoint, less the sum of the effects, is the log odds of the classes below it.",
+    "ordinal": "A cutpoint, minus the sum of the effects, is the log odds of the classes below it.",
 }
 _SHOWN_PRIORS, _SHOWN_NAMES = 16, 3
 
@@ -81,7 +81,7 @@ def _legend(fitted: Fitted) -> list[str]:
         pairs = (f"{shown(name)} = {shown(value)}" for name, value in baselines.items())
         lines.append(f"Categories are compared with {', '.join(pairs)}.")
     lines += [_OWN[family]] if family in _OWN else []
-    lines.append("sd is what the data leave unknown; error is the computation's, in the mean.")
+    lines.append("sd is the posterior uncertainty; error is the numerical error of the mean.")
     sizes = {group.name: len(group.cells) for group in model.groups.values()}
     groups = ", ".join(f"{size:,} of {shown(name)}" for name, size in sizes.items())
     status = (

@@ -63,14 +63,15 @@ def fit(
             ``"poisson"``, ``"negative_binomial"``, ``"ordinal"`` or ``"categorical"``. By default
             numbers are Gaussian, and labels Bernoulli or categorical.
         weights: A column's name, or a number for each row. A row of weight 2 counts twice.
-        trials: The same, or one number, for a binomial. ``p(successes, trials) ~`` does as well.
+        trials: For a binomial: a column's name, a number for each row, or one number. Or write
+            ``p(successes, trials) ~`` in the formula.
         priors: Torch distributions in the data's units, by the name of a row of the summary or of
             a term. ``"coefficients"``, ``"cutpoints"``, ``"sd(g)"`` and ``"cor(g)"`` name several.
         prior_scale: The default prior sd of the effect of one sd of a column.
         tol: The error allowed in each posterior mean, in posterior sds.
         draws: How many posterior draws to keep for intervals, predictions and checks.
         seed: Fixes the result. ``None`` draws one from torch's global generator.
-        max_seconds: Return what there is after about this long.
+        max_seconds: Stop after about this long, and return the estimate so far.
         device: Where to fit, such as ``"cuda"``. Predictions use NumPy.
         dtype: ``"float32"`` is quicker on large tables. Results are in float64 either way.
         progress: As in `estimate`.
@@ -79,7 +80,7 @@ def fit(
         The fit. If the tolerance was not met, a `ConvergenceWarning` gives the cause.
     """
     if not isinstance(formula, str):
-        raise TypeError(f"formula must be a text such as 'y ~ x', got {type(formula).__name__}")
+        raise TypeError(f"formula must be a string such as 'y ~ x', got {type(formula).__name__}")
     settings = Settings(
         family="" if family is None else one_of("family", family, (*FAMILIES, *ALIASES)),
         seed=resolve_seed(seed),

@@ -88,7 +88,10 @@ def _compare(test: Callable[[Any, Any], Any], left: Value, right: Value) -> Colu
     sides = [side.column if isinstance(side, Categories) else side for side in (left, right)]
     columns = [side for side in sides if isinstance(side, Column)]
     if not columns or not all(isinstance(side, Column | str | int | float) for side in sides):
-        raise InputError("a comparison needs a column, and a number, a text or another column.")
+        raise InputError(
+            "a comparison needs a column on one side, and a number, quoted text or a column on "
+            "the other."
+        )
     if any(isinstance(side, str) or getattr(side, "labels", None) for side in sides):
         if test not in (operator.eq, operator.ne):
             raise InputError("text can be compared only with == and !=.")
@@ -107,7 +110,7 @@ def _texts(value: Value) -> Any:
 
 def _contrast(sums_to_zero: bool, omitted: Value = None) -> Contrast:
     if not isinstance(omitted, str | int | float | None):
-        raise InputError("a category is named by a number, or by a text in quotes.")
+        raise InputError("a category must be a number or quoted text.")
     return Contrast(sums_to_zero, None if omitted is None else label_of(omitted))
 
 
@@ -132,7 +135,7 @@ def _coded(sums_to_zero: bool, x: Value, omitted: Value, levels: Value) -> Value
 
 def _constants(*items: Value) -> list[Any]:
     if not all(isinstance(item, str | int | float) for item in items):
-        raise InputError("a list holds numbers, or texts in quotes.")
+        raise InputError("a list may contain only numbers or quoted text.")
     return list(items)
 
 

@@ -30,7 +30,7 @@ def laws(
     """Yield blocks of rows with their laws, under the draws of these numbers or all.
 
     With a ``seed``, each unseen group gets its own random effects. Without, all get the same evenly
-    spread ones, which serves a summary of each row alone.
+    spread ones, which is enough for a summary of each row alone.
     """
     draws = np.arange(fitted.draws) if draws is None else draws
     response, (X, offset, groups) = fitted.model.response, predictors

@@ -127,7 +127,9 @@ def _checked(name: str, prior: Any, block: str) -> Distribution:
     if not isinstance(prior, Distribution):
         raise TypeError(f"{where} must be a torch distribution such as Normal(0, 1), got {prior!r}")
     if isinstance(prior, LKJCholesky) != block.startswith("correlation_"):
-        raise InputError(f"{where}: correlations, and only they, take an LKJCholesky prior.")
+        raise InputError(
+            f"{where}: correlations need an LKJCholesky prior, and no other parameter can have one."
+        )
     if prior.batch_shape.numel() != 1 or (prior.event_shape and not isinstance(prior, LKJCholesky)):
         raise InputError(f"{where} must be the distribution of one number, got {prior}.")
     (lower, upper), least = _ends(prior), -math.inf if block in _SIGNED else 0

@@ -39,7 +39,7 @@ class Response:
         if own in ("bernoulli", "binomial"):
             own = "binomial" if formula.trials else "bernoulli"
         elif formula.trials:
-            raise InputError(f"trials belong to the binomial family, not to {family}.")
+            raise InputError(f"trials are only for the binomial family, not for {family}.")
         if own in CLASSES:
             return cls(formula.response, own, _classes(column, own, family))
         response = cls(formula.response, own, trials=formula.trials)
@@ -126,9 +126,9 @@ def _classes(column: Column, family: str, called: str) -> tuple[str, ...]:
     found = f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)})"
     if family == "bernoulli" and len(labels) > 2:
         raise InputError(
-            f"the {called} family needs two classes, but {found}. To set one against the rest, "
-            f"write y == {shown(labels[-1])} in a formula, or give the command --positive. For "
-            "successes out of trials, write p(successes, trials)."
+            f"the {called} family needs two classes, but {found}. To model one value against the "
+            f"rest, write y == {shown(labels[-1])} in a formula, or use --positive on the command "
+            "line. For successes out of trials, write p(successes, trials)."
         )
     if family == "ordinal" and len(labels) > _MAX_ORDINAL_CLASSES:
         raise InputError(f"{found}, and an ordinal model's limit is {_MAX_ORDINAL_CLASSES}.")
@@ -136,7 +136,7 @@ def _classes(column: Column, family: str, called: str) -> tuple[str, ...]:
         raise InputError(
             f"the ordinal family needs classes in order, but {found} in no order. List them from "
             "the lowest up: C(y, levels=['low', 'mid', 'high']) in a formula, an ordered pandas "
-            "Categorical, or --order in the command."
+            "Categorical, or --order on the command line."
         )
     return labels
 

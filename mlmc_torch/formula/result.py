@@ -31,7 +31,7 @@ class Fit:
         classes: The labels of a Bernoulli, ordinal or categorical response, the baseline first.
         rows: How many rows were fitted.
         converged: Whether the tolerance was met.
-        reasons: Why not.
+        reasons: Why the fit did not converge, if it did not.
         notes: What was dropped or assumed, and what the data contradict.
         priors: The prior of each row of the summary, as text.
         seed: The seed that repeats the fit.
@@ -72,13 +72,15 @@ class Fit:
     ) -> pd.DataFrame:
         """Return the ``mean`` of the response in each row, with ``lower`` and ``upper``.
 
-        In the Bernoulli and binomial families the mean is a chance. An ordinal or categorical model
-        adds the likeliest ``class``, and the three columns for the chance of each class. Its own
-        three are for the class as a number, or if categorical for the likeliest one's chance.
+        In the Bernoulli and binomial families the mean is a probability. An ordinal or categorical
+        model adds the most likely ``class``, and a mean and an interval for each class's
+        probability. In an ordinal model, ``mean``, ``lower`` and ``upper`` treat the class as a
+        number. In a categorical one, they are for the probability of the most likely class.
 
         Args:
-            new: A table; by default the fitted rows. A group that the fit has not seen gets the
-                spread of all groups. A row with a missing value gets NaN.
+            new: A table; by default the fitted rows. The effects of a group that the fit has not
+                seen are drawn from the distribution of all groups. A row with a missing value gets
+                NaN.
             interval: The probability of the interval.
             kind: Whether the interval is for the ``"mean"``, or for a new ``"observation"``.
             group_effects: If false, they are taken as 0, and ``new`` needs no groups.
@@ -124,8 +126,9 @@ class Fit:
             if not np.array_equal(outcome, other):
                 raise InputError(
                     f"{shown(str(first))} and {shown(str(name))} have different responses or "
-                    f"weights, in {len(outcome):,} and {len(other):,} rows, so their scores cannot "
-                    "be compared. Drop the same missing rows, and transform the response alike."
+                    f"weights, in {len(outcome):,} and {len(other):,} rows, so their scores "
+                    "cannot be compared. Drop the same missing rows, and transform the response "
+                    "in the same way."
                 )
         return import_arviz().compare({name: fit.loo() for name, fit in fits.items()})
 

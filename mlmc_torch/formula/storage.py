@@ -117,7 +117,9 @@ def _group(stored: dict[str, Any]) -> GroupCoding:
 def _model(stored: dict[str, Any]) -> Model:
     own = stored["response"]
     if own["family"] not in FAMILIES:
-        raise InputError(f"its family, {shown(str(own['family']))}, is not one of this release's")
+        raise InputError(
+            f"its family, {shown(str(own['family']))}, is not supported by this release"
+        )
     trials, weights = (x and _expression(x) for x in (own["trials"], stored["weights"]))
     return Model(
         str(stored["formula"]),

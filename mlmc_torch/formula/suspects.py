@@ -41,8 +41,8 @@ def code_note(column: Column) -> str | None:
     quoted = in_formula(name)
     return (
         f"Column {shown(name)} looks like codes ({len(distinct):,} whole numbers), but gets a "
-        f"slope. If they are labels, write (1 | {quoted}) or C({quoted}) in a formula, or give the "
-        f"command --categorical {shown(name)}."
+        f"slope. If they are labels, write (1 | {quoted}) or C({quoted}) in a formula, or use "
+        f"--categorical {shown(name)} on the command line."
     )
 
 

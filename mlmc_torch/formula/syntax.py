@@ -115,7 +115,10 @@ class Syntax:
             problem = (
                 "this quotation mark is not closed"
                 if character in "'\"`"
-                else f"{character!r} has no meaning. Put a name that holds it in `backquotes`"
+                else (
+                    f"{character!r} has no meaning. If it is part of a column's name, put the name "
+                    "in `backquotes`"
+                )
             )
             raise self.error(problem, scanner.start) from None
         tokens[-1].start = len(self.text.rstrip())

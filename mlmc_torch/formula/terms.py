@@ -173,7 +173,11 @@ class _Expansion:
 
     def _operation(self, node: Any) -> tuple[Term, ...]:
         if not _is(node, ":", "*", "/", "**", "^"):
-            advice = "Add a group term on its own" if _is(node, "|", "||") else "Put it in I()"
+            advice = (
+                "Add each group term separately, with +"
+                if _is(node, "|", "||")
+                else "Put it in I()"
+            )
             problem = f"{node.operator.lexeme!r} does not combine terms. {advice}"
             raise self.syntax.error(problem, node.operator.start)
         left = self._terms(node.left)

@@ -186,7 +186,7 @@ def _sample(data: Standardised, started: float) -> _Outcome:
     if late and not reasons:
         reasons = (
             f"max_seconds={limit:g} passed during the draws. The means meet the tolerance, but "
-            "intervals and predictions rest on a rough approximation",
+            "intervals and predictions are based on a rough approximation",
         )
         warnings.warn(f"Not converged: {reasons[0]}", ConvergenceWarning, stacklevel=3)
     layout, sd = Layout.of(leaves(result.value, "value")), problem.sd(result, draws)

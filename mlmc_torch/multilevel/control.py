@@ -53,7 +53,7 @@ class ControlVariates(Piloted):
             self.true_value = {k: v for k, v in problem.true_value.items() if k not in means}
 
     def prepare(self, streams: Streams) -> Problem:
-        """Run the problem's own pilot, then fit the coefficients on samples of their own."""
+        """Run the problem's own pilot, then fit the coefficients on separate samples."""
         problem = self.problem.prepare(streams.branch(_PROBLEM_STREAMS))
         adjustment = remembered(
             "controls",

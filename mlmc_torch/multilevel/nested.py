@@ -38,13 +38,13 @@ class _Verdict(IntEnum):
 class NestedExpectation(Piloted):
     """``E f(E[X | Y])``, where the inner expectation is itself a mean of samples.
 
-    Level l averages ``inner_samples × 2^l`` values of X for each Y. Its coarse member is the mean
-    of f over the two halves of them, so the variance falls like ``4^−l`` for a smooth f, and like
+    Level l averages ``inner_samples × 2^l`` values of X for each Y. Its coarse value is the mean of
+    f over the two halves of them, so the variance falls like ``4^−l`` for a smooth f, and like
     ``2^(−1.5 l)`` at a kink. Costs count the values of X.
 
     Args:
         outer: ``(n, generator) -> (n, ...)``, independent values of Y. They go to ``inner`` as
-            they are, so a tuple or a dict serves too.
+            they are, so a tuple or a dict works too.
         inner: ``(y, m, generator) -> (n, m, ...)``, or a dict of such tensors: m independent values
             of X for each row of ``y``.
         function: f. It takes the inner means, ``(n, ...)``, and returns a tensor ``(n, ...)`` or a
@@ -70,11 +70,11 @@ class NestedExpectation(Piloted):
         self.device = torch.device(device)
 
     def prepare(self, streams: Streams) -> Problem:
-        """Find how many inner samples give means that say more about Y than about their noise.
+        """Find how many inner samples make the means depend more on Y than on sampling noise.
 
         With fewer, corrections can be small and still growing, and so say nothing of the bias.
-        The levels begin where one component of X has that many, and the bias is judged from where
-        all have.
+        Level 0 has enough samples for at least one component of X. The bias is estimated only from
+        the level that has enough for all.
         """
         verdicts, cost = [], 0.0
         for level in itertools.count():

@@ -20,8 +20,8 @@ class LevelSample:
     Attributes:
         fine: A tensor ``(n, ...)`` or a dict of them. A tuple of these holds antithetic members,
             which the driver averages.
-        coarse: The same for the level below, with the law that ``fine`` has there. ``None`` on
-            level 0.
+        coarse: The same for the level below, with the distribution that ``fine`` has there.
+            ``None`` on level 0.
         cost: The work for one of the ``n`` samples, in any unit that all levels share. Count it
             rather than time it, so that a seed fixes the result.
         counts: Totals over the ``n`` samples of whatever is worth reporting, summed into
@@ -81,9 +81,10 @@ class Problem(ABC):
         warmup_samples: How many samples a new level starts with.
         may_skip_levels: Whether the driver may start above level 0 when that is cheaper.
         sharpens_sd: Whether the quantity's sd is a result in its own right. Under ``sd_tol``, the
-            driver then spends up to twice the work to bring its noise to half that tolerance.
-        keeps_law: Whether each sample has the law of its level's output, and not only its mean.
-            Distribution functions need it.
+            driver then spends up to twice the work to bring the sd's standard error to half that
+            tolerance.
+        keeps_law: Whether each sample has the distribution of its level's output, and not only its
+            mean. Distribution functions need it.
         quasi_levels: How many of the coarsest levels get Sobol points under the default method too.
         smoothed_jumps: The size of a jump that each sample averages over, ``(components,)`` in
             float64 on the CPU. Until a level has varied by that much, the error allows for it.
@@ -117,7 +118,7 @@ class Problem(ABC):
         """Draw ``n`` coupled values of ``level``, taking all randomness from ``generator``."""
 
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
-        """Draw the fine values alone. Override this to save the coarse member's cost."""
+        """Draw the fine values alone. Override this to save the cost of the coarse ones."""
         return replace(self.sample_level(level, n, generator), coarse=None)
 
     def prepare(self, streams: Streams) -> "Problem":
@@ -125,7 +126,7 @@ class Problem(ABC):
         return self
 
     def after_divergence(self) -> "Problem | None":
-        """Return a safer problem with which to start afresh, or None to let the error stand."""
+        """Return a safer problem with which to start afresh, or None to raise the error."""
         return None
 
     def chunk_size(self, level: int) -> int:
@@ -151,8 +152,8 @@ class Problem(ABC):
     def sobol_path_steps(self, level: int) -> int:
         """Return the uniform steps in a path of ``level``, or 0 if it has none.
 
-        Sobol points fix such a path from its coarse shape down. The default reads ``"horizon"``
-        and ``"step_size"`` from `describe`.
+        Sobol points set such a path's end first, then its midpoint, and so on. The default reads
+        ``"horizon"`` and ``"step_size"`` from `describe`.
         """
         facts = self.describe(level)
         horizon, step_size = facts.get("horizon", 0.0), facts.get("step_size", 0.0)

@@ -55,12 +55,12 @@ class Result:
         std_error: The sampling noise.
         bias: The size of the bias; infinite where the run could not bound it.
         sd: The standard deviation of the quantity, such as a posterior sd.
-        sd_error: The sampling noise of ``sd``. The tolerance is no promise about it.
+        sd_error: The sampling noise of ``sd``. The tolerance does not apply to ``sd``.
         converged: Whether the tolerance was met and every check passed.
         reasons: Why not, when ``converged`` is false.
         notes: Other remarks on the run.
         settings: What the pilot chose.
-        counts: The problem's tallies, such as ``"passes"`` over the data.
+        counts: The problem's event counts, such as ``"passes"`` over the data.
         cost: All the work, in the problem's unit.
         seconds: The wall time, pilot included.
         seed: The seed that repeats the run.
@@ -123,7 +123,7 @@ class Result:
     def load(cls, path: FilePath) -> "Result":
         """Read what `save` wrote. Tensors come back on the CPU.
 
-        A checkpoint opens too, as the unconverged estimate that its samples give.
+        Given a checkpoint, this returns the unconverged estimate from its samples so far.
         """
         header, arrays = read_archive(path, "result", "checkpoint")
         if "identity" in header:

@@ -29,8 +29,8 @@ ROUGH_GUESS = (
 )
 _UNBOUNDED = (Kind.UNMIXED, Kind.DIVERGENCES, Kind.HEAVY_TAILS)
 _BIASED_SD = (
-    "the finest step is long compared with the equation's fastest time scale, so the sd of a "
-    "fast component may be far off, and sd_error does not cover that; to hold it to the "
+    "the finest step is long compared with the equation's fastest time scale, so the sd of a fast "
+    "component may be far off, and sd_error does not include that error; to get that sd to the "
     "tolerance, estimate the component's squared deviation too"
 )
 

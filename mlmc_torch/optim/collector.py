@@ -20,13 +20,13 @@ class Average(NamedTuple):
 
 
 class Collector:
-    """The running moments of all draws, and an evenly spaced few of the draws themselves.
+    """Keeps the running mean and sd of all draws, and stores an evenly spaced subset of them.
 
     Args:
         model: A module, a tensor or a dict of tensors, which an optimizer changes in place. A
             module's buffers, such as those of batch norm, are kept with each draw.
         burn_in: How many calls of `step` to ignore at first.
-        thin: Take a draw at every so many calls after that.
+        thin: The number of calls between draws after that.
         keep: The most draws to store, on the CPU. When there are more, every other one is dropped.
     """
 
@@ -92,15 +92,17 @@ class Collector:
         return _average(outputs)
 
     def state_dict(self) -> dict[str, Any]:
-        """Return what `load_state_dict` needs to go on collecting."""
+        """Return what `load_state_dict` needs to resume collecting."""
         counts = {"calls": self._calls, "stride": self._stride}
         return counts | {"kept": list(self._kept), "moments": self._moments.copy().__dict__}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict` of a collector of the same model."""
+        """Resume from a `state_dict` of a collector of the same model."""
         shapes = {name: value.shape for name, value in self._live().items()}
         if any({name: x.shape for name, x in draw.items()} != shapes for draw in state["kept"]):
-            raise ValueError("this state holds draws of another model: its names or shapes differ")
+            raise ValueError(
+                "this state holds draws of another model: the parameters' names or shapes differ"
+            )
         self._calls, self._stride, self._kept = state["calls"], state["stride"], list(state["kept"])
         self._moments = RunningMoments(**state["moments"]).copy()
 

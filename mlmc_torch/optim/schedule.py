@@ -16,7 +16,7 @@ class CyclicalSchedule(LRScheduler):
     ``step()`` after each step of the optimizer, and collect draws while `sampling` is true.
 
     Args:
-        optimizer: One of this module's.
+        optimizer: An optimizer from `mlmc_torch.optim`.
         cycle_steps: The steps in a cycle.
         exploration: The share of each cycle, at its start, that runs at temperature 0.
     """
@@ -37,7 +37,7 @@ class CyclicalSchedule(LRScheduler):
 
     @property
     def sampling(self) -> bool:
-        """Whether the cycle is in the second half of its steps with noise.
+        """Whether to collect draws: true in the second half of the steps after exploration.
 
         The first half lets the chain spread out from the mode that exploration left it in.
         """

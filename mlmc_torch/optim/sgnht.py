@@ -18,8 +18,8 @@ _MAX_HEAT, _MAX_FRICTION = 25.0, 3.0
 class SGNHT(SamplingOptimizer):
     """`SGLD` with a friction that adapts to absorb the noise of minibatches (Ding et al., 2014).
 
-    Each element has its own friction a, which rises while its velocity is too hot. With g the
-    gradient of the loss and the prior, and s² = ``lr × temperature / data_size``, a step is::
+    Each element has its own friction a, which rises while its velocity's variance is too high. With
+    g the gradient of the loss and the prior, and s² = ``lr × temperature / data_size``, a step is::
 
         u ← v − lr g
         v ← exp(−a) u + s √(1 − momentum²) ξ

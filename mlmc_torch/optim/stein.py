@@ -41,7 +41,7 @@ def kernel_stein_discrepancy(
     named = _named(draws)
     if target is None and (target := getattr(draws, "posterior", None)) is None:
         raise TypeError(
-            "target is needed: a Posterior, a log density, or its gradient at the draws"
+            "target is required: a Posterior, a log density, or its gradient at the draws"
         )
     with numerical_mode():
         points, scores = _with_scores(named, target)

@@ -35,11 +35,11 @@ def gbm_option(
 
     Args:
         kind: ``"european"`` pays ``(S − strike)⁺`` at maturity, and ``"asian"`` the same of the
-            continuous arithmetic mean. ``"lookback"`` pays ``S − min S`` and has no use for the
-            strike. ``"digital"`` pays ``payout`` if ``S > strike``. ``"barrier"`` is the European
-            call, void once ``S`` has fallen to ``barrier``.
+            continuous arithmetic mean. ``"lookback"`` pays ``S − min S`` and ignores the strike.
+            ``"digital"`` pays ``payout`` if ``S > strike``. ``"barrier"`` is the European call,
+            void once ``S`` has fallen to ``barrier``.
         spot: The price at time 0.
-        strike: The price to beat.
+        strike: The strike price.
         rate: The interest rate.
         volatility: The sd of the log price after a unit of time.
         maturity: The horizon.
@@ -52,7 +52,7 @@ def gbm_option(
     market = _market(spot, strike, rate, volatility, maturity)
     spot, strike, rate, volatility, maturity = market
     if barrier is not None and kind != "barrier":
-        raise ValueError(f"barrier= belongs to kind='barrier', got kind={kind!r}")
+        raise ValueError(f"barrier= is only for kind='barrier', got kind={kind!r}")
     level = 0.85 * spot if barrier is None else positive("barrier", barrier)
     if level >= spot:
         raise ValueError(f"barrier must lie below the spot {spot:g}, got {level:g}")

@@ -21,8 +21,8 @@ def fene(bonds: int = 1, beta: float = 4.0, flow: Any = None, **options: Any) ->
     """The mean stress ``U′ q qᵀ`` of a bond, 3 × 3, in a chain of finitely extensible bonds.
 
     The state joins the bond vectors q, ``(3 bonds,)``, each shorter than 1 and with the energy
-    ``−beta log(1 − ‖q‖²)``. Steps shrink with the square of the least room that a bond has left.
-    Those that would still use up nine tenths of it are clamped, and counted in
+    ``−beta log(1 − ‖q‖²)``. Steps shrink with the square of the smallest gap between a bond and its
+    maximum length. Steps that would still close nine tenths of a gap are clamped, and counted in
     ``Result.counts["clamped_steps"]``.
 
     Args:

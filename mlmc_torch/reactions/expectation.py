@@ -38,14 +38,14 @@ class ReactionExpectation(Piloted):
     """``E[quantity(X(horizon))]`` for the counts X of a reaction network, by tau-leaping.
 
     A leap may take more molecules than there are. The count then stays negative until reactions
-    refill it, while the rates and the quantity see zero. Every level does so, as fine and as coarse
-    member, so the effect is part of the bias that ``error`` covers. ``Result.counts`` holds
+    refill it, while the rates and the quantity see zero. Fine and coarse paths follow the same
+    rule, so the effect is part of the bias that ``error`` covers. ``Result.counts`` holds
     ``"steps"`` and ``"negative_steps"``.
 
     Args:
         network: The reactions.
-        x0: The first counts: ``(species,)``, a dict by name in which absent species have none,
-            or a function ``(n, generator) -> (n, species)``.
+        x0: The initial counts: ``(species,)``, a dict by name in which absent species have none, or
+            a function ``(n, generator) -> (n, species)``.
         horizon: The final time.
         quantity: Maps counts ``(B, species)`` to a tensor ``(B, ...)`` or a dict of them. By
             default, the dict of counts by name.
@@ -207,8 +207,8 @@ class LeapLevels(Problem):
             )
         if (peak := float(paths.peak.max())) >= 2 / torch.finfo(paths.peak.dtype).eps:
             raise ValueError(
-                f"a count reached {peak:.3g}, where {paths.peak.dtype} no longer holds every whole "
-                "number; use network.double(), or shorten the horizon"
+                f"a count reached {peak:.3g}, where {paths.peak.dtype} cannot represent every "
+                "whole number; use network.double(), or shorten the horizon"
             )
         return self.quantity(paths.counts.clamp(min=0))
 
@@ -231,6 +231,7 @@ def _refuse_negative(network: ReactionNetwork, rates: Tensor) -> None:
     if rate < 0:
         raise ValueError(
             f"propensity returned the negative rate {rate:.3g} for "
-            f"'{network.reactions[int(index)]}'. Rates must not be negative at any counts, even "
-            "those that only a leap overshoots to; write (...).clamp(min=0) if zero is meant"
+            f"'{network.reactions[int(index)]}'. Rates must not be negative at any counts, "
+            "including counts that are reached only when a step overshoots; write "
+            "(...).clamp(min=0) if zero is meant"
         )

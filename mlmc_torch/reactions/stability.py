@@ -44,9 +44,9 @@ def stable_steps(
         exploding_since = min(exploding_since, steps) if math.isinf(needed) else math.inf
         if math.isinf(needed) and steps >= min(_EXPLOSION_PATIENCE * exploding_since, _MAX_STEPS):
             raise DivergenceError(
-                f"Trial paths explode, or their rates are not finite, even at step size "
+                "Trial paths explode, or their rates are not finite, even at step size "
                 f"{horizon / steps:.3g}. Check the rates, shorten the horizon, or, if the network "
-                "only turns stiff on the way, give a smaller step_size."
+                "only becomes stiff later, give a smaller step_size."
             )
         if steps >= _MAX_STEPS:
             raise _too_stiff(stiffness, horizon)

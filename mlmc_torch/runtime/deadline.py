@@ -66,4 +66,6 @@ def check_deadline() -> None:
         # It counts from now, since work that could not be stopped may have made the run late.
         limit.end, limit.grace = now + limit.grace, 0.0
     if now > limit.end:
-        raise OutOfTimeError("max_seconds passed before the first sample was drawn; raise it")
+        raise OutOfTimeError(
+            "max_seconds passed before the first sample was drawn; increase max_seconds"
+        )

@@ -104,8 +104,8 @@ class Points:
         """Take the next coordinates, as ``(n, dimensions)`` uniforms strictly within ±1."""
         if n != len(self.samples):
             raise ValueError(
-                f"Sobol points come for all {len(self.samples)} samples of a call at once, got "
-                f"n={n}; draw any other random numbers from the generator itself"
+                f"Sobol points must be drawn for all {len(self.samples)} samples of a call at "
+                f"once, got n={n}; draw any other random numbers from the generator itself"
             )
         if (stop := self.used + dimensions) > MAX_DIMENSIONS:
             raise ValueError(

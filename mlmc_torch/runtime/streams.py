@@ -61,8 +61,9 @@ def _require_known_layout() -> None:
     twister: Any = np.random.RandomState(1).get_state()
     if words.tobytes() != twister[1].astype(np.uint64).tobytes():
         raise RuntimeError(
-            f"torch {torch.__version__} lays out its generator's state in a way that mlmc_torch "
-            "does not know, so streams could repeat; use torch 2.13, or a newer mlmc_torch"
+            f"torch {torch.__version__} stores its generator's state in a format that mlmc_torch "
+            "does not recognise, so random numbers could repeat; use torch 2.13, or a newer "
+            "mlmc_torch"
         )
 
 

@@ -143,8 +143,8 @@ class Dynamics:
 def require_derivative(name: str, field: Field, probe: Probe, user: str) -> None:
     """Refuse a coefficient that varies with the state out of autograd's sight."""
     message = (
-        f"{user} needs the derivative of the {name}, but autograd cannot follow it; "
-        "write it in torch operations, without detach, item or NumPy"
+        f"{user} needs the derivative of the {name}, but autograd cannot differentiate it; write "
+        "it in torch operations, without detach, item or NumPy"
     )
     time = probe.times[1]
     try:

@@ -207,7 +207,7 @@ def as_equation(sde: Any) -> Equation:
     if missing := [name for name, value in found.items() if value is None]:
         raise TypeError(
             "sde must be an SDE, a Langevin, or an object with f, g, noise_type and sde_type, "
-            f"got {type(sde).__name__}, which has no {', '.join(missing)}. f_and_g may stand for f "
+            f"got {type(sde).__name__}, which has no {', '.join(missing)}. f_and_g may replace f "
             "and g, but g_prod and f_and_g_prod may not"
         )
     equation = SDE(found["f"], found["g"], sde.noise_type, calculus=sde.sde_type)

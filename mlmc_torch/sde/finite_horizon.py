@@ -56,7 +56,7 @@ class FiniteHorizon(PathProblem):
             each path its own steps.
         step_size: The longest step of level 0. By default, and if this one is unstable, a pilot
             finds the longest that is stable.
-        extrapolate: Cancel the leading bias by Richardson extrapolation. It pays for smooth
+        extrapolate: Cancel the leading bias by Richardson extrapolation. It helps with smooth
             coefficients and quantities.
         increments: ``"gaussian"``, ``"three-point"`` or ``"four-point"``. With the last two,
             level 0 is summed exactly, at the price of a small bias that ``error`` includes.

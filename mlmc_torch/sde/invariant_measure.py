@@ -39,7 +39,7 @@ _SURVEY_STEPS = 2**11
 _MANY_STEPS = 2000
 
 _NO_CONTRACTION = (
-    "paths on the same noise had not come together by time {time:.3g}, so the bias of a finite "
+    "paths with the same noise had not come together by time {time:.3g}, so the bias of a finite "
     "horizon is unknown. The equation is not ergodic, is chaotic, or mixes too slowly for this "
     "step: use FiniteHorizon for a fixed time, or ImplicitEuler() or SROCK() if it is stiff"
 )
@@ -64,8 +64,8 @@ class InvariantMeasure(PathProblem):
         integrator: By default `EulerMaruyama`, or `StormerVerletOU` for a `Langevin`.
             `StateAdaptiveEuler` gives each path its own steps, of which ``step_size`` is the cap.
         step_size: The step of level 0, halved if it is unstable. By default the pilot's choice.
-        horizon: That of level 0, from which the pilot lets it grow, or a function of the level
-            that never falls. Rounded up to whole steps of level 0.
+        horizon: The horizon of level 0, which the pilot lengthens on finer levels, or a
+            non-decreasing function of the level. Rounded up to whole steps of level 0.
         extrapolate: Cancel the leading bias of the step by Richardson extrapolation.
     """
 

@@ -24,7 +24,7 @@ class BayesianLogisticRegression(ClassifierMixin, BayesianRegression):
     The other parameters and attributes are those of the base class, `BayesianRegression`.
 
     Args:
-        class_weight: A dict from labels to factors on their rows' weights, or ``"balanced"`` to
+        class_weight: A dict from labels to multipliers of their rows' weights, or ``"balanced"`` to
             give every class an equal part of the total weight.
     """
 

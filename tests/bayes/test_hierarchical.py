@@ -150,7 +150,7 @@ def with_one(values, value):
         ({"correlated": ["h"]}, "correlated names 'h'"),
         ({"group_scale": {"g": 0}}, "group_scale must be a positive"),
         ({"prior_scale": [1, 2, 3]}, "prior_scale must be .* or 2 of them"),
-        ({"priors": {"effects_g": D.Normal(0, 1)}}, "priors may name 'coefficients', 'sd_g'"),
+        ({"priors": {"effects_g": D.Normal(0, 1)}}, "must be among 'coefficients', 'sd_g'"),
         ({"priors": {"sd_g": D.Uniform(0, 5)}}, "must have a density on all of"),
         ({"priors": {"sd_g": D.LKJCholesky(2)}}, "is LKJ"),
         ({"priors": {"sd_g": 1.0}}, "must be a torch distribution"),

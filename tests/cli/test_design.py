@@ -45,7 +45,7 @@ def test_features_are_chosen_by_loose_names(load, customers):
         ({"target": "change", "family": "poisson"}, "needs whole numbers"),
         ({"target": "city", "family": "logistic"}, "needs two classes"),
         ({"positive": "yse"}, "--positive: no value"),
-        ({"target": "visits", "family": "linear", "positive": "1"}, "belongs to the logistic"),
+        ({"target": "visits", "family": "linear", "positive": "1"}, "is only for the logistic"),
     ],
 )
 def test_wrong_options_are_explained(load, customers, options, message):

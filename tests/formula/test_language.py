@@ -209,7 +209,7 @@ def test_a_formula_reaches_only_the_listed_functions(plants, tmp_path, monkeypat
         ("y ~ x", "poisson", r"needs whole numbers, 0 or more, but 'y' is .* in row 100"),
         ("count ~ x", "gamma", "needs positive numbers, but 'count' is 0"),
         ("p(n, alive) ~ x", None, "cannot exceed trials"),
-        ("p(alive, n) ~ x", "poisson", "belong to the binomial"),
+        ("p(alive, n) ~ x", "poisson", "only for the binomial"),
         ("soil ~ x", "bernoulli", "needs two classes"),
         ("soil ~ x", "ordinal", "needs classes in order"),
         ("y | weights(x - 50) ~ z", None, "weights must not be negative"),

@@ -80,7 +80,7 @@ def test_a_declared_bias_is_weighted_too():
 
 def test_a_loose_tolerance_needs_no_weights():
     result = run(Series(lambda h: h / 100), atol=0.05)
-    assert "did not call for extrapolation" in result.notes[0]
+    assert "bias was already small" in result.notes[0]
 
 
 def test_a_problem_needs_a_weak_order():

@@ -103,7 +103,7 @@ def test_basket_against_exact_lognormal_prices(kind, beta):
         (lambda: gbm_option(volatility=-0.2), "volatility must be positive"),
         (lambda: gbm_option(rate=math.nan), "rate must be finite"),
         (lambda: gbm_option("barrier", barrier=100), "below the spot"),
-        (lambda: gbm_option("asian", barrier=90), "belongs to kind='barrier'"),
+        (lambda: gbm_option("asian", barrier=90), "is only for kind='barrier'"),
         (lambda: basket_option(correlation=-0.3), "between -0.25 and 1"),
         (lambda: basket_option(volatilities=0.2), "a number for each asset"),
         (lambda: heston_option(correlation=2), "between -1 and 1"),

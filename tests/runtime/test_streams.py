@@ -38,5 +38,5 @@ def test_integers_are_uniform_under_a_large_bound(device):
 def test_another_layout_of_the_state_is_refused(monkeypatch):
     monkeypatch.setattr(streams, "TWISTER", slice(2, 2 + 624))
     streams._require_known_layout.cache_clear()
-    with pytest.raises(RuntimeError, match="streams could repeat"):
+    with pytest.raises(RuntimeError, match="random numbers could repeat"):
         Streams(0).generator("cpu")

@@ -163,7 +163,7 @@ def test_milstein_refuses_what_it_cannot_do():
     with pytest.raises(ValueError, match="commutes"):
         mt.problems.population(integrator=mt.Milstein())
     opaque = mt.SDE(lambda t, x: 0 * x, lambda t, x: x.detach())
-    with pytest.raises(ValueError, match="autograd cannot follow"):
+    with pytest.raises(ValueError, match="autograd cannot differentiate"):
         mt.FiniteHorizon(opaque, [1], 1, integrator=mt.Milstein())
 
 

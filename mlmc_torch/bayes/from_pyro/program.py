@@ -111,10 +111,10 @@ def given(params: Mapping[str, Tensor]) -> Chooser:
 
 
 def changing_sites(name: str) -> str:
-    """Return the refusal of a site that comes and goes."""
+    """Return the error message for a site that is not in every run of the model."""
     return (
-        f"the site {name!r} is sampled, or has its shape, only for some values of the others; "
-        "a posterior needs the same latent sites every time"
+        f"the site {name!r} appears, disappears or changes shape depending on the values of other "
+        "sites; a posterior needs the same latent sites every time"
     )
 
 

@@ -70,7 +70,9 @@ def _heaviest(fits: list["_Fit"]) -> "_Fit":
         )
         if mass > max(masses) - _NEGLIGIBLE_MODE:
             raise ValueError(advice)
-        best.model = replace(fit.model, notes=(f"{advice}. The heaviest mode found was used",))
+        best.model = replace(
+            fit.model, notes=(f"{advice}. Of the modes found, the one with the most mass was used",)
+        )
     return best
 
 

@@ -198,7 +198,7 @@ def _require_repeats(name: str, codes: Tensor, weights: Tensor) -> None:
     if codes[weights > 0].bincount().max() == 1:
         raise ValueError(
             f"groups[{name!r}] has one row in every group, so with this family its effects cannot "
-            "be told from the noise. Leave the factor out"
+            "be separated from the noise. Leave the factor out"
         )
 
 

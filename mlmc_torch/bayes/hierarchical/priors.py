@@ -167,7 +167,9 @@ def check_priors(given: Any, start: Params) -> dict[str, Prior]:
         raise TypeError(f"priors must be a dict by parameter name, got {type(given).__name__}")
     for name, prior in given.items():
         if name not in start:
-            raise ValueError(f"priors may name {', '.join(map(repr, start))}, got {name!r}")
+            raise ValueError(
+                f"the keys of priors must be among {', '.join(map(repr, start))}, got {name!r}"
+            )
         if isinstance(prior, LKJCholesky):
             if not name.startswith("correlation_") or prior.concentration.numel() != 1:
                 raise ValueError(

@@ -48,8 +48,8 @@ class HierarchicalRegression(Posterior):
         family: ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
             ``"gaussian"``, ``"student"``, ``"gamma"`` or ``"ordinal"``.
         prior_scale: The sd of the normal prior on each coefficient: a number or ``(features,)``.
-        group_scale: The scale of the half-normal prior on each factor's sd: a number, or a dict
-            with a number, or one for each column, for the factors whose scale is not 1.
+        group_scale: The scale of the half-normal prior on each factor's sd: a number, or a dict by
+            factor. A dict's values are a number or one for each column, and default to 1.
         group_columns: For a factor's name, the columns whose coefficients vary by group. The
             default is a column of ones. With ``(rows, k)``, the effects are ``(groups, k)`` and
             the sd is ``(k,)``. Include the ones to keep the groups' intercepts.
@@ -58,8 +58,9 @@ class HierarchicalRegression(Posterior):
         offset: ``(rows,)``, added to η, such as the log of an exposure.
         weights: ``(rows,)``. A row of weight 2 counts as that row twice.
         trials: ``(rows,)``, for a binomial, whose y counts the successes.
-        priors: Replacements by parameter name, for any but the effects: a torch distribution
-            (``LKJCholesky`` for correlations), or a function from a value to its log density.
+        priors: Your own priors by parameter name, for any parameter except the effects: a torch
+            distribution (``LKJCholesky`` for correlations), or a function from a value to its log
+            density.
     """
 
     _entry_rows: Tensor
@@ -114,18 +115,20 @@ class HierarchicalRegression(Posterior):
     def predict(self, params: Any, *inputs: Tensor) -> Tensor:
         """Return the mean of y at new rows, for one value of the parameters.
 
-        For a binomial that is the chance of a success, and for an ordinal each class's.
+        For a binomial this is the probability of a success, and for an ordinal model the
+        probability of each class.
 
         Args:
             params: The parameters.
             inputs: X; then each factor's codes, followed by its columns if it has any; then the
-                offset if the model has one. X alone stands for effects and an offset of zero.
+                offset if the model has one. With X alone, the effects and the offset are taken as
+                zero.
         """
         X, *rest = inputs
         expected = sum(1 + factor.has_columns for factor in self._factors) + self._has_offset
         if len(rest) not in (0, expected):
             raise TypeError(
-                f"predict takes X alone, or X and {expected} more: each factor's codes and "
+                f"predict takes X alone, or X and {expected} more inputs: each factor's codes and "
                 f"columns, and then any offset. Got X and {len(rest)} more"
             )
         eta = X @ params["coefficients"] if self._features else X.new_zeros(len(X))

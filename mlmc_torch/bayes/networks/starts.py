@@ -20,8 +20,8 @@ def starts_of(likelihood: NetworkLikelihood, members: Sequence[Member], chains: 
         )
     if not 0 < len(members) <= chains:
         raise ValueError(
-            f"init must have between 1 and chains={chains} members, got {len(members)}; "
-            "each needs a chain of its own"
+            f"init must have between 1 and chains={chains} members, got {len(members)}; each "
+            "member needs its own chain"
         )
     return torch.stack([_start(likelihood, one, f"init[{i}]") for i, one in enumerate(members)])
 
@@ -42,7 +42,7 @@ def _start(likelihood: NetworkLikelihood, member: Any, label: str) -> Tensor:
         if is_fixed and not torch.equal(state.get(name, value), value):
             raise ValueError(
                 f"{label} differs from the posterior's module in {name!r}, which is not random. "
-                "Make it random, or sample each member with a posterior of its own"
+                "Make it random, or sample each member with a separate posterior"
             )
     start = torch.cat([state[name].flatten() for name in likelihood.names])
     if not start.isfinite().all():

@@ -103,7 +103,7 @@ class NetworkWalker(Walker):
         if not r_hat <= LARGE_R_HAT + 1 / half:
             faults.append(
                 f"the chains' predictions have not mixed: their median R-hat is {r_hat:.2f}. The "
-                "draws can still serve as an ensemble. For more agreement, take more draws or "
+                "draws can still be used as an ensemble. For more agreement, take more draws or "
                 "raise thin"
             )
         return Verdict(settings | {"prediction_r_hat": r_hat}, faults)

@@ -30,7 +30,7 @@ _NOT_TABLES = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save the sheet as .xlsx or CSV",
     rb"%PDF-": "a PDF document. Export the table as CSV",
     rb"(?s).{257}ustar[\0 ]": "a tar archive. Unpack it",
-    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "packed with 7-Zip, RAR or Zstandard. Unpack it",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "compressed with 7-Zip, RAR or Zstandard. Unpack it",
 }
 _TABLE_ENDINGS = {".csv", ".tsv", ".tab", ".xlsx", ".parquet"}
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)

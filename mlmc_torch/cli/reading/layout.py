@@ -102,7 +102,7 @@ def _records(data: bytes, delimiter: str, skip: int) -> Iterator[Record]:
         for cells in reader:
             following = skip + reader.line_num + 1
             if following > line + 1 and _swallows_rows(cells, delimiter):
-                raise csv.Error("a cell runs on over other rows")
+                raise csv.Error("a cell spans several rows")
             if any(map(str.strip, cells)):
                 yield line, cells
             line = following
@@ -227,8 +227,8 @@ def _body(data: bytes, layout: TextLayout, notes: list[str]) -> Iterator[Record]
             yield line, cells
     if skipped:
         notes.append(
-            f"Skipped {counted(len(skipped), 'line')} with a comment or the header again "
-            f"(first: line {skipped[0]})."
+            f"Skipped {counted(len(skipped), 'line')} with a comment or a repeated header (first: "
+            f"line {skipped[0]})."
         )
 
 

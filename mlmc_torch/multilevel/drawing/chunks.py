@@ -111,7 +111,7 @@ class Sampler:
         """Return a ledger of the problem's rough guess. If it has none, raise ``late``."""
         guess = self.problem._rough_guess(self.streams.generator(self.problem.device, 0, 0))
         if guess is None:
-            raise late or TypeError("this problem has no values but those of its levels")
+            raise late or TypeError("this problem can only be evaluated by sampling its levels")
         first = guess.fine[0] if isinstance(guess.fine, tuple) else guess.fine
         samples = len(next(iter(leaves(first, "the quantity").values())))
         return self._opened(guess, Request(0, samples, coupled=False))
@@ -263,7 +263,8 @@ class Sampler:
             )
         if chunk.coupled and sample.coarse is None:
             raise ValueError(
-                f"level {chunk.level} came back without coarse values; only level 0 has none"
+                f"level {chunk.level} came back without coarse values; coarse may be None only on "
+                "level 0"
             )
         return sample
 

@@ -16,7 +16,7 @@ from mlmc_torch.runtime.sobol import Points, QuasiStreams, Scrambles
 _SCRAMBLE_STREAMS = 2**16 + 1
 
 NO_POINTS = (
-    "method='qmc' does not support this problem, since its levels take no Sobol points. An SDE "
+    "method='qmc' does not support this problem, since its levels cannot use Sobol points. An SDE "
     "needs uniform steps and Gaussian increments, a posterior needs a Gaussian level 0, which "
     "SGLD.plain lacks, and a Problem of your own must draw its inputs with quasi_normal or "
     "quasi_uniform. Or use method='multilevel'"

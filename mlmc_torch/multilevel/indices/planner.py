@@ -169,7 +169,7 @@ class IndexPlanner(Planner):
         if (self.tolerance.error(state.std_error, state.bias) <= self.bound).all():
             return self._reduce_noise(NOISE_SLACK) or Plan()
         if not budget[worst]:
-            text = "{} has no spread or size, so a relative tolerance cannot be met; give atol"
+            text = "{} has no spread, or is zero, so a relative tolerance cannot be met; give atol"
             return Plan(reasons=[Reason(Kind.NO_SCALE, text, worst)])
         cause = f"with an axis on the finest level there is ({self.problem.max_level})"
         if state.extra_bias[worst] > budget[worst]:

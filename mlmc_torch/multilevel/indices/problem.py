@@ -26,8 +26,9 @@ class MultiIndexProblem(Problem):
     """An expectation with a level on each of several axes, such as a grid's directions.
 
     A subclass names its ``axes``, and defines `sample_indices` and `index_cost`. `estimate` then
-    sums mixed differences over a set of indices, which it grows where that gains most. Any other
-    ``method``, and any other function, sees the levels that refine all axes together.
+    sums mixed differences over a set of indices, adding those that remove the most bias for their
+    cost. Other values of ``method``, and other functions such as `check_levels`, refine all axes
+    together.
 
     ``weak_order``, ``first_refinement`` and ``max_level`` hold for every axis.
 

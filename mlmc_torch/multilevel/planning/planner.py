@@ -23,7 +23,7 @@ _MAX_GROWTH = 64
 NOISE_SLACK = 1.08
 # Dropping the coarsest level must promise this saving in sqrt(cost), since it cannot be undone.
 _SKIP_MARGIN = 1.2
-# Sharpening a correction must cost this many times the last level's needs to give way to a new one.
+# Add a level when more samples would cost this many times what the last level needs.
 _REFINE_MARGIN = 16
 _SD_EFFORT = 2.0
 _ALLOCATION_PASSES = 4

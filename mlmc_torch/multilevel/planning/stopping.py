@@ -80,7 +80,7 @@ def bias_obstacles(
 
     never_varied = all(record.member.m2[worst] == 0 for record in ledger.records)
     if budget[worst] == 0 or (never_varied and not (tolerance.atol or tolerance.rtol)):
-        text = "{} has no spread or size, so a relative tolerance cannot be met; give atol"
+        text = "{} has no spread, or is zero, so a relative tolerance cannot be met; give atol"
         return [Reason(Kind.NO_SCALE, text, worst)]
     if (floor > loosest_budget(state, tolerance, budget)).any():
         return because(f"and finer levels do not remove it: {problem.extra_bias_cause}")

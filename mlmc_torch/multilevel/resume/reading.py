@@ -54,8 +54,8 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
     )
     if "traits" not in header:
         text += (
-            "; its format leaves out any bias that the problem declared, such as that of a "
-            "finite horizon"
+            "; its file format does not store any bias that the problem declared, such as that of "
+            "a finite horizon"
         )
     identity, reasons = header["identity"], [Reason(Kind.CONCERN, text)]
     if "chains" in header:

@@ -23,9 +23,7 @@ NO_WEAK_ORDER = (
     "method='richardson' needs the problem's weak order, the α in bias ∝ 2^(−α level). Set "
     "weak_order on your Problem; check_levels measures it. Or use method='multilevel'"
 )
-_NOT_NEEDED = (
-    "the plain sum was kept, since its bias was already small and did not call for extrapolation"
-)
+_NOT_NEEDED = "the plain sum was kept, without extrapolation, since its bias was already small"
 _NO_EXPANSION = (
     "the corrections do not follow an expansion in powers of the declared weak order {:g}, so the "
     "plain sum was kept"

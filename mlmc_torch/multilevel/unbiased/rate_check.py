@@ -32,11 +32,11 @@ _NEGLIGIBLE = 1e-3
 
 _REFUSAL = (
     "method='unbiased' needs the variance of the corrections to fall faster than their cost "
-    "grows, or its own variance or expected cost is infinite. Levels {first} to {last} show "
-    "beta = {beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. What raises "
-    "beta: integrator=Milstein() where the noise depends on the state, AntitheticMilstein() "
-    "where it does not commute, coupling='antithetic' for minibatches, and smoothing= for a "
-    "quantity that jumps. Or use method='multilevel', which works for any beta"
+    "grows, or its own variance or expected cost is infinite. Levels {first} to {last} show beta "
+    "= {beta:.2f} ± {error:.2f}, not clearly above gamma = {gamma:.2f}. To raise beta, use "
+    "integrator=Milstein() where the noise depends on the state, AntitheticMilstein() where it "
+    "does not commute, coupling='antithetic' for minibatches, and smoothing= for a quantity that "
+    "jumps. Or use method='multilevel', which works for any beta"
 )
 
 

@@ -44,8 +44,8 @@ _WORK_PER_SAVE = 50
 # The facts that come from random samples.
 _DRAWN = ("streams", "probe", "model or sampler")
 _READERS = {
-    "checkpoint": "which Result.load opens as the estimate that its samples give, and ",
-    "checkpoint of draws": "which Draws.load opens as its draws, and ",
+    "checkpoint": "which Result.load can open as an estimate, and ",
+    "checkpoint of draws": "which Draws.load can open, and ",
 }
 
 
@@ -253,10 +253,11 @@ class Checkpoint:
         copy = path.with_name(f"{path.stem}.before-{checksum:08x}{path.suffix}")
         # The warning comes first, so that a filter that makes it an error leaves the file alone.
         warnings.warn(
-            f"the checkpoint {path} comes from {self._theirs.get('release', 'an earlier release')}"
-            ", and its samples cannot be continued here: the pilot or the random streams differ, "
-            f"or else the problem does. The run starts afresh. The old file is kept as {copy.name}"
-            f", {_READERS.get(self.kind, '')}which can be resumed where it was written",
+            f"the checkpoint {path} comes from "
+            f"{self._theirs.get('release', 'an earlier release')}, and its samples cannot be "
+            "continued here: the pilot, the random numbers or the problem have changed. The run "
+            f"starts afresh. The old file is kept as {copy.name}, "
+            f"{_READERS.get(self.kind, '')}which can be resumed with the software that wrote it",
             stacklevel=2,
         )
         keep_copy(path, copy)

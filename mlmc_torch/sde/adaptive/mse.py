@@ -21,12 +21,12 @@ class MSEAdaptiveEuler(AdaptiveIntegrator):
 
     The method of Hoel, Häppölä and Tempone (2015), for `FiniteHorizon`. Autograd gives the
     sensitivity of the quantity to each step of each path. Level l has no step longer than
-    ``step_size / 2^l``, and twice as many steps as that alone would take. It pays where the error
+    ``step_size / 2^l``, and twice as many steps as that alone would take. It helps where the error
     is concentrated, as at a pole of the drift in time; elsewhere it costs more than uniform steps.
 
     Args:
-        min_step: No step is cut to less. By default, the least that the dtype can tell apart at
-            the horizon: ``2^−51`` of it in float64. The bias it leaves at a pole counts as error.
+        min_step: The shortest step allowed. By default, the shortest that the dtype resolves at the
+            horizon: ``2^−51`` of it in float64. The bias it leaves at a pole counts as error.
         max_steps: The most steps in a path, which sets the finest level.
         semi_implicit: Where the drift falls by half or more in time over a step, take it at the
             step's end. This keeps steps beside a pole bounded.

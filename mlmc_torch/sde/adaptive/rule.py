@@ -24,10 +24,9 @@ class StateAdaptiveEuler(AdaptiveIntegrator):
 
     Args:
         rule: Maps the time and states ``(B, d)`` to positive steps ``(B,)``.
-        clamp: Maps the states that a step proposes and those that it leaves, both ``(B, d)``, to
-            states in the equation's domain. ``Result.counts["clamped_steps"]`` says how many it
-            changed.
-        max_steps: A path that needs more is an error.
+        clamp: Maps the proposed states and the previous ones, both ``(B, d)``, to states in the
+            equation's domain. ``Result.counts["clamped_steps"]`` says how many it changed.
+        max_steps: The most steps in a path. A path that needs more raises a ``ValueError``.
     """
 
     remedy = (
@@ -89,6 +88,6 @@ class StateAdaptiveEuler(AdaptiveIntegrator):
         if steps.shape not in ((), (len(x),), (len(x), 1)):
             raise ValueError(
                 f"the step rule must return one step for each path, shape ({len(x)},), got "
-                f"{tuple(steps.shape)}; take the least over the components, as in steps.amin(1)"
+                f"{tuple(steps.shape)}; take the minimum over the components, as in steps.amin(1)"
             )
         return steps.reshape(-1).expand(len(x))

@@ -14,7 +14,7 @@ from mlmc_torch.sde.adaptive.rowwise import RowDynamics, Rowwise
 
 Clamp: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
-# The host is read, and finished paths are set aside, once in this many rounds.
+# The loop synchronises, and removes finished paths, once in this many rounds.
 _ROUNDS_PER_READ = 16
 # After this many steps at the rule's full length, a pace this far short of the need is hopeless.
 _FAIR_TRIAL, _HOPELESS = 2**12, 16

@@ -26,8 +26,8 @@ class ImplicitEuler(Integrator):
     end time, the last step takes it half a step earlier.
 
     Args:
-        max_iterations: Of Newton's method. The CPU stops once all paths have converged. Other
-            devices run them all, since asking would stall them.
+        max_iterations: The most Newton iterations in a step. The CPU stops once all paths have
+            converged. Other devices run every iteration, since checking would synchronise them.
     """
 
     stability_limit = math.inf

@@ -36,9 +36,9 @@ class Milstein(Integrator):
         if not (self.antithetic or dynamics.has_commuting_noise):
             raise ValueError(
                 "Milstein needs noise that commutes, and this diffusion does not: one Brownian "
-                "motion moves a component that scales another. Without Lévy areas the strong "
-                "order would be that of EulerMaruyama(), so use that, or AntitheticMilstein() in "
-                "a FiniteHorizon"
+                "motion moves a component on which another one's coefficient depends. Without "
+                "Lévy areas the strong order would be that of EulerMaruyama(), so use that, or "
+                "AntitheticMilstein() in a FiniteHorizon"
             )
 
     def bind(self, dynamics: Dynamics, step_size: float, radius: float) -> Scheme:
@@ -54,10 +54,9 @@ class Milstein(Integrator):
 class AntitheticMilstein(Milstein):
     """Milstein's step without Lévy areas, for noise that does not commute.
 
-    One path has strong order ½. `FiniteHorizon` averages each fine path with a twin that takes
-    each two increments in the other order, which cancels the missing areas: the variance of the
-    corrections falls like h² for a smooth quantity and h^1.5 for one with a kink (Giles and
-    Szpruch, 2014).
+    One path has strong order ½. `FiniteHorizon` averages each fine path with a twin that swaps each
+    pair of increments, which cancels the missing areas: the variance of the corrections falls like
+    h² for a smooth quantity and h^1.5 for one with a kink (Giles and Szpruch, 2014).
     """
 
     strong_order = 0.5

@@ -30,8 +30,8 @@ def as_running(running: Any, quantity: Any) -> dict[str, Functional]:
         )
     if (count := sum(isinstance(value, Survival) for value in running.values())) > _MOST_SURVIVALS:
         raise ValueError(
-            f"running may hold at most {_MOST_SURVIVALS} of Survival, got {count}; join them in "
-            "one, as in Survival(lambda t, x: (x - barriers).amin(1), lower=0)"
+            f"running may hold at most {_MOST_SURVIVALS} Survival values, got {count}; combine "
+            "them into one, as in Survival(lambda t, x: (x - barriers).amin(1), lower=0)"
         )
     if running and quantity is not None:
         call = quantity.forward if isinstance(quantity, torch.nn.Module) else quantity

@@ -48,7 +48,8 @@ class Minimum(Functional):
     """The least value at any time, between the steps too.
 
     Args:
-        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can follow.
+        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can
+            differentiate.
     """
 
 
@@ -57,7 +58,8 @@ class Maximum(Functional):
     """The greatest value at any time, between the steps too.
 
     Args:
-        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can follow.
+        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can
+            differentiate.
     """
 
 
@@ -69,8 +71,8 @@ class Survival(Functional):
     given the path's steps, which removes the jump at the barrier.
 
     Args:
-        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can follow.
-            For a barrier that moves, subtract it here.
+        of: The index of a component, or a function ``(t, x) -> (B,)`` that autograd can
+            differentiate. For a barrier that moves, subtract it here.
         lower: The barrier below.
         upper: The barrier above.
     """

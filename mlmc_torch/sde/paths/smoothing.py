@@ -83,7 +83,7 @@ class Smoothing(ABC):
 
 @dataclass(frozen=True)
 class Splitting(Smoothing):
-    """Take the last step several times, each with fresh noise. It serves any problem.
+    """Take the last step several times, each with fresh noise. It works for any problem.
 
     Args:
         copies: How many times. By default the number of steps to the power ¾, which balances the
@@ -146,8 +146,8 @@ class _GaussianSmoothing(Smoothing):
             )
         if not model.is_plain:
             raise ValueError(
-                f"{name} ends with an Euler step, which suits EulerMaruyama() and Milstein() but "
-                f"not {type(model.integrator).__name__}; use smoothing=Splitting()"
+                f"{name} ends with an Euler step, so it supports EulerMaruyama() and Milstein() "
+                f"but not {type(model.integrator).__name__}; use smoothing=Splitting()"
             )
 
 
@@ -168,7 +168,7 @@ class ConditionalExpectation(_GaussianSmoothing):
     def single(
         self, scheme: PathScheme, state: PathState, steps: int, generator: Generator
     ) -> LevelSample:
-        """Apply the formula to the law of the end."""
+        """Apply the formula to the distribution of the final state."""
         if steps == 1:
             # A level that draws nothing would be taken for one that cannot use Sobol points.
             scheme.noise(state, generator)
@@ -177,7 +177,7 @@ class ConditionalExpectation(_GaussianSmoothing):
         return LevelSample(self._expect(scheme.model, law), None, 2.0)
 
     def coupled(self, last: LastStep, generator: Generator) -> LevelSample:
-        """Apply the formula to the laws of both ends."""
+        """Apply the formula to the distributions of the fine and the coarse final state."""
         fine, coarse = (self._expect(last.pair.fine.model, law) for law in last.laws())
         return LevelSample(fine, coarse, 4.0)
 
@@ -206,10 +206,11 @@ class ConditionalExpectation(_GaussianSmoothing):
 
 @dataclass(frozen=True)
 class ChangeOfMeasure(_GaussianSmoothing):
-    """Evaluate the fine and the coarse path at the same ends, and weight by their densities.
+    """Give the fine and the coarse path the same final states, weighted by their densities.
 
-    It needs no formula, but the noise must reach every component of the state directly. Eight ends
-    are drawn from each law and weighted against the mixture of both, so no weight exceeds 1.
+    It needs no formula, but the noise must reach every component of the state directly. Eight final
+    states are drawn from each path's distribution and weighted against the mixture of both, so no
+    weight exceeds 1.
     """
 
     def breadth(self, dimension: int, steps: int) -> int:
@@ -231,13 +232,13 @@ class ChangeOfMeasure(_GaussianSmoothing):
     def single(
         self, scheme: PathScheme, state: PathState, steps: int, generator: Generator
     ) -> LevelSample:
-        """Draw the end from its own law."""
+        """Draw the final state from the path's own distribution."""
         h = scheme.step_size
         law = euler_law(scheme.dynamics, (steps - 1) * h, state.x, h)
         return LevelSample(scheme.model.observe(law.at(scheme.noise(state, generator))), None, 2.0)
 
     def coupled(self, last: LastStep, generator: Generator) -> LevelSample:
-        """Share out the quantity at each end between the two members."""
+        """Split the quantity at each final state between the fine and the coarse path."""
         scheme, model, laws = last.pair.fine, last.pair.fine.model, last.laws()
         noise = torch.stack([scheme.noise(last.fine, generator) for _ in range(_MIRRORED_DRAWS)])
         noise = torch.cat([noise, -noise])
