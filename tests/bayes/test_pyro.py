@@ -213,7 +213,7 @@ def given_a_batch():
         (lambda: [pyro.sample("z", dist.Normal(0, 1)) for _ in range(2)], "'z' twice"),
         (lambda: regression(X, GAPS), "'y' is not finite"),
         (lambda: Network()(X, Y), "support .* Bernoulli"),
-        (branching, "'extra' is sampled"),
+        (branching, "'extra' appears, disappears"),
         (given_a_batch, "5 of its 60 rows"),
     ],
 )
