@@ -48,7 +48,7 @@ _CAUSES = {
     Kind.NO_CONTRACTION: (
         "coupled Langevin chains do not contract (come together) on this posterior"
     ),
-    Kind.BLIND_GRADIENT: "Langevin chains cannot detect this posterior's walls or jumps",
+    Kind.BLIND_GRADIENT: "Langevin chains cannot detect this log density's hard bounds or jumps",
 }
 
 
@@ -121,7 +121,7 @@ def _cause_at_sight(density: LogDensity, generator: Generator) -> str | None:
     """Return why HMC is the better choice, if that is plain without a pilot."""
     if not density.suits_levels:
         return (
-            "minibatches gain nothing when each carries information on only a few of the "
+            "minibatches gain nothing when each row informs only a few of the "
             f"{density.dimension:,} parameters"
         )
     if not density.model.divisible:

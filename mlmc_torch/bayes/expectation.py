@@ -64,7 +64,7 @@ class PosteriorExpectation(Piloted, Choosing):
         self._default = self.sampler if sampler is None else None
         if isinstance(sampler, HMC) and horizon is not None:
             raise ValueError(
-                "horizon belongs to Langevin samplers; HMC's chains run as long as needed"
+                "horizon is only for Langevin samplers; HMC's chains run as long as needed"
             )
 
     def prepare(self, streams: Streams) -> Problem:

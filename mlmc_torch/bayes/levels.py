@@ -79,10 +79,14 @@ class PosteriorLevels(Problem):
     def chunk_size(self, level: int) -> int:
         values = 2**16 if self.device.type == "cpu" else 2**22
         size = max(self.density.dimension, 32 if level >= self.first_chain else 4)
+        if level < self.first_chain and self.quantity is None:
+            # The Gaussian's points are so cheap that a chunk's fixed cost would be half its time.
+            values *= 4
         return max(values // size, self.density.least_batch)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
-        return isinstance(self.density, CanonicalDensity) and n * self.density.dimension >= 2**15
+        is_native = isinstance(self.density, CanonicalDensity) or self.density.passes is not None
+        return is_native and level >= self.first_chain and n * self.density.dimension >= 2**15
 
     def describe(self, level: int) -> Mapping[str, float]:
         if level < self.first_chain:

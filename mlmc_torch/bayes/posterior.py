@@ -199,8 +199,7 @@ class Posterior(nn.Module):
         """Return the output of a module's posterior at ``inputs``, for one parameter value."""
         if not isinstance(self.log_likelihood, NetworkLikelihood):
             raise TypeError(
-                "this posterior has no output of its own to predict; "
-                "pass function=lambda params, X: ..."
+                "this posterior has no default prediction; pass function=lambda params, X: ..."
             )
         return (self._split or self.log_likelihood).output(params, *inputs)
 

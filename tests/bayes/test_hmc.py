@@ -239,7 +239,7 @@ def test_what_needs_levels_says_so():
     ):
         with pytest.raises(ValueError, match="has no levels"):
             call()
-    with pytest.raises(ValueError, match="horizon belongs to Langevin"):
+    with pytest.raises(ValueError, match="horizon is only for Langevin"):
         mt.PosteriorExpectation(problem.posterior, sampler=mt.HMC(), horizon=float)
     with pytest.raises(ValueError, match="chains"):
         mt.HMC(chains=2)

@@ -1,9 +1,11 @@
-"""The compiled passes and chains of the built-in regressions, against the eager ones."""
+"""The compiled passes and chains of built-in and traced models, against the eager ones."""
 
 import shutil
 
 import pytest
 import torch
+from scipy import special
+from torch import distributions as D
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.coordinates.affine import DenseReference
@@ -93,3 +95,117 @@ def test_chains_that_draw_other_numbers_are_not_used(monkeypatch):
         assert mt.estimate(
             mt.PosteriorExpectation(model()), sd_tol=0.1, seed=0, compile=True
         ).converged
+
+
+def bernoulli(p, X, y):
+    return D.Bernoulli(logits=X @ p["w"] + p["s"]).log_prob((y > 0).to(X.dtype))
+
+
+def student(p, X, y):
+    return D.StudentT(2 + p["s"], X @ p["w"], p["s"]).log_prob(y)
+
+
+def negative_binomial(p, X, y):
+    return D.NegativeBinomial(p["s"], logits=X @ p["w"]).log_prob(y)
+
+
+def zero_inflated(p, X, y):
+    counts = D.Poisson((X @ p["w"]).exp()).log_prob(y.to(X.dtype)) - p["s"].log1p()
+    return torch.where(y == 0, torch.logaddexp(counts, (p["s"] / (1 + p["s"])).log()), counts)
+
+
+def mixture(p, X, y):
+    return D.MixtureSameFamily(D.Categorical(logits=X * p["w"]), D.Normal(X, p["s"])).log_prob(y)
+
+
+def written(likelihood, dtype=torch.float32, features=9, rows=5003):
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(rows, features, generator=generator, dtype=dtype)
+    y = torch.poisson((X.sum(1) / features).exp(), generator).long()
+
+    def prior(p):
+        return D.StudentT(3.0, 0.0, p["s"]).log_prob(p["w"]).sum() + p["s"].log() - p["s"]
+
+    init = {"w": X.new_zeros(features), "s": 1.0}
+    return mt.Posterior(likelihood, prior, (X, y), init, {"s": mt.constraints.positive})
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "dtype", "features"),
+    [
+        (bernoulli, torch.float32, 9),
+        (student, torch.float32, 9),
+        (negative_binomial, torch.float32, 9),
+        (zero_inflated, torch.float64, 9),
+        (mixture, torch.float32, 3),
+    ],
+)
+def test_traced_models(likelihood, dtype, features):
+    posterior, generator = written(likelihood, dtype, features), torch.Generator().manual_seed(1)
+    x = 0.3 * torch.randn(5, features + 1, generator=generator, dtype=dtype)
+    reference = DenseReference(x[0], 0.1 * torch.eye(features + 1))
+    rows, weights = torch.randint(5003, (5, 21), generator=generator), x.new_ones(5, 21).cumsum(1)
+
+    def results(mode):
+        with compilation(mode), torch.no_grad():
+            density = log_density(posterior)
+            assert bool(density.passes) == mode
+            part = density.subset(100, torch.Generator().manual_seed(2))
+            return (
+                density.value(x),
+                density.gradient(x),
+                *part.value_and_gradient(x),
+                *density.curvature(x[0], x[1:])[1:],
+                density.remainder(reference)(x, rows, weights),
+                torch.tensor(density.meter.rows),
+            )
+
+    for found, expected in zip(results(True), results(False), strict=True):
+        assert (found - expected).norm() <= 100 * torch.finfo(dtype).eps * expected.norm()
+
+
+def test_a_seed_gives_the_eager_estimate_of_a_traced_model(monkeypatch):
+    """In float32, rounding can change a row's tickets, and with that all the minibatches."""
+    posterior = written(bernoulli, torch.float64, rows=30_001)
+    problem = mt.PosteriorExpectation(posterior, sampler=mt.KineticSGLD())
+    expected = mt.estimate(problem, sd_tol=0.1, seed=0, compile=False)
+    monkeypatch.setattr(coupled, "advance_coupled", None)
+    monkeypatch.setattr(coupled, "advance_twins", None)
+    found = mt.estimate(problem, sd_tol=0.1, seed=0, compile=True)
+    assert found.counts == pytest.approx(expected.counts)
+    for name, value in found.value.items():
+        assert ((value - expected.value[name]).abs() < 0.01 * expected.error[name]).all()
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "cause"),
+    [
+        (lambda p, X, y: -((p["w"][y.clamp_max(8)] - 1) ** 2), "indexes|integers"),
+        (lambda p, X, y: bernoulli(p, X, y) * (2 if len(X) == 1 else 1), "differ from torch's"),
+    ],
+)
+def test_a_model_with_no_compiled_form_runs_eagerly(likelihood, cause):
+    with compilation(True), torch.no_grad():
+        density = log_density(written(likelihood))
+        with pytest.warns(RuntimeWarning, match=cause):
+            assert density.value(density.model.start[None]).isfinite()
+        assert density.passes is None
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gamma_functions(dtype):
+    """Each parameter has its own argument, from far below zero to far above."""
+    x = torch.tensor(
+        [-7.3, -0.4, 1e-4, 0.3, 1.0, 1.46, 2.0, 4.99, 11.9, 12.1, 1e3, 1e7], dtype=dtype
+    )
+    posterior = mt.Posterior(lambda p, y: y, lambda p: p.lgamma().sum(), torch.zeros(9), x * 0 + 3)
+    with compilation(True), torch.no_grad():
+        density = log_density(posterior)
+        values = density.value(torch.ones_like(x).expand(12, 12).diagonal_scatter(x))
+        _, slopes, bends = density.curvature(x, torch.ones_like(x)[None])
+    exact = special.gammaln, special.digamma, lambda x: special.polygamma(1, x)
+    for found, function in zip((values, slopes, bends[0]), exact, strict=True):
+        expected = torch.tensor(function(x.double().numpy()))
+        assert (
+            (found - expected).abs() < 200 * torch.finfo(dtype).eps * (1 + expected.abs())
+        ).all()

@@ -57,6 +57,8 @@ def everything(own, rank):
     return {
         "built-in": fit(logistic),
         "written": fit(written(X[own], labels[own])),
+        "compiled": fit(logistic, compile=True),
+        "traced": fit(written(X[own], labels[own]), compile=True),
         "hmc": fit(logistic, mt.HMC(chains=32), sd_tol=0.05),
         "linear": fit(mt.LinearRegression(X[own], response[own], sharded=True)),
         "classes": fit(mt.MultinomialRegression(X[own], classes[own], sharded=True), sd_tol=0.1),

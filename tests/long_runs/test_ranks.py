@@ -73,7 +73,7 @@ def test_shards_that_are_sorted_unequal_tiny_and_empty(job, tmp_path):
     weights = (heights - points.square().sum(1) / 2).softmax(0).numpy()
     mean = weights @ grid
     sd = np.sqrt(weights @ (grid - mean) ** 2)
-    for name in ("built-in", "written", "hmc"):
+    for name in ("built-in", "written", "compiled", "traced", "hmc"):
         result = found[name]
         assert result.converged
         assert (np.abs(flat(result.value) - mean) < 4 * flat(result.error)).all()

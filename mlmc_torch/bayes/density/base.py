@@ -15,7 +15,8 @@ from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.model.data import RowData, fill_rows
 from mlmc_torch.bayes.model.precision import InFloat64, widened
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.vectorise import Batching, batched
+from mlmc_torch.bayes.model.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import integers, normal
 from mlmc_torch.runtime.tape import Function, Taped
@@ -117,6 +118,11 @@ class LogDensity:
     def sweep_rows(self) -> int:
         """The rows that an exact gradient reads."""
         return self.rows
+
+    @property
+    def passes(self) -> Passes | None:
+        """The compiled passes over the rows, if the run has them."""
+        return None
 
     def subset(self, rows: int, generator: Generator) -> "LogDensity":
         """Return the density of about ``rows`` random rows, scaled up to stand for all."""
@@ -449,13 +455,3 @@ def beyond_quadratic(values: Tensor) -> Tensor:
     third = far_right - far_left - 2 * (right - left)
     fourth = far_right + far_left - 4 * (right + left)
     return (third.square() + fourth.square()).mean(0).sqrt()
-
-
-def derivative(
-    y: Tensor, x: Tensor, along: Tensor | None = None, create_graph: bool = False
-) -> Tensor:
-    """Return the derivative of ``y``, or of ``y · along``. It may not depend on ``x`` at all."""
-    gradient = None
-    if y.requires_grad:
-        (gradient,) = torch.autograd.grad(y, x, along, True, create_graph, allow_unused=True)
-    return torch.zeros_like(x) if gradient is None else gradient

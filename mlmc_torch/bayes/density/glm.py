@@ -17,8 +17,10 @@ from mlmc_torch.bayes.families import Canonical
 from mlmc_torch.bayes.model.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.native import library
-from mlmc_torch.bayes.native.passes import Passes
+from mlmc_torch.bayes.native.passes import RegressionPasses
+from mlmc_torch.runtime.compilation import current_policy, warn_eager
 from mlmc_torch.runtime.deadline import time_limit
+from mlmc_torch.runtime.native.toolchain import NoCompilerError
 
 # A uniform subset will do if every feature is spread over at least this many of its rows.
 _WELL_SEEN = 50
@@ -38,15 +40,19 @@ class CanonicalDensity(LogDensity):
         self._compiles = library.is_wanted(self.rows, model.start)
 
     @property
-    def passes(self) -> Passes | None:
-        """The compiled passes over the rows, if the run has them."""
+    def passes(self) -> RegressionPasses | None:
         if not (self._compiles and self._library):
             return None
-        return Passes(self._library, self.model.data, self.family)
+        return RegressionPasses(self._library, self.model.data, self.family)
 
     @functools.cached_property
     def _library(self) -> ctypes.CDLL | None:
-        return library.load(self.model.start.dtype)
+        try:
+            return library.load(self.model.start.dtype)
+        except NoCompilerError as error:
+            if current_policy().mode is True:
+                warn_eager(str(error))
+            return None
 
     def gradient(self, x: Tensor) -> Tensor:
         total = -self.precision * x
@@ -99,9 +105,11 @@ class CanonicalDensity(LogDensity):
         return value, gradient, information
 
     def remainder(self, reference: Reference) -> Remainder:
-        data = self.model.data
+        data, passes = self.model.data, self.passes
 
         def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+            if passes:
+                return passes.remainder(reference.mean, offset, data.take(rows), weights)
             X, *own = (data.take_one(index, rows) for index in (0, 2)[: data.arrays - 1])
             eta, change = X @ reference.mean, _predict(X, offset)
             moved = self.family.mean_(eta + change)
@@ -136,8 +144,12 @@ class CanonicalDensity(LogDensity):
             return uniform
         # Every row with a feature that those rows never showed is kept.
         units = (squares.mean(0) * self.rows * self.dimension).reciprocal().nan_to_num()
-        blocks = self._sweep(1, width=self.dimension)
-        sizes = fill_rows(self.rows, (X.square() @ units for X, _, _ in blocks))
+        if passes := self.passes:
+            self.meter.rows += self.rows
+            sizes = passes.squares(units)
+        else:
+            blocks = self._sweep(1, width=self.dimension)
+            sizes = fill_rows(self.rows, (X.square() @ units for X, _, _ in blocks))
         chances = sizes.add_(1 / self.rows).mul_(rows / 2).clamp_max_(1)
         kept = (torch.empty_like(chances).uniform_(generator=generator) < chances).nonzero()[:, 0]
         X, y, *weights = self.model.data.take(kept)

@@ -14,17 +14,12 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
-from mlmc_torch.bayes.density.base import (
-    STENCIL,
-    Expansion,
-    LogDensity,
-    beyond_quadratic,
-    derivative,
-)
+from mlmc_torch.bayes.density.base import STENCIL, Expansion, LogDensity, beyond_quadratic
+from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.model.data import fill_rows
 from mlmc_torch.bayes.model.index_guard import checked_indices
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import Batching, batched
+from mlmc_torch.bayes.model.vectorise import Batching, batched, derivative
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
 from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
@@ -34,8 +29,8 @@ _MAX_OTHERS = 4
 _MIN_COEFFICIENTS, _MAX_PREDICTORS = 8, 4
 # Below this many rows × parameters, autograd's own Hessian is as quick.
 _WORTHWHILE = 2**18
-# How far the check may be off, in roundings.
-_SLACK = 1000
+# How far the check may be off. A float64 model often has constants in float32.
+_SLACK = 1000 * torch.finfo(torch.float32).eps
 
 
 @dataclass(frozen=True)
@@ -66,10 +61,10 @@ def regression_density(model: ModelSpec) -> LogDensity:
     is_likely = count >= max(_MIN_COEFFICIENTS, layout.size - _MAX_OTHERS)
     if is_likely and len(predictors) <= _MAX_PREDICTORS:
         return PredictorDensity(model, predictors)
-    return LogDensity(model)
+    return CompiledDensity(model)
 
 
-class PredictorDensity(LogDensity):
+class PredictorDensity(CompiledDensity):
     """A `LogDensity` with cheaper Hessians and influences, for as long as its guess holds."""
 
     def __init__(self, model: ModelSpec, predictors: list[Predictor]) -> None:
@@ -118,7 +113,7 @@ class PredictorDensity(LogDensity):
         crossed = moves.T @ products[1:] @ scale
         hessian += crossed + crossed.T - moves.T @ products[1:] @ others.double().T @ moves
         expected = products[0] @ scale
-        allowed = _SLACK * torch.finfo(mean.dtype).eps * expected.norm()
+        allowed = _SLACK * expected.norm()
         if not (hessian @ probe.double() - expected).norm() < allowed:
             return None
         return Expansion(value, gradient @ scale, (hessian + hessian.T) / 2)
@@ -131,11 +126,17 @@ class PredictorDensity(LogDensity):
         roots = [triangle.T.to(mean) for _, triangle in factors]
         pairs = list(itertools.combinations_with_replacement(range(len(roots)), 2))
         sums = {(j, k): scale.new_zeros(len(roots[j]), len(roots[k])) for j, k in pairs}
-        # A tape would leave out the check of indices.
-        bends_of = self._taped(self._block_bends) if mean.is_cpu else self._block_bends
-        for batch, _ in self._blocks(1, max(map(len, roots))):
-            with checked_indices(mean), torch.set_grad_enabled(not mean.is_cpu):
+        passes = self.passes if len(roots) == 1 else None
+        # A tape would leave out the check of indices, and a few long blocks do not repay one.
+        is_taped = mean.is_cpu and not passes
+        bends_of = self._taped(self._block_bends) if is_taped else self._block_bends
+        for batch, _ in self._blocks(1, 1 if passes else max(map(len, roots))):
+            with checked_indices(mean), torch.set_grad_enabled(not is_taped):
                 bends = bends_of(mean, mean.new_zeros(()), *batch)
+            if passes:
+                (X,) = self._matrices(batch)
+                sums[0, 0] += passes.whitened_gram(X, roots[0], bends[0][0])
+                continue
             white = [X @ root for X, root in zip(self._matrices(batch), roots, strict=True)]
             for j, k in pairs:
                 sums[j, k] += white[j].T @ (white[k] * bends[j][k, :, None].detach())
@@ -178,14 +179,16 @@ class PredictorDensity(LogDensity):
         steps, sides = mean.new_tensor([(0, 0), *lines]).T[..., None]
         x = mean + steps * shift
         self.meter.rows += len(lines) * self.rows
-        for batch, _ in self._blocks(1, self.dimension):
-            yield self._taped(self._block_spread_influence)(x, steps * sides, rest, *batch)[0]
+        root, passes = torch.linalg.qr(rest.T).R.T, self.passes
+        for batch, _ in self._blocks(1, len(x) if passes else self.dimension):
+            X = batch[own.array]
+            spread = passes.whitened_norms(X, root) if passes else (X @ root).norm(dim=1)
+            yield self._taped(self._block_spread_influence)(x, steps * sides, spread, *batch)[0]
 
     def _block_spread_influence(
-        self, x: Tensor, steps: Tensor, rest: Tensor, *batch: Tensor
+        self, x: Tensor, steps: Tensor, spread: Tensor, *batch: Tensor
     ) -> tuple[Tensor]:
         (own,), (X,) = self.predictors, self._matrices(batch)
-        spread = torch.linalg.vector_norm(X @ rest, dim=1)
         eta = torch.addmm(steps * spread, x[:, own.coordinates], X.T)
         return (beyond_quadratic(self._values(x, eta[None], batch)),)
 

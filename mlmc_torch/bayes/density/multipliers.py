@@ -10,7 +10,8 @@ from typing import TypeAlias
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.density.base import LogDensity, derivative
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.model.vectorise import derivative
 from mlmc_torch.runtime.streams import integers, normal
 
 _ROWS = 16

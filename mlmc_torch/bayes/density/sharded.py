@@ -16,6 +16,7 @@ from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined
 from mlmc_torch.bayes.density.glm import LinearDensity
 from mlmc_torch.bayes.model.sharding import ShardedRows
+from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.runtime.compilation import Mode, compilation, current_policy
 from mlmc_torch.runtime.parallel.shards import Session
 from mlmc_torch.runtime.streams import Streams, seed_from
@@ -32,6 +33,7 @@ def sharded_density(session: Session) -> LogDensity:
         whole.meter.rows = whole.rows
         return whole
     session.ask(_open, current_policy().mode)
+    session.kept["own"] = session.kept.get("densities") or (own, own.in_float64())
     return ShardedDensity(session, whole)
 
 
@@ -46,6 +48,11 @@ class ShardedDensity(LogDensity):
     @property
     def sweep_cost(self) -> float:
         return self.whole.sweep_cost
+
+    @property
+    def passes(self) -> Passes | None:
+        """Rank 0's own, which serve for the rows that it fetches."""
+        return self.session.kept["own"][self.model.in_float64].passes
 
     def in_float64(self) -> LogDensity:
         return ShardedDensity(self.session, self.whole.in_float64())

@@ -7,10 +7,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.density.base import LogDensity, defined, derivative
+from mlmc_torch.bayes.density.base import LogDensity, defined
 from mlmc_torch.bayes.density.linear_predictor import regression_density
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.vectorise import FAILURES, Batching, NotVectorisableError, first_line
+from mlmc_torch.bayes.model.vectorise import (
+    FAILURES,
+    Batching,
+    NotVectorisableError,
+    derivative,
+    first_line,
+)
 from mlmc_torch.runtime.deadline import time_limit
 
 _TRIED_ROWS = 64

@@ -6,7 +6,8 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.nonlinear import Coordinates, MappedSpace
-from mlmc_torch.bayes.density.base import LogDensity, defined, derivative
+from mlmc_torch.bayes.density.base import LogDensity, defined
+from mlmc_torch.bayes.model.vectorise import derivative
 
 
 class TransformedDensity(LogDensity):

@@ -11,7 +11,7 @@ _FEWEST_CHAINS = 16
 class HMC(nn.Module):
     """Hamiltonian Monte Carlo on many chains at once, with exact gradients and an accept step.
 
-    It needs no mode, and serves funnels, group effects and walls where the density is −∞ or NaN.
+    It needs no mode, and handles funnels, group effects and walls where the density is −∞ or NaN.
     A warm-up tunes it across the chains. Every step reads all rows, so `KineticSGLD` is faster on
     big data.
 

@@ -29,7 +29,7 @@ MAX_DENSE = 2000
 # Above this many, autograd's Hessians cost so much that L-BFGS does the climbing.
 _CHEAP_HESSIAN = 128
 _MAX_NEWTON_STEPS, _FEW_NEWTON_STEPS = 100, 6
-_QUASI_NEWTON_STEPS = 25
+_QUASI_NEWTON_STEPS, _CLIMB_STEPS = 25, 300
 _RESCUE_CLIMBS = 3
 _MAX_HALVINGS = 40
 # Squared distances to the mode, in standard deviations.
@@ -364,9 +364,7 @@ def _rescue(
     raise NoModeError("the log density was still rising when the search ended")
 
 
-def _climb(
-    density: LogDensity, reference: Reference, best: _Progress, iterations: int = 300
-) -> Tensor:
+def _climb(density: LogDensity, reference: Reference, best: _Progress) -> Tensor:
     """Return the highest point that L-BFGS finds from the reference's mean."""
     from scipy.optimize import minimize
 
@@ -385,6 +383,6 @@ def _climb(
             best.reach(x[0])
         return -value, -slope.double().cpu().numpy()
 
-    options: Any = {"maxiter": iterations, "ftol": 0.0, "gtol": 1e-3}
+    options: Any = {"maxiter": _CLIMB_STEPS, "ftol": 0.0, "gtol": 1e-3}
     found = minimize(objective, np.zeros(len(mean)), jac=True, method="L-BFGS-B", options=options)
     return reference(torch.tensor(found.x[None]).to(mean))[0]

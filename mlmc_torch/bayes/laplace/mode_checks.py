@@ -62,7 +62,7 @@ def require_resolution(reference: DenseReference, settled: bool) -> None:
     if (spacing * reference.inverse.norm(dim=0) < 0.25).all():
         return
     if not settled:
-        raise NoModeError("the search ran into an endless ridge or an ever narrower peak")
+        raise NoModeError("the search ran into an unbounded ridge, or a peak that keeps narrowing")
     raise ValueError(
         f"the posterior is too narrow for {dtype} to resolve, relative to the size of its "
         "parameters. Centre and scale the data, use float64, and check that the priors identify "

@@ -142,8 +142,8 @@ def _search_widely(
     if (valleys(part, landscape.modes[0].reference.mean, ends) <= 0.5).sum() >= _WITNESSES:
         return landscape
     doubt = (
-        "the posterior has many modes, and the heaviest that was found is so hard to find that a "
-        "heavier one may have been missed. Narrow the prior, or constrain the parameters"
+        "the posterior has many modes, and the best was reached from so few starts that one with "
+        "more mass may have been missed. Narrow the prior, or constrain the parameters"
     )
     return replace(landscape, doubts=(doubt,))
 

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference, SpectralReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, MultinomialDensity
 from mlmc_torch.bayes.density.linear_predictor import PredictorDensity
 from mlmc_torch.bayes.density.multipliers import has_scales
@@ -36,7 +37,7 @@ _ROWS_FOR_LEVELS = 20
 _MAX_AXES, _MAX_HESSIAN = 4097, 8192
 _PAIRS, _MOST_STRETCH = 2, 8.0
 # The other kinds have coordinates of their own, or need none.
-_KINDS = LogDensity, PredictorDensity, CanonicalDensity, MultinomialDensity
+_KINDS = LogDensity, CompiledDensity, PredictorDensity, CanonicalDensity, MultinomialDensity
 
 
 def whitened(density: LogDensity) -> LogDensity:

@@ -6,25 +6,27 @@ Both draw the same random numbers, and so differ by rounding alone.
 import ctypes
 import weakref
 from ctypes import c_double, c_long, c_void_p
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.mcmc.chains import Chain, KineticChain
 from mlmc_torch.bayes.mcmc.couplings import AntitheticCoupling
-from mlmc_torch.bayes.mcmc.gradients import ControlledGradient
-from mlmc_torch.bayes.native.library import Table, address
+from mlmc_torch.bayes.mcmc.gradients import ControlledGradient, RowSampler
+from mlmc_torch.bayes.mcmc.sharded_sampler import ShardedRowSampler
+from mlmc_torch.bayes.native.library import Estimator, Table, address
+from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.runtime.compilation import warn_eager
 from mlmc_torch.runtime.deadline import check_deadline, time_limit
 from mlmc_torch.runtime.native import normals
 from mlmc_torch.runtime.streams import WIDE_BOUND, Streams, is_bulk
 from mlmc_torch.stepping import coupled
 
-# Rows × features between two looks at the clock.
-_LEG_WORK = 2**26
-# Whether each library was found to move chains as the general loop does.
-_AGREES: dict[ctypes.CDLL, bool] = {}
+# Rows × features between two looks at the clock, and in one request to other ranks.
+_LEG_WORK, _FETCHED_WORK = 2**26, 2**22
+# Whether each library, for each kind of model, was found to move chains as the general loop does.
+_AGREES: dict[tuple[ctypes.CDLL, type], bool] = {}
 
 
 def advance(chain: Chain, state: Tensor, steps: int, generator: Generator) -> Tensor:
@@ -54,26 +56,15 @@ def advance_coupled(
     return coupled.advance_coupled(fine, coarse, states, steps, generator)
 
 
-class _Estimator(ctypes.Structure):
-    _POINTERS = "tickets", "row_weights", "mean", "push", "pull", "hessian", "slope"
-    _fields_ = (
-        ("table", Table),
-        *((name, c_void_p) for name in _POINTERS),
-        *((name, c_long) for name in ("ticket_count", "batch")),
-    )
-
-
 class _Loop:
     """The loop of chains.cpp, on one gradient estimate."""
 
-    def __init__(self, library: ctypes.CDLL, table: Table, gradient: ControlledGradient) -> None:
-        self.library, self.table = library, table
-        tickets, weights = gradient.sampler.tickets, gradient.sampler.row_weights
-        assert tickets is not None
-        mean = gradient.reference.mean
-        scale = gradient.reference.pull(torch.ones_like(mean).diag())
-        matrices = mean, scale.T, scale, gradient.hessian, gradient.slope
-        self.arrays = [tickets, weights, *map(table.widened, matrices)]
+    def __init__(self, passes: Passes, gradient: ControlledGradient) -> None:
+        self.passes, self.sampler, self.mean = passes, gradient.sampler, gradient.reference.mean
+        self.tables = passes.tables(passes.data.take(slice(None)), self.mean)
+        scale = gradient.reference.pull(torch.ones_like(self.mean).diag())
+        matrices = self.mean, scale.T, scale, gradient.hessian, gradient.slope
+        self.matrices = list(map(self.tables[0].widened, matrices))
 
     def __call__(
         self,
@@ -84,31 +75,54 @@ class _Loop:
     ) -> list[Tensor]:
         assert chains[0].gradient is not None
         gradient, (_, n, d) = chains[0].gradient, states[0].shape
-        batch, tickets = gradient.rows_read, len(self.arrays[0])
-        estimator = _Estimator(self.table, *map(address, self.arrays), tickets, batch)
+        batch, sampler, library = gradient.rows_read, self.sampler, self.passes.library
         moved = [state.clone(memory_format=torch.contiguous_format) for state in states]
         followers = moved[-1].shape[1] // n * (len(moved) - 1)
         rows = moved[0].new_empty(2, n * batch, dtype=torch.int32)
         gaussians = moved[0].new_empty(2, 4 * n * d + normals.SLACK)
         noises = (c_void_p * 4)(*(address(x[i]) for i in (0, 1) for x in (rows, gaussians)))
         schemes = (c_double * 20)(*(x for chain in chains for x in _numbers(chain)))
+        bulk = c_long(is_bulk(4 * n * d, gaussians))
         calls = 4 if followers == 2 else sum(chain.gradient is not None for chain in chains)
-        leg = max(_LEG_WORK // (calls * n * batch * d), 1)
-        with normals.lent_twister(generator) as source:
-            for done in range(0, steps, leg):
-                check_deadline()
-                self.library.advance(
-                    ctypes.byref(estimator),
+        work = _FETCHED_WORK if isinstance(sampler, ShardedRowSampler) else _LEG_WORK
+        leg, tables, weights = (
+            max(work // (calls * n * batch * d), 1),
+            self.tables,
+            sampler.row_weights,
+        )
+        for done in range(0, steps, leg):
+            check_deadline()
+            count = min(leg, steps - done)
+            if isinstance(sampler, ShardedRowSampler):
+                # One request fetches the rows of many steps.
+                words = rows.new_empty(count * max(followers, 1), n * batch, dtype=torch.int64)
+                with normals.lent_twister(generator.clone_state()) as source:
+                    sizes = c_long(n), c_long(len(words))
+                    estimator = self._estimator(tables, weights, batch)
+                    library.foresee(
+                        estimator, schemes, source, bulk, *sizes, noises, address(words)
+                    )
+                *arrays, weights = sampler.fetch(words.flatten())
+                tables = self.passes.tables(tuple(arrays), self.mean)
+            with normals.lent_twister(generator) as source:
+                library.advance(
+                    self._estimator(tables, weights, batch),
                     schemes,
                     source,
-                    c_long(is_bulk(4 * n * d, gaussians)),
+                    bulk,
                     address(moved[0]),
                     address(moved[-1]),
-                    *map(c_long, (n, followers, min(leg, steps - done))),
+                    *map(c_long, (n, followers, count)),
                     noises,
                 )
         gradient.density.meter.rows += steps * calls * n * batch
         return moved
+
+    def _estimator(self, tables: tuple[Table, ...], weights: Tensor, batch: int) -> Any:
+        tickets = self.sampler.tickets
+        pointers = map(address, (tickets, weights, *self.matrices))
+        count = 0 if tickets is None else len(tickets)
+        return ctypes.byref(Estimator(tables[0], tables[-1], *pointers, count, batch))
 
 
 _LOOPS: weakref.WeakKeyDictionary[ControlledGradient, _Loop | None] = weakref.WeakKeyDictionary()
@@ -131,21 +145,25 @@ def _loop_of(chain: Chain, state: Tensor) -> _Loop | None:
 
 
 def _checked_loop(chain: KineticChain, gradient: ControlledGradient) -> _Loop | None:
-    density, tickets = gradient.density, gradient.sampler.tickets
-    if not (isinstance(density, CanonicalDensity) and density.passes and tickets is not None):
+    density, sampler = gradient.density, gradient.sampler
+    if not ((passes := density.passes) and passes.data.is_flat and _draws_words(sampler)):
         return None
-    if len(tickets) < WIDE_BOUND or tickets.dtype != torch.int32 or not density.model.data.is_flat:
-        return None
-    library = density.passes.library
-    loop = _Loop(library, Table(density.model.data.take(slice(None)), density.family), gradient)
-    if library not in _AGREES:
+    loop, kind = _Loop(passes, gradient), (passes.library, type(passes))
+    if kind not in _AGREES:
         rows = density.meter.rows
         with time_limit(None):
-            _AGREES[library] = _agrees(loop, chain, gradient.reference.mean)
+            _AGREES[kind] = _agrees(loop, chain, gradient.reference.mean)
         density.meter.rows = rows
-        if not _AGREES[library]:
+        if not _AGREES[kind]:
             warn_eager("the compiled chains differ from the eager ones")
-    return loop if _AGREES[library] else None
+    return loop if _AGREES[kind] else None
+
+
+def _draws_words(sampler: RowSampler) -> bool:
+    """Whether the sampler takes a 62-bit number for each row, as the compiled loop does."""
+    if (tickets := sampler.tickets) is None:
+        return isinstance(sampler, ShardedRowSampler)
+    return len(tickets) >= WIDE_BOUND and tickets.dtype == torch.int32
 
 
 def _agrees(loop: _Loop, chain: KineticChain, like: Tensor) -> bool:

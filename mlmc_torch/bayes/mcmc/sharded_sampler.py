@@ -10,6 +10,9 @@ from mlmc_torch.bayes.mcmc.gradients import EXTRA_TICKETS, RowSampler
 from mlmc_torch.bayes.model.sharding import ShardedRows, in_order
 from mlmc_torch.runtime.parallel.shards import Session
 
+# A word's size picks the rank, and its remainder the ticket.
+_WORDS = 2**62
+
 
 class ShardedRowSampler(RowSampler):
     """Draws a rank by its share of rows and of influence, and then one of its own tickets.
@@ -25,13 +28,17 @@ class ShardedRowSampler(RowSampler):
         self._deal()
 
     def draw(self, shape: tuple[int, int], generator: Generator) -> Tensor:
-        session, count = self.density.session, shape[0] * shape[1]
+        words = torch.randint(_WORDS, shape, device=self.device, generator=generator)
+        return self.data.hold(self.fetch(words.flatten())).view(shape)
+
+    def fetch(self, words: Tensor) -> tuple[Tensor, ...]:
+        """Return the rows that random 62-bit ``words`` stand for, and last their weights."""
+        session, ends = self.density.session, self._shares.cumsum(0)
         if session.kept["dealer"] is not self:
             self._deal()
-        u = torch.rand(2, count, dtype=torch.float64, device=self.device, generator=generator)
-        owners = torch.bucketize(u[0], self._shares.cumsum(0)[:-1], right=True)
-        *arrays, weights = in_order(session.ask(_redeem, owners.short(), u[1]), owners)
-        return self.data.hold((*arrays, weights / self._shares[owners].to(weights))).view(shape)
+        owners = torch.bucketize(words, (ends[:-1] * _WORDS).long(), right=True)
+        *arrays, weights = in_order(session.ask(_redeem, owners.short(), words), owners)
+        return *arrays, weights / self._shares[owners].to(weights)
 
     def weights(self, rows: Tensor) -> Tensor:
         return self.data.held(-1, rows) / rows.shape[1]
@@ -53,12 +60,12 @@ def _deal_tickets(
     return density.rows, mass
 
 
-def _redeem(session: Session, owners: Tensor, places: Tensor) -> tuple[Tensor, ...]:
-    """Return the rows of this rank's tickets, and their weights. ``places`` are within [0, 1)."""
+def _redeem(session: Session, owners: Tensor, words: Tensor) -> tuple[Tensor, ...]:
+    """Return the rows of this rank's tickets, and their weights."""
     shard, sampler = session.shard, session.kept["sampler"]
-    own = places[owners == sum(map(bool, shard.sizes[: shard.rank]))]
+    own = words[owners == sum(map(bool, shard.sizes[: shard.rank]))]
     if sampler.tickets is None:
-        rows = (own * sampler.rows).long()
+        rows = own % sampler.rows
     else:
-        rows = sampler.tickets[(own * len(sampler.tickets)).long()]
+        rows = sampler.tickets[own % len(sampler.tickets)].long()
     return *shard.owner._data.take(rows), sampler.weights(rows[:, None])[:, 0]

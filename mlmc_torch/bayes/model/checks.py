@@ -143,7 +143,7 @@ def _check_shape(values: Any, rows: int | None) -> None:
         advice = "Sum over every axis but the first"
     raise ValueError(
         f"log_likelihood must return one log density per row, shape ({rows},) for {rows} rows, "
-        f"got shape {shape}. {advice}. If the rows cannot be taken apart, as in a time series or "
+        f"got shape {shape}. {advice}. If the rows are not independent, as in a time series or "
         "a Gaussian process, pass independent_rows=False"
     )
 

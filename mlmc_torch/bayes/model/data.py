@@ -67,9 +67,9 @@ class RowData(nn.Module):
 
     @property
     def is_flat(self) -> bool:
-        """Whether the first array lies in memory, row after row."""
-        first = getattr(self, "array0", None)
-        return isinstance(first, Tensor) and first.is_contiguous()
+        """Whether the arrays lie in memory, and those with columns row after row."""
+        arrays = [getattr(self, f"array{index}", None) for index in range(self.arrays)]
+        return all(isinstance(x, Tensor) and (x.ndim == 1 or x.is_contiguous()) for x in arrays)
 
     def whole(self) -> tuple[Any, ...]:
         """Return all rows of every array. A sparse one can only be multiplied, by ``@``."""

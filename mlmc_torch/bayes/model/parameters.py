@@ -15,9 +15,8 @@ from torch.distributions.transforms import Transform, _InverseTransform
 from mlmc_torch.bayes.model.bijections import transform_onto
 from mlmc_torch.bayes.model.user_errors import call_explained
 from mlmc_torch.bayes.model.vectorise import vectorised
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 
-Named: TypeAlias = dict[str | None, Tensor]
 Rule: TypeAlias = Callable[[dict[str, Tensor]], Constraint | Transform]
 Constraints: TypeAlias = Mapping[str, Constraint | Transform | Rule] | Constraint | Transform | None
 

@@ -113,6 +113,23 @@ class _BetterDerivatives(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+@contextmanager
+def user_code() -> Iterator[None]:
+    """Run a user's function as it is run for samplers: unvalidated, with better derivatives."""
+    with without_validation(), _BetterDerivatives():
+        yield
+
+
+def derivative(
+    y: Tensor, x: Tensor, along: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
+    """Return the derivative of ``y``, or of ``y · along``. It may not depend on ``x`` at all."""
+    gradient = None
+    if y.requires_grad:
+        (gradient,) = torch.autograd.grad(y, x, along, True, create_graph, allow_unused=True)
+    return torch.zeros_like(x) if gradient is None else gradient
+
+
 def _shared_product(func: Any, X: Any = None, W: Any = None, bias: Any = None) -> Tensor | None:
     """Return a linear layer's output by one product, if the batch shares X and not the weights."""
     if not (func is F.linear or func in _PRODUCTS) or not all(map(torch.is_tensor, (X, W))):
@@ -171,7 +188,7 @@ def batched(
         NotVectorisableError: The function works on one value, but not on a batch in this way.
     """
     dims = in_dims if isinstance(in_dims, tuple) else (in_dims,) * len(arguments)
-    with EXCLUSIVE, without_validation(), _BetterDerivatives(), ExitStack() as stack:
+    with user_code(), ExitStack() as stack:
         if how is not Batching.VMAP and torch.is_grad_enabled():
             # A loop that fills a tensor writes over what autograd has saved of it.
             copies = torch.autograd.graph.saved_tensors_hooks(_saved_copy, lambda saved: saved)

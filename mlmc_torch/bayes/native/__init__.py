@@ -1,1 +1,1 @@
-"""Compiled loops for the built-in regressions on tall data. Eager code is their fallback."""
+"""Compiled passes and chains for tall data. Eager code is their fallback."""

@@ -1,11 +1,12 @@
 // KineticChain on a ControlledGradient, from the same random numbers as the eager loops.
 
 // The members of ControlledGradient and of its RowSampler. `push` is the transpose of `pull`.
+// With no `tickets`, the table holds the very rows that will be drawn, in their order.
 struct Estimator {
-    Table table;
+    Table table, prior;
     const int* tickets;
     const real *row_weights, *mean, *push, *pull, *hessian, *slope;
-    long ticket_count, batch;
+    long ticket_count, batch, used;
 };
 
 // Of half a step. A `limit` of 0 stands for the Gaussian's own chain.
@@ -41,14 +42,15 @@ FUSING static void mix(const double* matrix, real* __restrict z, real* __restric
     }
 }
 
-static void draw_noise(const Estimator& e, const Scheme& scheme, Twister& twister, long is_bulk,
-                       long n, const Noise& noise) {
+// Given `words`, this keeps the numbers that stand for the rows.
+static void draw_noise(Estimator& e, const Scheme& scheme, Twister& twister, long is_bulk, long n,
+                       const Noise& noise, u64* words = nullptr) {
     u64 drawn[PIECE];
     for (long done = 0, count = n * e.batch; done < count; done += PIECE) {
         const long part = count - done < PIECE ? count - done : PIECE;
-        long_integers(twister, drawn, part);
-        for (long i = 0; i < part; i++) __builtin_prefetch(e.tickets + (drawn[i] %= e.ticket_count));
-        for (long i = 0; i < part; i++) noise.rows[done + i] = e.tickets[drawn[i]];
+        long_integers(twister, words ? words + done : drawn, part);
+        for (long i = 0; e.tickets && i < part; i++) __builtin_prefetch(e.tickets + (drawn[i] %= e.ticket_count));
+        for (long i = 0; i < part; i++) noise.rows[done + i] = e.tickets ? e.tickets[drawn[i]] : e.used++;
     }
     if (is_bulk) long_integers(twister, drawn, 3);
     Source source{nullptr, is_bulk ? drawn : nullptr, &twister};
@@ -92,6 +94,31 @@ FUSING static void add_remainder(const Estimator& e, const real* offset, const i
     }
 }
 
+// The same for a traced model, whose prior has a remainder too.
+static void add_traced_remainders(const Estimator& e, const real* offset, const int* rows, long ahead,
+                                  real* out) {
+    const Formulas& f = *e.table.formulas;
+    long chosen[LANES];
+    for (long first = 0; first < e.batch; first += LANES) {
+        vec weights = {};
+        for (long r = 0; r < LANES; r++) {
+            const long at = first + r < e.batch ? first + r : first, next = rows[at + ahead];
+            prefetch_rows(f, next, 1);
+            __builtin_prefetch(e.row_weights + next);
+            chosen[r] = rows[at], weights[r] = at == first + r ? e.row_weights[rows[at]] / e.batch : 0;
+        }
+        add_traced_remainder(e.table, e.mean, offset, chosen, weights, out);
+    }
+    add_traced_remainder(e.prior, e.mean, offset, chosen, vec{1}, out);
+}
+
+// The remainders of n padded offsets, each on its own part of the table.
+extern "C" void remainders(const Estimator* e, const real* offsets, const int* rows, long n, real* out) {
+    for (long i = 0, p = e->table.padded; i < n; i++)
+        (e->table.formulas ? add_traced_remainders : add_remainder)(
+            *e, offsets + i * p, rows + i * e->batch, 0, out + i * p);
+}
+
 static void kick(const Estimator& e, const Scheme& scheme, const real* z, real* v, long n,
                  const int* rows) {
     const long d = e.table.features, p = e.table.padded;
@@ -107,7 +134,8 @@ static void kick(const Estimator& e, const Scheme& scheme, const real* z, real* 
         add_product(z, d, 1, count, d, e.push, offsets, p, d);
         for (long i = 0; i < count; i++) {
             const long ahead = first + i + 2 < n ? 2 * e.batch : 0;
-            add_remainder(e, offsets + i * p, rows + (first + i) * e.batch, ahead, remainders + i * p);
+            (e.table.formulas ? add_traced_remainders : add_remainder)(
+                e, offsets + i * p, rows + (first + i) * e.batch, ahead, remainders + i * p);
         }
         add_product(remainders, p, 1, count, d, e.pull, slopes, p, d);
         add_product(z, d, 1, count, d, e.hessian, slopes, p, d);
@@ -128,12 +156,19 @@ static void step(const Estimator& e, const Scheme& scheme, real* z, real* v, lon
     mix(scheme.flow, z, v, second_half, size);
 }
 
+// Draw what `advance` would for so many fine steps, and keep the numbers that stand for the rows.
+extern "C" void foresee(Estimator* e, const Scheme* schemes, Source* source, long is_bulk, long n,
+                        long steps, const Noise* noise, u64* words) {
+    for (long k = 0; k < steps; k++)
+        draw_noise(*e, schemes[0], *source->twister, is_bulk, n, *noise, words + k * n * e->batch);
+}
+
 // Move x, (2, n, d), by the first scheme. With 1 of `followers`, y moves on the same noise by the
 // second. With 2, they are antithetic coarse chains, and x takes two steps for each of theirs.
-extern "C" void advance(const Estimator* estimator, const Scheme* schemes, Source* source,
+extern "C" void advance(Estimator* estimator, const Scheme* schemes, Source* source,
                         long is_bulk, real* x, real* y, long n, long followers, long steps,
                         const Noise* noises) {
-    const Estimator& e = *estimator;
+    Estimator& e = *estimator;
     const long size = n * e.table.features, parts = followers == 2 ? 2 : 1;
     for (long k = 0; k < steps; k++) {
         for (const Noise* noise = noises; noise < noises + parts; noise++) {

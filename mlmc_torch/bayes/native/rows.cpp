@@ -5,6 +5,8 @@ constexpr long MAX_PADDED = 128 + LANES, BLOCK = 8, TILE = 64, PARTS = 16;
 
 struct Table {
     const real *X, *y, *weights;
+    // If there are these, they stand for the arrays and the family.
+    const struct Formulas* formulas;
     long rows, features, padded, is_poisson;
 };
 
@@ -70,7 +72,7 @@ struct Tile {
 
     Tile(const Table& t, long first, long stop) : count(stop - first < TILE ? stop - first : TILE) {
         for (long r = 0; r < TILE; r += LANES) store(y + r, vec{}), store(weights + r, splat(1));
-        __builtin_memcpy(y, t.y + first, count * sizeof(real));
+        if (t.y) __builtin_memcpy(y, t.y + first, count * sizeof(real));
         if (t.weights) __builtin_memcpy(weights, t.weights + first, count * sizeof(real));
         for (long r = count; r < TILE; r++) weights[r] = 0;
     }
@@ -151,8 +153,8 @@ static void expansion_job(const Pass& pass, long first, long stop, double* sums)
     }
 }
 
-// As CanonicalDensity.influence.
-static void influence_job(const Pass& pass, long first, long stop, double*) {
+// As CanonicalDensity.influence; or just the norms of the whitened rows.
+template <bool NORMS> static void influence_job(const Pass& pass, long first, long stop, double*) {
     const Table& t = pass.table;
     real white[TILE * MAX_PADDED], found[TILE] = {}, is_feature[MAX_PADDED];
     for (long j = 0; j < t.padded; j++) is_feature[j] = j < t.features;
@@ -169,10 +171,24 @@ static void influence_job(const Pass& pass, long first, long stop, double*) {
         }
         for (long r = 0; r < TILE; r += LANES) {
             vec eta = load(tile.eta + r), norm = vsqrt(load(found + r)), reach = real(1.5) * norm;
+            if (NORMS) { store(found + r, norm); continue; }
             vec bend = variance_of(t, mean_at(t, t.is_poisson ? eta + reach : reach - vfabs(eta)));
             store(found + r, load(tile.weights + r) * bend * norm * norm * norm);
         }
         __builtin_memcpy(pass.influence + first, found, tile.count * sizeof(real));
+    }
+}
+
+// Each row's sum of squares, with the matrix as the columns' weights.
+FUSING static void squares_job(const Pass& pass, long first, long stop, double*) {
+    const Table& t = pass.table;
+    real spare[MAX_PADDED];
+    for (long row = first; row < stop; row++) {
+        const real* x = row_of(t, row, spare);
+        prefetch(t, row + TILE, 1);
+        vec sum = {};
+        for (long j = 0; j < t.features; j += LANES) sum += load(x + j) * load(pass.matrix + j) * load(x + j);
+        pass.influence[row] = total(sum);
     }
 }
 
@@ -181,14 +197,4 @@ static void take_parts(void* given) {
     const long rows = pass.table.rows, each = (rows + PARTS * TILE - 1) / (PARTS * TILE) * TILE;
     for (long i; (i = __atomic_fetch_add(&pass.next, 1, __ATOMIC_RELAXED)) * each < rows;)
         pass.job(pass, i * each, (i + 1) * each < rows ? (i + 1) * each : rows, pass.sums + i * pass.size);
-}
-
-// `parallel` is GOMP_parallel of the OpenMP runtime that torch uses, or null.
-extern "C" void sweep(long kind, const Table* table, const real* matrix, double* sums, long size,
-                      real* influence, void (*parallel)(void (*)(void*), void*, unsigned, unsigned),
-                      long threads) {
-    decltype(Pass::job) jobs[] = {gradient_job, expansion_job, influence_job};
-    Pass pass{*table, matrix, sums, influence, jobs[kind], size, 0};
-    if (parallel && threads > 1) parallel(take_parts, &pass, threads, 0);
-    else take_parts(&pass);
 }

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from mlmc_torch.bayes.density.base import LogDensity, derivative
+from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.stream import Batch, RowStream, shuffled_rows
-from mlmc_torch.bayes.model.vectorise import Batching, without_validation
+from mlmc_torch.bayes.model.vectorise import Batching, derivative, without_validation
 from mlmc_torch.bayes.networks.options import OPTIONS
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import Streams

@@ -8,10 +8,10 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.coordinates.affine import LowRankReference
-from mlmc_torch.bayes.density.base import derivative
 from mlmc_torch.bayes.mcmc.samplers import SGLD
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.stream import Batch, RowStream
+from mlmc_torch.bayes.model.vectorise import derivative
 from mlmc_torch.bayes.networks.dynamics import Chains, Dynamics
 from mlmc_torch.bayes.networks.gradients import NetworkGradient
 from mlmc_torch.bayes.networks.mixing import predictive_r_hat

@@ -46,7 +46,11 @@ class Graph:
 
     def fold(self, template: str, nodes: Nodes) -> Nodes:
         """Reduce the first axis by an expression of ``{a}`` and ``{b}``."""
-        return functools.reduce(lambda a, b: self.apply(template, a=a, b=b), nodes)
+        # By halves, so that the processor need not wait for each result in turn.
+        while half := len(nodes) // 2:
+            pairs = self.apply(template, a=nodes[:half], b=nodes[half : 2 * half])
+            nodes = np.concatenate([pairs, nodes[2 * half :]])
+        return nodes[0]
 
     def values(self, constants: list[int]) -> NDArray[np.float64]:
         """Return the numbers that these nodes stand for."""
@@ -108,7 +112,7 @@ class Graph:
     def _add(self, text: str, shape: tuple[int, ...], operands: tuple[Nodes, ...] = ()) -> Nodes:
         first, self._count = self._count, self._count + math.prod(shape)
         if self._count > _MAX_NODES:
-            raise UnsupportedError("a step takes too many operations")
+            raise UnsupportedError("it takes too many operations")
         self._groups.append((text, shape, operands))
         return np.arange(first, self._count).reshape(shape)
 

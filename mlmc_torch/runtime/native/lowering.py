@@ -39,6 +39,14 @@ POINTWISE = {
     "sigmoid": "1 / (1 + vexp(-{self}))",
     "silu": "{self} / (1 + vexp(-{self}))",
     "softplus": "{self} * {beta} > {threshold} ? {self} : vlog1p(vexp({self} * {beta})) / {beta}",
+    "softplus_backward": (
+        "{self} * {beta} > {threshold} ? {grad_output} "
+        ": {grad_output} / (1 + vexp(-{self} * {beta}))"
+    ),
+    "xlogy": "({self} == 0) & ({other} == {other}) ? splat(0) : {self} * vlog({other})",
+    "special_xlog1py": "({self} == 0) & ({other} == {other}) ? splat(0) : {self} * vlog1p({other})",
+    "lgamma": "vlgamma({self})",
+    "digamma": "vdigamma({self})",
     "atan2": "vatan2({self}, {other})",
     "hypot": "vhypot({self}, {other})",
     "fmod": "vfmod({self}, {other})",
@@ -104,6 +112,8 @@ def _divide(call: Call) -> Nodes:
 
 def _power(call: Call) -> Nodes:
     exponent = call.arguments["exponent"]
+    if isinstance(exponent, int | float) and exponent == 0:
+        return call.graph.constants(1)
     if not isinstance(exponent, int | float) or abs(exponent) not in (0.5, *range(1, 9)):
         return call.apply("vpow({self}, {exponent})")
     power = "vsqrt({self})" if abs(exponent) < 1 else " * ".join(["{self}"] * int(abs(exponent)))
@@ -162,6 +172,31 @@ def _norm(call: Call) -> Nodes:
     return call.apply("vsqrt({total})", total=total) if order == 2 else total
 
 
+def _trigamma(call: Call) -> Nodes:
+    if (order := call.arguments["n"]) != 1:
+        raise UnsupportedError(f"it uses polygamma of order {order}")
+    return call.apply("vtrigamma({self})")
+
+
+def _log_sum_exp(call: Call, terms: Nodes) -> Nodes:
+    top = call.graph.fold("vmax({a}, {b})", terms)
+    top = call.apply("vfabs({top}) > LARGEST ? splat(0) : {top}", top=top)
+    total = call.graph.fold("{a} + {b}", call.apply("vexp({x} - {top})", x=terms, top=top))
+    return call.apply("vlog({total}) + {top}", total=total, top=top)
+
+
+def _softmax(template: str, call: Call) -> Nodes:
+    x, axis = np.atleast_1d(call["self"]), call.arguments["dim"]
+    total = np.expand_dims(_log_sum_exp(call, np.moveaxis(x, axis, 0)), axis)
+    return call.apply(template, x=x, total=total)
+
+
+def _softmax_backward(term: str, template: str, call: Call) -> Nodes:
+    terms, axis = np.atleast_1d(call.apply(term)), call.arguments["dim"]
+    total = call.graph.fold("{a} + {b}", np.moveaxis(terms, axis, 0))
+    return call.apply(template, total=np.expand_dims(total, axis))
+
+
 def _product(left: str, right: str, call: Call) -> Nodes:
     """Multiply matrices or vectors, and add ``self`` if there is a ``beta``."""
     a, b = np.atleast_2d(call[left]), call[right]
@@ -189,6 +224,16 @@ _SPECIAL: dict[str, Callable[[Call], Nodes]] = {
     "amax": partial(_reduce, "vmax({a}, {b})"),
     "amin": partial(_reduce, "vmin({a}, {b})"),
     "mean": _mean,
+    "polygamma": _trigamma,
+    "logsumexp": lambda call: _log_sum_exp(call, _terms(call)),
+    "_log_softmax": partial(_softmax, "{x} - {total}"),
+    "_softmax": partial(_softmax, "vexp({x} - {total})"),
+    "_log_softmax_backward_data": partial(
+        _softmax_backward, "{grad_output}", "{grad_output} - vexp({output}) * {total}"
+    ),
+    "_softmax_backward_data": partial(
+        _softmax_backward, "{grad_output} * {output}", "({grad_output} - {total}) * {output}"
+    ),
     "linalg_vector_norm": _norm,
     "mm": partial(_product, "self", "mat2"),
     "bmm": partial(_product, "self", "mat2"),

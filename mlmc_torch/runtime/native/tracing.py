@@ -25,7 +25,7 @@ _SHAPE_ONLY = {
 _EXITS = EXITS | {"__dlpack__", "data_ptr"}
 # Constructors such as ``torch.Tensor([t])`` call these out of the dispatcher's sight.
 _TO_NUMBERS = {"item", "__bool__", "__int__", "__index__", "__float__"}
-_MAKES_NUMBER = "it branches on the time or the state, or converts one to a Python number"
+_MAKES_NUMBER = "it branches on a value that varies, or converts one to a Python number"
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
 
@@ -178,7 +178,7 @@ class Tracer(KernelWatcher):
     def _move(self, func: Any, arguments: dict[str, Any]) -> Nodes:
         (_, data), *others = arguments.items()
         if any(map(self.varies, tensors_in(others))):
-            raise UnsupportedError("it indexes by the time or the state")
+            raise UnsupportedError("it indexes by a value that varies")
         numbers = [torch.from_numpy(self.read(x)).double() for x in tensors_in([data])]
         first = numbers[0] if isinstance(data, Tensor) else numbers
         return func(first, **dict(others)).numpy().astype(np.int64)
@@ -203,7 +203,7 @@ class _Exits(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in _EXITS:
-            self._refuse(args, "it passes the time or the state to code outside torch")
+            self._refuse(args, "it passes a value that varies to code outside torch")
         elif name in _TO_NUMBERS:
             self._refuse(args, _MAKES_NUMBER)
         elif name in _FROM_LISTS:

@@ -108,7 +108,7 @@ class Team:
         ours, *others = self.gather(identify)
         for rank, other in enumerate(others, start=1):
             if names := differences(ours, other):
-                hint = " Different machines may round your own pilot differently."
+                hint = " Rounding in your `prepare` method may differ between machines."
                 hint *= "pilot" in names
                 raise ValueError(
                     f"ranks 0 and {rank} differ in their {' and '.join(names)}.{hint} All must "

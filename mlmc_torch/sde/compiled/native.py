@@ -88,11 +88,18 @@ def verify_loop(library: ctypes.CDLL, scheme: Scheme, program: Program) -> None:
     compiled = pack(run_loop(library, [Member(scheme, program, state)], 1, ours, time)[0])
     eager = pack(advance(scheme, state, 1, theirs, time))
     rounding = _ROUNDINGS * scheme.cost**2 * torch.finfo(eager.dtype).eps
-    slack = rounding * _largest(before) + (rounding + _SHARE) * _largest(eager - before)
+
+    def slack(rows: slice) -> Tensor:
+        start = before[rows]
+        return rounding * _largest(start) + (rounding + _SHARE) * _largest(eager[rows] - start)
+
+    # A few rows give a stricter bound, which is nearly always met.
+    if (compiled - eager).abs_().max() <= slack(slice(_PATTERN)).min():
+        return
     # The same infinity or NaN on both sides leaves a gap of NaN, and on one side an endless one.
     gap = compiled.nan_to_num(torch.inf, torch.inf, -torch.inf)
     gap -= eager.nan_to_num(torch.inf, torch.inf, -torch.inf)
-    if (gap.abs_().nan_to_num_(0.0) > slack).any():
+    if (gap.abs_().nan_to_num_(0.0) > slack(slice(None))).any():
         raise UntraceableError(
             "a compiled step differs from torch's, as happens when the equation treats some "
             "paths differently"
