@@ -28,6 +28,9 @@ COMPILED = (
     "tests/sde/test_fast_paths.py"
     "::test_one_compilation_serves_every_level_and_gives_the_eager_result"
 )
+HMC_LAW = "tests/bayes/test_hmc.py::test_a_transition_keeps_the_law_at_a_step_that_is_far_too_long"
+CHAIN_CHECKS = "tests/multilevel/test_chains.py"
+GROUP_DENSITY = "tests/bayes/test_hierarchical_density.py"
 ERROR_BAR = "tests/multilevel/test_error_bar.py"
 
 
@@ -178,6 +181,76 @@ MUTATIONS = [
     *(
         Mutation(f"error bar, {name}", f"multilevel/{file}", old, new, ERROR_BAR)
         for name, file, old, new in ERROR_BAR_FAULTS
+    ),
+    Mutation(
+        "HMC accepts too much",
+        "bayes/hmc/kernel.py",
+        "accepted = u.log_() < -error",
+        "accepted = u.log_() < -error / 2",
+        HMC_LAW,
+    ),
+    Mutation(
+        "HMC keeps a rejected gradient",
+        "bayes/hmc/kernel.py",
+        "torch.where(accepted[:, None], end.gradient, start.gradient)",
+        "end.gradient",
+        HMC_LAW,
+    ),
+    Mutation(
+        "HMC starts from its metric's own points",
+        "bayes/hmc/settle.py",
+        "ensemble = yield from _forget_fit(ensemble, generator)",
+        "pass",
+        "tests/bayes/test_hmc.py::test_a_low_rank_metric_does_not_hold_the_chains_together",
+    ),
+    Mutation(
+        "chains use a false control",
+        "multilevel/chains/assessment.py",
+        "len(controls) and is_true[: power + 1].all()",
+        "len(controls)",
+        CHAIN_CHECKS,
+    ),
+    Mutation(
+        "chains ignore the warm-up's bias",
+        "multilevel/chains/assessment.py",
+        "bias = offset * np.sqrt(",
+        "bias = 0 * offset * np.sqrt(",
+        CHAIN_CHECKS,
+    ),
+    Mutation(
+        "chains ignore unmet probabilities",
+        "multilevel/chains/assessment.py",
+        "np.maximum(jump, priced)",
+        "jump",
+        CHAIN_CHECKS,
+    ),
+    Mutation(
+        "chains ignore heavy tails",
+        "multilevel/chains/planner.py",
+        "shapes * (self.varies & ~is_covered)",
+        "shapes * 0",
+        CHAIN_CHECKS,
+    ),
+    Mutation(
+        "chains ignore their memory",
+        "multilevel/chains/planner.py",
+        "mixing.memory * heard",
+        "mixing.memory * 0",
+        CHAIN_CHECKS,
+    ),
+    Mutation(
+        "wrong Jacobian, group sds",
+        "bayes/hierarchical/whitening.py",
+        "(1 + skew * z / radius).log()",
+        "(1 - skew * z / radius).log()",
+        GROUP_DENSITY,
+    ),
+    Mutation(
+        "wrong Jacobian, correlations",
+        "bayes/hierarchical/priors.py",
+        "(_width(x) - _pairs(x)[1]) * log_sech",
+        "2 * log_sech",
+        GROUP_DENSITY,
     ),
 ]
 

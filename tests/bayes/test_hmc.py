@@ -297,3 +297,16 @@ def test_steps_are_exact_for_a_standard_normal_of_any_dimension(device):
     with numerical_mode():
         _, facts = kernel.transition(kernel.at(start), 2, Streams(0).generator(device))
     assert facts.energy_error.abs().max() < 1e-9
+
+
+def test_a_low_rank_metric_does_not_hold_the_chains_together():
+    """It is fitted to the chains' own positions. Only all parameters together can show that."""
+    size, generator = 800, torch.Generator().manual_seed(0)
+    soft = torch.linalg.qr(torch.randn(size, 100, generator=generator)).Q
+    precisions = torch.logspace(-1.3, -0.5, 100)
+    posterior = mt.Posterior.from_density(
+        lambda x: -(x @ x + (x @ soft).square() @ (precisions - 1)) / 2, torch.zeros(size)
+    )
+    first = mt.sample(posterior, 1, 64, sampler=mt.HMC(), seed=0).values[:, 0]
+    squares = (first @ soft).square() * precisions
+    assert abs(squares.mean() - 1) < 4 * (2 / squares.numel()) ** 0.5

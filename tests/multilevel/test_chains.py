@@ -83,3 +83,43 @@ def test_an_event_that_was_never_seen_keeps_an_error():
         result = mt.estimate(Autoregressive(quantity=lambda x: x > 5), atol=1e-3, seed=0)
     assert result.value == 0
     assert stats.norm.sf(5) < result.error < 1e-3
+
+
+@pytest.mark.parametrize(("steepness", "edge"), [(40, 3.7), (5, 4.5)])
+def test_a_small_probability_allows_for_values_that_were_not_met(steepness, edge):
+    def chance(x):
+        return (steepness * (x.float() - edge)).sigmoid()
+
+    grid = torch.linspace(-9, 9, 180_001).double()
+    truth = float((-(grid**2) / 2).softmax(0) @ chance(grid).double())
+    for seed in range(8):
+        result = mt.estimate(Autoregressive(quantity=chance), atol=1e-3, seed=seed)
+        assert result.converged
+        assert abs(result.value - truth) < 4 * result.error
+
+
+def test_the_bias_covers_what_the_warm_up_left():
+    memory, offset, excess = 0.8, 0.4, []
+    for seed in range(20):
+        result = mt.estimate(Autoregressive(memory, offset), atol=0.06, seed=seed)
+        left = offset * memory / (1 - memory) / result.levels.length[0]
+        excess.append(float(result.bias) / left)
+    assert np.mean(excess) > 1
+
+
+def test_chains_that_keep_a_small_shift_of_their_own_have_not_mixed():
+    """The shifts hold a tenth of the variance, which is too little for R-hat to object to."""
+
+    class Shifted(Autoregressive):
+        size = 256
+
+        def first_chains(self):
+            return {"x": self.x, "shift": self.x.flip(0) / 3}
+
+        def advance(self, chains, elapsed, transitions, generator):
+            leg = super().advance(chains, elapsed, transitions, generator)
+            x = leg.monitors + chains["shift"][:, None]
+            return Leg(chains | leg.chains, x.flatten(), x, None, leg.cost)
+
+    with pytest.warns(mt.ConvergenceWarning, match="have not mixed"):
+        mt.estimate(Shifted(0.0), atol=0.5, seed=0)

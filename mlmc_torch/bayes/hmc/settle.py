@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import Reference
+from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference
 from mlmc_torch.bayes.hmc.bending import bend
 from mlmc_torch.bayes.hmc.climb import without_stragglers
 from mlmc_torch.bayes.hmc.ensemble import Ensemble, Stage, joined
@@ -65,6 +65,32 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
             break
         length = max(length * (1.15 if forgot else 1.5), min(2 * length, enough) * forgot)
         length = min(length, SETTLE.max_length)
+    reference = ensemble.kernel.reference
+    if ensemble.settled and type(reference) is LowRankReference and len(reference.factors):
+        ensemble = yield from _forget_fit(ensemble, generator)
+    return ensemble
+
+
+def _forget_fit(ensemble: Ensemble, generator: Generator) -> Stage:
+    """Run the finished kernel until the chains' spread over all parameters stops growing.
+
+    A low-rank metric's directions are fitted to the chains' own positions. Refitting it in every
+    round holds them too close together, which no single parameter shows.
+    """
+    kernel, x = ensemble.kernel, ensemble.positions
+    sd, centre = torch.std_mean(x, 0)
+
+    def spreads(state: State) -> Tensor:
+        return ((kernel.reference(state.z) - centre) / sd).square().nanmean(1)
+
+    for number in range(SETTLE.max_rounds):
+        state = ensemble.state
+        for length in map(kernel.length, range(4 * number, 4 * number + 4)):
+            state = kernel.transition(state, length, generator)[0]
+        growth = spreads(state) - spreads(ensemble.state)
+        yield (ensemble := replace(ensemble, state=state))
+        if number and not growth.mean() > growth.std() / math.sqrt(len(growth)):
+            break
     return ensemble
 
 

@@ -31,7 +31,7 @@ _CHEAP_HESSIAN = 128
 _MAX_NEWTON_STEPS, _FEW_NEWTON_STEPS = 100, 6
 _QUASI_NEWTON_STEPS, _CLIMB_STEPS = 25, 300
 _RESCUE_CLIMBS = 3
-_MAX_HALVINGS = 40
+_MAX_HALVINGS, _TRIALS = 40, 13
 # Squared distances to the mode, in standard deviations.
 _CLOSE, _EXHAUSTED = 1e-3, 1e-9
 # A quasi-Newton step shorter than this all but surely ends close.
@@ -328,12 +328,18 @@ def _line_search(
     """Take the longest of step, step / 2, ... that rises enough."""
     value, slope = here.value, float(here.gradient @ step)
     rounding = 4 * torch.finfo(reference.mean.dtype).eps * abs(value) / math.sqrt(density.rows)
+    # On few rows, several shorter steps are looked at for the price of one.
+    stride = _TRIALS if density.sweep_rows * len(step) <= _CHEAP_PROBE else 1
+    heights: list[float] = []
     for halvings in range(_MAX_HALVINGS):
         check_deadline()
         trial = reference.moved(step / 2**halvings)
         least = value + max(_SUFFICIENT_RISE * slope / 2**halvings - 1, 0)
+        if halvings and not heights:
+            means = [reference.moved(step / 2 ** (halvings + k)).mean for k in range(stride)]
+            heights = density.value(torch.stack(means)).tolist()
         # The full step nearly always succeeds, so it is expanded without a separate look.
-        if halvings and not density.value(trial.mean[None]) > least:
+        if halvings and not heights.pop(0) > least:
             continue
         try:
             expansion = density.expand(trial)

@@ -11,13 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from mlmc_torch.multilevel.chains.mixing import Mixing
+from mlmc_torch.multilevel.chains.mixing import Mixing, tail_shape
 from mlmc_torch.multilevel.chains.problem import PRIVATE, Review
 from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.chains.sums import Span, total
 from mlmc_torch.multilevel.stats.assessment import Assessment
 from mlmc_torch.multilevel.stats.bias import WITNESSES, Bias
+from mlmc_torch.multilevel.stats.diagnostics import SAMPLES_PER_KURTOSIS
 from mlmc_torch.multilevel.stats.ledger import Ledger, Record
 from mlmc_torch.multilevel.stats.moments import Array, Moments, ratio
 from mlmc_torch.multilevel.stats.rates import Rates
@@ -37,12 +39,14 @@ class ChainAssessment:
         ledger: One level, whose samples are the chains' means.
         estimate: Its ``counts`` are the effective draws.
         mixing: None until there are two spans to compare.
+        priced: The components whose error allows for rare values of 0 or 1.
     """
 
     ledger: Ledger
     estimate: Assessment
     mixing: Mixing | None
     review: Review
+    priced: NDArray[np.bool_]
 
 
 def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
@@ -62,7 +66,8 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         effective = n / slowest
         bias = offset * np.sqrt(slowest * n * noise) + (review.bias + FAR * mixing.stuck) * sd
     jump = np.where(quantity.discrete, state.extremes.max(0), 0)
-    noise += UNSEEN_EVENTS * (jump / effective) ** 2
+    priced = _may_be_rare_chance(state, value, sd, n * whole.length)
+    noise += UNSEEN_EVENTS * (np.maximum(jump, priced) / effective) ** 2
     if len(whole.controls):
         # Controls can bring the noise under the rounding of the value itself.
         noise = np.maximum(noise, (quantity.epsilon / 4 * value * (sd > 0)) ** 2)
@@ -86,7 +91,22 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     counts = {name: count for name, count in state.counts.items() if not name.startswith(PRIVATE)}
     record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
-    return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review)
+    return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review, priced)
+
+
+def _may_be_rare_chance(
+    state: ChainState, value: Array, sd: Array, draws: int
+) -> NDArray[np.bool_]:
+    """Return the components that look as a probability does before its large values are met.
+
+    They are small, and have a heavy tail or a variance that rests on one draw.
+    """
+    quantity, (second, first) = state.quantity, np.sort(state.extremes, axis=0)[-2:]
+    shapes, error = tail_shape(state)
+    is_wild = (shapes * (1 + error) > 0.5) | (SAMPLES_PER_KURTOSIS * first**2 > draws * sd**2)
+    varies = first > 4 * np.fmax(quantity.epsilon * np.abs(value), quantity.rounding)
+    is_capped = quantity.discrete & (first == second) & (sd > first / draws**0.5)
+    return is_wild & varies & ~is_capped & (np.abs(value) <= 1) & (first <= 1)
 
 
 def _typical(offsets: Array) -> float:

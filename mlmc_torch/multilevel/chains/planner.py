@@ -40,9 +40,7 @@ class _Rules:
     sd_per_tolerance: float = 1.5
     sd_risk: float = 0.01
     sd_range: tuple[float, float] = (0.05, 0.2)
-    # The tail of a probability is harmless if so many draws of 0 or 1 would leave the bound met.
     # From this value of Hill's estimate on, single draws sway a correlation across the chains.
-    rare_values: float = 8.0
     skewed: float = 0.25
     # The draws spent on a tail that may have no variance, and on an sd that will not sharpen.
     tail_draws: int = 2**17
@@ -81,20 +79,15 @@ class ChainPlanner:
         self.length = state.elapsed - state.dropped
         shapes, error = tail_shape(state)
         self.draws = self.length * problem.size
-        self.tail_matters = self._tail_matters()
-        self.tails = shapes * self.tail_matters, error
+        # Where the error allows for a tail, and that can meet the bound, it needs no other check.
+        is_covered = self.found.priced & (self.bound * _RULES.tail_draws > 1 / 4)
+        self.tails = shapes * (self.varies & ~is_covered), error
+        self.tail_matters = (self.found.estimate.sd > self.bound) & ~is_covered
         if (mixing := self.found.mixing) is not None:
             # One rare value looks like a chain's memory. The monitors still speak for the chains.
             heard = np.ones_like(mixing.memory)
             heard[: len(shapes)] = self.tail_matters | (shapes < _RULES.skewed)
             self.found = replace(self.found, mixing=replace(mixing, memory=mixing.memory * heard))
-
-    def _tail_matters(self) -> np.ndarray:
-        """Return where rare values could break the bound. Not so if a single draw would meet it."""
-        estimate, reach = self.found.estimate, self.state.extremes.max(0)
-        is_chance = (np.abs(estimate.value - 0.5) <= 0.5) & (reach <= 1)
-        is_safe = is_chance & (_RULES.rare_values / estimate.counts[0] < self.bound)
-        return (estimate.sd > self.bound) & ~is_safe
 
     def plan(self) -> ChainPlan:
         """Return the next step."""
