@@ -1,20 +1,16 @@
 """Score the error bars of every family against outside truth.
 
-    python -m calibration [CASE ...] [--seeds 100] [--write]
+    python -m calibration [CASE ...] [--seeds N] [--records FOLDER] [--write]
 
 The exit status is non-zero if the target is missed.
 """
 
 import argparse
-import multiprocessing
-import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import torch
-
-from calibration.catalogue import CASES, study
+from calibration.catalogue import CASES, FAMILIES, recorded
+from calibration.study import process_pool
 from calibration.table import HEADER, line, meets_target, summary
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "calibration.md"
@@ -23,24 +19,28 @@ TABLE_HEADING = "## The table\n"
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", help="by default, all")
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("cases", nargs="*", help="cases or whole families; by default, all")
+    parser.add_argument("--seeds", type=int, help="by default, each case's own number")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--records", type=Path, help="a folder of scores, to resume from")
     parser.add_argument("--write", action="store_true", help=f"put the table in {PAGE.name}")
     options = parser.parse_args()
-    if unknown := [name for name in options.cases if name not in CASES]:
+    if unknown := [name for name in options.cases if name not in (*CASES, *FAMILIES)]:
         parser.error(f"no case is called {unknown[0]}; choose from {', '.join(CASES)}")
     if options.write and options.cases:
         parser.error("--write takes the whole study, so name no cases")
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    wanted = set(options.cases or CASES)
+    settings = options.seeds, options.first_seed
     lines, scores = [HEADER], []
     print(HEADER, flush=True)
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(options.workers, spawn, torch.set_num_threads, (1,)) as pool:
+    with process_pool(options.workers) as pool:
         jobs = {
-            name: [pool.submit(study, name, tight, seeds) for tight in (False, True)]
-            for name in options.cases or CASES
+            name: [
+                pool.submit(recorded, options.records, name, t, *settings) for t in (False, True)
+            ]
+            for name in CASES
+            if wanted & {name, name.partition(".")[0]}
         }
         for name, pair in jobs.items():
             scores += [job.result() for job in pair]

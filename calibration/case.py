@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 
 import mlmc_torch as mt
 
@@ -16,6 +17,7 @@ class Case:
 
     The study runs it at each of ``tolerances``, passed to `estimate` as ``kind`` along with
     ``options``. Under ``sd_tol`` the true sd is needed. ``estimator`` stands in for `estimate`.
+    ``seeds`` is how many runs the whole study makes, which is fewer for a slow case.
     """
 
     problem: mt.Problem
@@ -25,6 +27,15 @@ class Case:
     tolerances: tuple[float, float] = (0.03, 0.01)
     options: dict[str, Any] = field(default_factory=dict)
     estimator: Callable[..., Any] = mt.estimate
+    seeds: int = 100
+
+    @classmethod
+    def of_mixture(cls, problem, log_weights, means, variances, **settings):
+        """Return the case of a mixture over a grid, with moments ``(points, parameters)``."""
+        weights = special.softmax(log_weights)
+        mean = weights @ means
+        sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
+        return cls(problem, mean, sd, **{"tolerances": (0.05, 0.02)} | settings)
 
     def run(self, tolerance, seed):
         return self.estimator(self.problem, seed=seed, **{self.kind: tolerance}, **self.options)

@@ -136,14 +136,6 @@ def compare(name, result):
     return (value - reference.mean) / np.hypot(error, noise), sd / reference.sd
 
 
-def _case(problem, log_weights, means, variances):
-    """Return the case of a mixture over a grid, with moments ``(points, parameters)``."""
-    weights = special.softmax(log_weights)
-    mean = weights @ means
-    sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    return Case(problem, mean, sd, tolerances=(0.05, 0.02))
-
-
 def normal_case(X, y, groups, grids, centred=None):
     """Given the noise's scale and the groups' sds, all else is normal. ``grids`` are their logs.
 
@@ -174,7 +166,7 @@ def normal_case(X, y, groups, grids, centred=None):
     moments = (means, scales), (np.diagonal(covariance, axis1=1, axis2=2), 0 * scales)
     features = X.shape[1]
     joined = (np.hstack([w[:, :features], own, w[:, features:]]) for w, own in moments)
-    return _case(problem, log_weights, *joined)
+    return Case.of_mixture(problem, log_weights, *joined, seeds=30)
 
 
 def crossed_normal():
@@ -230,7 +222,8 @@ def lopsided_groups():
     means = np.column_stack([intercept, sd, first])
     variances = np.column_stack([0 * sd, 0 * sd, second - first**2])
     log_weights = np.log(mass.sum(2)[:, y]).sum(1) + prior
-    return _case(mt.PosteriorExpectation(posterior), log_weights, means, variances)
+    problem = mt.PosteriorExpectation(posterior)
+    return Case.of_mixture(problem, log_weights, means, variances, seeds=30)
 
 
 CASES = [crossed_normal, written_centred, written_non_centred, scale_near_zero, lopsided_groups]

@@ -50,7 +50,7 @@ def last_layer():
     """The weights themselves."""
     posterior, rotation, mean, sd = model()
     truth = mean[:, 0].T @ rotation, np.sqrt(sd[:, 0].T ** 2 @ rotation**2)
-    return Case(mt.PosteriorExpectation(posterior), *truth, tolerances=(0.1, 0.04))
+    return Case(mt.PosteriorExpectation(posterior), *truth, tolerances=(0.1, 0.04), seeds=20)
 
 
 def last_layer_predictions():
@@ -58,7 +58,7 @@ def last_layer_predictions():
     posterior, _, mean, sd = model()
     new = torch.arange(20)
     problem = mt.PosteriorExpectation(posterior, lambda p: posterior.predict(p, new).softmax(1))
-    return Case(problem, mean[:20, 1], sd[:20, 1], "atol", (0.02, 0.005))
+    return Case(problem, mean[:20, 1], sd[:20, 1], "atol", (0.02, 0.005), seeds=20)
 
 
 CASES = [last_layer, last_layer_predictions]

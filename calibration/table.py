@@ -7,8 +7,8 @@ import numpy as np
 from calibration.study import MIN_OVERALL_COVERAGE
 
 HEADER = (
-    "| Case | Tolerances | Error / tolerance | Coverage, % | Converged, % | Seconds |\n"
-    "|---|---|---|---|---|---|"
+    "| Case | Seeds | Tolerances | Error / tolerance | Coverage, % | Sds, % | Converged, % "
+    "| Seconds |\n|---|---|---|---|---|---|---|---|"
 )
 
 
@@ -18,9 +18,11 @@ def line(name, loose, tight):
 
     cells = [
         name + ("" if loose.passes and tight.passes else " **missed**"),
+        str(loose.runs),
         f"`{loose.kind}` " + both("{:g}", "tolerance"),
         both("{:.2f}", "ratio"),
         both("{:.0f}", "coverage", 100),
+        "" if None in (loose.sds, tight.sds) else both("{:.0f}", "sds", 100),
         both("{:.0f}", "converged", 100),
         both("{:.2f}", "seconds"),
     ]
@@ -37,11 +39,17 @@ def meets_target(scores):
 
 def summary(scores):
     ratios, coverages, converged = np.array([(s.ratio, s.coverage, s.converged) for s in scores]).T
+    sds = [s.sds for s in scores if s.sds is not None]
     return textwrap.fill(
-        f"{len(scores) // 2} cases, {scores[0].runs} seeds each, at two tolerances. The error is "
+        f"{len(scores) // 2} cases, each at two tolerances. The error is "
         f"at most {np.nanmax(ratios):.2f} times the tolerance. Coverage is "
         f"{overall_coverage(scores):.1%} overall, and at least {np.nanmin(coverages):.0%}. "
-        f"{converged.mean():.1%} of runs converged, and at least {converged.min():.0%} of each "
+        + (
+            f"Of the sds, {np.mean(sds):.1%} are right, and at least {min(sds):.0%}. "
+            if sds
+            else ""
+        )
+        + f"{converged.mean():.1%} of runs converged, and at least {converged.min():.0%} of each "
         f"case's. The target is {'met' if meets_target(scores) else 'missed'}.",
         width=100,
     )
