@@ -61,7 +61,7 @@ def estimate(
         max_seconds: Return what there is after about this long.
         checkpoint: A file that the run saves itself to. The same call resumes from it, and a
             tighter tolerance reuses its samples.
-        compile: Whether an SDE's steps, or a built-in regression's passes and chains, are compiled.
+        compile: Whether an SDE's steps, or a tall posterior's passes and chains, are compiled.
             ``"auto"`` compiles once the work would repay it. The result is the same, up to
             rounding.
         progress: Whether to show a bar. ``None`` shows one during long runs, on a terminal or in

@@ -58,6 +58,11 @@ def cancellable(context: Context) -> tuple[Context, Callable[[], None]]:
     return context, lambda: setattr(limit, "end", -math.inf)
 
 
+def seconds_left() -> float:
+    """Return the time until the limit."""
+    return _LIMIT.get().end - time.monotonic()
+
+
 def check_deadline() -> None:
     """Raise `OutOfTimeError` once the limit has passed, and show that the run is alive."""
     show_activity()

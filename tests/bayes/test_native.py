@@ -13,6 +13,7 @@ from mlmc_torch.bayes.mcmc import loops
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.compilation import compilation
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.stepping import coupled
 
 pytestmark = [
@@ -59,6 +60,9 @@ def test_passes(kind, dtype, features, weighted, monkeypatch):
             )
         return torch.tensor(found.value), found.gradient, found.hessian, slope, influence
 
+    with compilation(True):
+        units, X = noise[0].abs().to(dtype), posterior._data.take_one(0, slice(None))
+        torch.testing.assert_close(log_density(posterior).passes.squares(units), X.square() @ units)
     ours = results(True, 1)
     assert all(map(torch.equal, ours, results(True, 3)))
     for found, expected in zip(ours, results(False, 1), strict=True):
@@ -86,6 +90,13 @@ def test_without_a_compiler_the_run_is_eager(monkeypatch):
         assert torch.equal(
             mt.estimate(problem, sd_tol=0.1, seed=0, compile=True).value, expected.value
         )
+
+
+def test_a_short_time_limit_is_not_spent_on_a_build():
+    posterior = model(features=16, rows=2**16)
+    for seconds in (2, 60):
+        with compilation("auto"), time_limit(seconds):
+            assert bool(log_density(posterior).passes) == (seconds == 60)
 
 
 def test_chains_that_draw_other_numbers_are_not_used(monkeypatch):

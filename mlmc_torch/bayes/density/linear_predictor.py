@@ -179,7 +179,8 @@ class PredictorDensity(CompiledDensity):
         steps, sides = mean.new_tensor([(0, 0), *lines]).T[..., None]
         x = mean + steps * shift
         self.meter.rows += len(lines) * self.rows
-        root, passes = torch.linalg.qr(rest.T).R.T, self.passes
+        passes = self.passes
+        root = torch.linalg.qr(rest.T).R.T if passes else rest
         for batch, _ in self._blocks(1, len(x) if passes else self.dimension):
             X = batch[own.array]
             spread = passes.whitened_norms(X, root) if passes else (X @ root).norm(dim=1)

@@ -18,6 +18,7 @@ from mlmc_torch.bayes.density.glm import LinearDensity
 from mlmc_torch.bayes.model.sharding import ShardedRows
 from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.runtime.compilation import Mode, compilation, current_policy
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.parallel.shards import Session
 from mlmc_torch.runtime.streams import Streams, seed_from
 
@@ -110,7 +111,8 @@ def _mean(parts: Any) -> Any:
 
 
 def _open(session: Session, mode: Mode) -> None:
-    with compilation(mode):
+    # All ranks choose alike whether to compile, and only the first has a time limit.
+    with compilation(mode), time_limit(None):
         density = session.shard.owner._density()
     density.scale = float(sum(map(bool, session.shard.sizes)))
     session.kept["densities"] = density, density.in_float64()

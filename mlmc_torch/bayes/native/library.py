@@ -12,12 +12,15 @@ from torch.nn.functional import pad
 from mlmc_torch.bayes.families import Canonical, Poisson
 from mlmc_torch.bayes.native.formulas import MAX_ARRAYS, Term
 from mlmc_torch.runtime.compilation import current_policy
+from mlmc_torch.runtime.deadline import seconds_left
 from mlmc_torch.runtime.native import normals, toolchain
 
 # Beyond this, torch's own products are as fast. rows.cpp has room for no more.
 MAX_FEATURES = 128
 # With fewer rows × features, a whole eager run is over before a first build would be.
 _WORTHWHILE = 2**20
+# A first build must not use up a short time limit.
+_LEAST_SECONDS = 8.0
 
 
 class _Formulas(ctypes.Structure):
@@ -71,7 +74,9 @@ def is_wanted(rows: int, like: Tensor) -> bool:
     """Whether the run under way compiles a model whose parameters are ``like``."""
     mode, fits = current_policy().mode, len(like) <= MAX_FEATURES
     is_plain = type(like) is Tensor and like.is_cpu and like.dtype in (torch.float32, torch.float64)
-    return fits and is_plain and (rows * len(like) >= _WORTHWHILE if mode == "auto" else bool(mode))
+    if mode == "auto":
+        mode = rows * len(like) >= _WORTHWHILE and seconds_left() > _LEAST_SECONDS
+    return fits and is_plain and mode
 
 
 def load(dtype: torch.dtype) -> ctypes.CDLL:
