@@ -15,7 +15,8 @@ CALL = 10.4505835722
 
 def _case(problem, *tolerances, **options):
     truth = flat(torch.as_tensor(problem.true_value))
-    return Case(problem, truth, kind="atol", tolerances=tolerances, options=options)
+    seeds = 40 if isinstance(problem, mt.MultiIndexProblem) else 100
+    return Case(problem, truth, kind="atol", tolerances=tolerances, options=options, seeds=seeds)
 
 
 def normals(generator, *shape):

@@ -79,14 +79,11 @@ class PosteriorLevels(Problem):
     def chunk_size(self, level: int) -> int:
         values = 2**16 if self.device.type == "cpu" else 2**22
         size = max(self.density.dimension, 32 if level >= self.first_chain else 4)
-        if level < self.first_chain and self.quantity is None:
-            # The Gaussian's points are so cheap that a chunk's fixed cost would be half its time.
-            values *= 4
-        return max(values // size, self.density.least_batch)
+        return max(values * (4 if self._is_cheap(level) else 1) // size, self.density.least_batch)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
         is_native = isinstance(self.density, CanonicalDensity) or self.density.passes is not None
-        return is_native and level >= self.first_chain and n * self.density.dimension >= 2**15
+        return is_native and not self._is_cheap(level) and n * self.density.dimension >= 2**15
 
     def describe(self, level: int) -> Mapping[str, float]:
         if level < self.first_chain:
@@ -100,6 +97,10 @@ class PosteriorLevels(Problem):
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         contraction = self.tuning.contraction
         return sd * (contraction.distance(self.describe(level)["horizon"]) if contraction else 0.0)
+
+    def _is_cheap(self, level: int) -> bool:
+        """Whether the samples are mere Gaussian points, for which a chunk's fixed cost matters."""
+        return level < self.first_chain and self.quantity is None
 
     def _rough_guess(self, generator: Generator) -> LevelSample:
         """Take the pilot's chains where they ended, or else where they started."""

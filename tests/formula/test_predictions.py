@@ -73,7 +73,9 @@ def test_an_unseen_group_has_the_correlation_of_the_others():
 def test_a_new_table_that_will_not_do_says_why(grouped, plants):
     with pytest.raises(ValueError, match="new has no column 'x'"):
         grouped.predict(plants.drop(columns="x"))
-    with pytest.raises(ValueError, match=r"'soil' is 'peat' in row 4, .* knows 'clay', 'loam'"):
+    with pytest.raises(
+        ValueError, match=r"'soil' is 'peat' in row 4, .* categories are 'clay', 'loam'"
+    ):
         grouped.predict(plants.assign(soil=plants.soil.mask(plants.index == 4, "peat")))
     with pytest.raises(ValueError, match="'x' holds text"):
         grouped.predict(plants.assign(x="many"))

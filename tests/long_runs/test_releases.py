@@ -12,7 +12,7 @@ from mlmc_torch.multilevel.drawing import chunks
 from mlmc_torch.runtime.persistence import provenance
 
 X = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
-AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors, which Result\.load opens"
+AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors, which Result\.load can open"
 
 
 class Tuned(Geometric):
