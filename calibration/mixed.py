@@ -72,7 +72,7 @@ def student():
     def log_prior(y, scale, df):
         return -scale / y.std() + stats.gamma.logpdf(df, 2, scale=10)
 
-    return _case("student", (0.7, 3.0), _logs((-1, 0.3, 18), (-0.2, 5, 21)), log_prior)
+    return _case("student", (0.7, 1.5), _logs((-1.2, 0.4, 19), (-0.6, 2.2, 21)), log_prior)
 
 
 CASES = [bernoulli, poisson, negative_binomial, gamma, student]
