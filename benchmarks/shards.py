@@ -1,7 +1,8 @@
 """Two single-threaded ranks that each hold half of 10 million rows, against one that holds all.
 
 Times run from the arrays to the answer. Memory is each process's peak, with and without what it
-held before it made its rows.
+held before it made its rows. "Apart" is the least time that the machine allows: each rank fits its
+own rows alone, while the other does the same.
 """
 
 import argparse
@@ -41,10 +42,12 @@ def written(X, y, sharded):
     )
 
 
-def fit(model, data, seed):
+def fit(model, data, seed, sharded=True):
     started = time.perf_counter()
-    problem = mt.PosteriorExpectation(model(*data, sharded=True))
-    result = mt.estimate(problem, sd_tol=TOLERANCE, seed=seed)
+    problem = mt.PosteriorExpectation(model(*data, sharded=sharded))
+    result = mt.estimate(
+        problem, sd_tol=TOLERANCE, seed=seed, distributed=None if sharded else False
+    )
     assert result.converged
     return time.perf_counter() - started
 
@@ -60,9 +63,11 @@ def work(rows):
         dist.barrier()
         seconds, peaks = statistics.median(fit(model, data, s) for s in range(SEEDS)), [0] * size
         dist.all_gather_object(peaks, (peak_megabytes(), peak_megabytes() - before))
+        apart = statistics.median(fit(model, data, s, sharded=False) for s in range(3))
         if rank == 0:
             peak, added = max(peaks)
-            print(f"| {size} | {name} | {seconds:.2f} | {peak:.0f} | {added:.0f} |", flush=True)
+            cells = f"{seconds:.2f} | {apart:.2f} | {peak:.0f} | {added:.0f}"
+            print(f"| {size} | {name} | {cells} |", flush=True)
 
 
 def main():
@@ -71,7 +76,7 @@ def main():
     options = parser.parse_args()
     if "RANK" in os.environ:
         return work(options.rows)
-    print("| Ranks | Model | Seconds | Peak, MB | Beyond the libraries, MB |", flush=True)
+    print("| Ranks | Model | Seconds | Apart | Peak, MB | Beyond the libraries, MB |", flush=True)
     environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
     for ranks in (1, 2):
         command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]

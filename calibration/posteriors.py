@@ -127,7 +127,7 @@ def median_regression():
         lambda w: -np.abs(y - w[:, :1] - w[:, 1:] * x).sum(1) - (w**2).sum(1) / 200,
         [np.linspace(1, 5, 401), np.linspace(-3, 1, 401)],
     )
-    return _case(posterior, mean, sd)
+    return _case(posterior, mean, sd, seeds=50)
 
 
 def unknown_scale():
@@ -233,7 +233,7 @@ def paper_logistic(coupling="antithetic"):
     """Plain SGLD on the problem of the 2020 paper, with horizons from the pilot."""
     problem = mt.problems.logistic_regression(coupling, dtype=torch.float32)
     problem.horizon = None
-    return Case(problem, float(problem.true_value), kind="atol", tolerances=(0.02, 0.006))
+    return Case(problem, float(problem.true_value), kind="atol", tolerances=(0.02, 0.006), seeds=50)
 
 
 CASES = [

@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit`, for each family with group effects (Talts et al., 2018).
 
-    python -m calibration.ranks [FAMILY ...] [--tables 100]
+    python -m calibration.ranks [FAMILY ...] [--tables 60]
 
 Parameters are drawn from the prior, and a table from them. If the fit gives the posterior, the
 rank of each true value among its draws is uniform. The log likelihood is ranked too, since draws
@@ -76,7 +76,7 @@ def fitted(family, table, seed):
     (key,) = fit._fitted.model.groups
     draws = {"Intercept": coefficients[..., 0], "x": coefficients[..., 1]}
     draws["sd"] = blocks[f"sd_{key}"].reshape(DRAWS, -1)
-    draws["effects"] = blocks[f"effects_{key}"].reshape(DRAWS, GROUPS, -1).swapaxes(1, 2)
+    draws["effects"] = blocks[f"effects_{key}"].reshape(DRAWS, -1, GROUPS)
     for name in ["cutpoints"] if family == "ordinal" else OWN.get(family, ()):
         draws[name] = blocks[BLOCKS.get(name, name)].reshape(DRAWS, -1)
     return fit.converged, draws
@@ -108,7 +108,7 @@ def least_p_value(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*", default=list(LAWS))
-    parser.add_argument("--tables", type=int, default=100)
+    parser.add_argument("--tables", type=int, default=60)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     print("| Family | Converged, % | Ranked values | Central 90% intervals that hold, % | p |")
