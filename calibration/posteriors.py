@@ -213,7 +213,7 @@ def banana():
         data=_tensor([0]),
         init=torch.zeros(2),
     )
-    return _case(posterior, [0, 0.5], [1, np.sqrt(0.75)], tolerances=(0.1, 0.04))
+    return _case(posterior, [0, 0.5], [1, np.sqrt(0.75)], tolerances=(0.1, 0.04), seeds=50)
 
 
 def two_near_modes():

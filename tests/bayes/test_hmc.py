@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal, Normal
 import mlmc_torch as mt
 from calibration import hmc, reference_models
 from calibration.case import flat
+from calibration.catalogue import built
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
 from mlmc_torch.bayes.hmc.climb import without_stragglers
@@ -310,3 +311,10 @@ def test_a_low_rank_metric_does_not_hold_the_chains_together():
     first = mt.sample(posterior, 1, 64, sampler=mt.HMC(), seed=0).values[:, 0]
     squares = (first @ soft).square() * precisions
     assert abs(squares.mean() - 1) < 4 * (2 / squares.numel()) ** 0.5
+
+
+def test_the_error_of_an_sd_allows_for_tails_where_the_step_is_unstable():
+    case, runs = built("hmc.banana"), 10
+    results = [case.run(0.1, seed) for seed in range(runs)]
+    scores = [(float(result.sd[1]) - case.sd[1]) / float(result.sd_error[1]) for result in results]
+    assert sum(score**2 for score in scores) < stats.chi2.ppf(0.999, runs)

@@ -16,7 +16,7 @@ from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.chains.assessment import FAR
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
+from mlmc_torch.multilevel.chains.problem import PRIVATE, ChainProblem, Chains, Leg, Review
 from mlmc_torch.multilevel.problem import Setup, survey_points
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
@@ -26,7 +26,10 @@ _MONITORED = 64
 # Chains that have not mixed are given up after this many gradient calls, or this many transitions.
 _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
-_SLOW_ENTRY = 30
+# The deeper tails, which matter more to an sd than to a mean, take longer.
+_SLOW_ENTRY, _DEEP_ENTRY = 30, 100
+# An energy error this large shows such a place, even if the trajectory was too short to diverge.
+_UNSTABLE_ERROR, _UNSTABLE = 10.0, f"{PRIVATE}unstable"
 _WALL = "{:.2g}% of the proposals ended where the log density is −∞ or NaN, and were rejected"
 
 
@@ -116,6 +119,7 @@ class HMCProblem(ChainProblem):
             cause=text,
             control_error=control_error(counts),
             note=_WALL.format(100 * counts["wall_hits"] / total) if counts["wall_hits"] else "",
+            unreached=counts.get(_UNSTABLE, 0) / total * min(_DEEP_ENTRY / elapsed, 1),
         )
 
     def runs_on_threads(self, level: int, n: int) -> bool:
@@ -146,6 +150,7 @@ def _tally(records: list[Facts], step_size: float) -> dict[str, float]:
         "short_transitions": facts.short,
         "short_divergences": facts.diverged & facts.short,
         "wall_hits": facts.walled,
+        _UNSTABLE: (facts.energy_error > _UNSTABLE_ERROR) & ~facts.walled,
     }
     totals = torch.stack(list(events.values())).sum(1).tolist()
     counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)

@@ -71,6 +71,9 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     if len(whole.controls):
         # Controls can bring the noise under the rounding of the value itself.
         noise = np.maximum(noise, (quantity.epsilon / 4 * value * (sd > 0)) ** 2)
+    # The chains' spreads are skewed, so allow for one more like the widest.
+    missed_spread += ((spreads.max(0) - spreads.mean(0)) / n) ** 2
+    sd_noise = ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd)
     zeros = np.zeros((WITNESSES, len(sd)))
     estimate = Assessment(
         value=value,
@@ -80,7 +83,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         tail=Bias(zeros, zeros[:, None]),
         extra_bias=bias,
         sd=sd,
-        sd_error=ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd),
+        sd_error=np.hypot(sd_noise, review.unreached * FAR**2 / 2 * sd),
         jump=jump,
         unseen=(state.extremes.max(0) == 0) & np.isin(value, (0, 1)),
         rates=Rates(math.nan, math.nan, math.nan),

@@ -55,6 +55,7 @@ class Review(NamedTuple):
         cause: What to tell the user if that is too much.
         control_error: What the controls may owe to places that no draw has met, in sds.
         note: A remark for the user, if there is one.
+        unreached: The share of the mass in tails that the chains may not have filled yet.
     """
 
     bias: float = 0.0
@@ -62,6 +63,7 @@ class Review(NamedTuple):
     cause: str = ""
     control_error: float = 0.0
     note: str = ""
+    unreached: float = 0.0
 
 
 class ChainProblem(Problem):
