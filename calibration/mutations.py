@@ -197,7 +197,7 @@ MUTATIONS = [
         HMC_LAW,
     ),
     Mutation(
-        "HMC starts from its metric's own points",
+        "HMC keeps its metric's points",
         "bayes/hmc/settle.py",
         "ensemble = yield from _forget_fit(ensemble, generator)",
         "pass",

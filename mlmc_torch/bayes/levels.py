@@ -7,6 +7,7 @@ from typing import TypeAlias
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
+from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.mcmc.loops import advance, advance_coupled, advance_twins
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
@@ -82,8 +83,10 @@ class PosteriorLevels(Problem):
         return max(values * (4 if self._is_cheap(level) else 1) // size, self.density.least_batch)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
-        is_native = isinstance(self.density, CanonicalDensity) or self.density.passes is not None
-        return is_native and not self._is_cheap(level) and n * self.density.dimension >= 2**15
+        density = self.density
+        is_traced = isinstance(density, CompiledDensity) and density.passes is not None
+        is_native = is_traced or isinstance(density, CanonicalDensity)
+        return is_native and not self._is_cheap(level) and n * density.dimension >= 2**15
 
     def describe(self, level: int) -> Mapping[str, float]:
         if level < self.first_chain:

@@ -44,6 +44,8 @@ class Policy:
 _NEVER = Policy()
 _POLICY: ContextVar[Policy] = ContextVar("compilation", default=_NEVER)
 current_policy = _POLICY.get
+_WATCHED = ContextVar("watched", default=False)
+is_watched = _WATCHED.get
 
 
 @contextmanager
@@ -56,6 +58,16 @@ def compilation(mode: Mode) -> Iterator[Policy]:
         yield _POLICY.get()
     finally:
         _POLICY.reset(token)
+
+
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Keep a user's model out of compiled code, for a caller that watches its torch operations."""
+    token = _WATCHED.set(True)
+    try:
+        yield
+    finally:
+        _WATCHED.reset(token)
 
 
 def warn_eager(cause: str) -> None:

@@ -9,6 +9,8 @@ from torch import distributions as D
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.coordinates.affine import DenseReference
+from mlmc_torch.bayes.density.branches import takes_branches
+from mlmc_torch.bayes.hmc.workload import Workload
 from mlmc_torch.bayes.mcmc import loops
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
@@ -201,6 +203,24 @@ def test_a_model_with_no_compiled_form_runs_eagerly(likelihood, cause):
         with pytest.warns(RuntimeWarning, match=cause):
             assert density.value(density.model.start[None]).isfinite()
         assert density.passes is None
+
+
+def test_integers_that_float32_would_round_are_not_compiled():
+    codes = 2**24 + torch.arange(4000) % 2
+    posterior = mt.Posterior(lambda p, g: p * (g == 2**24), lambda p: -p * p, codes, 0.0)
+    with compilation(True), pytest.warns(RuntimeWarning, match="integers are too large"):
+        assert log_density(posterior).passes is None
+
+
+def test_what_watches_a_models_operations_still_sees_them():
+    posterior = written(lambda p, X, y: bernoulli(p, X, y) + (p["s"] > 2))
+    x = torch.linspace(0, 1, 4)[:, None].expand(4, 10)
+    with compilation(True), torch.no_grad():
+        density = log_density(posterior)
+        assert density.passes
+        assert takes_branches(density, x[0], x)
+        workload = Workload.of(density)
+    assert workload == Workload.of(log_density(posterior))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

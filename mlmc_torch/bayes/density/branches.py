@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.runtime.compilation import eagerly
 from mlmc_torch.runtime.dispatch import KernelWatcher, tensors_in
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
@@ -27,7 +28,7 @@ def takes_branches(density: LogDensity, centre: Tensor, x: Tensor) -> bool:
 
 
 def _decisions(density: LogDensity, x: Tensor) -> list[Tensor]:
-    with EXCLUSIVE, _Decisions() as watcher:
+    with EXCLUSIVE, eagerly(), _Decisions() as watcher:
         density.value(x)
     return watcher.sums
 

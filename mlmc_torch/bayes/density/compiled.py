@@ -12,7 +12,7 @@ from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.native import library
 from mlmc_torch.bayes.native.formulas import compile_model
 from mlmc_torch.bayes.native.passes import TracedPasses
-from mlmc_torch.runtime.compilation import current_policy, warn_eager
+from mlmc_torch.runtime.compilation import current_policy, is_watched, warn_eager
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.native.graph import UnsupportedError
 from mlmc_torch.runtime.native.toolchain import NoCompilerError
@@ -40,8 +40,9 @@ class CompiledDensity(LogDensity):
 
     @property
     def passes(self) -> TracedPasses | None:
-        built = self._built() if self._built and not self.model.in_float64 else None
-        return built and built.on(self.model.data)
+        if self._built is None or self.model.in_float64 or is_watched():
+            return None
+        return (built := self._built()) and built.on(self.model.data)
 
     def gradient(self, x: Tensor) -> Tensor:
         if not (passes := self._passes_for(x)):

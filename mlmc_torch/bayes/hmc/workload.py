@@ -7,6 +7,7 @@ from typing import Any
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.hmc.first_order import FirstOrderDensity
 from mlmc_torch.bayes.model.vectorise import Batching
+from mlmc_torch.runtime.compilation import eagerly
 from mlmc_torch.runtime.dispatch import KernelWatcher, tensors_in
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 
@@ -36,7 +37,7 @@ class Workload:
     def of(cls, density: LogDensity) -> "Workload":
         """Count one evaluation."""
         start = density.model.start
-        with EXCLUSIVE, _Counter() as counter:
+        with EXCLUSIVE, eagerly(), _Counter() as counter:
             density.value(start[None])
         call = _CALL.get(start.device.type, _CALL_ON_ACCELERATOR)
         if Batching.LOOP in density.model.batching:

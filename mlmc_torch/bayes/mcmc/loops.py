@@ -85,11 +85,8 @@ class _Loop:
         bulk = c_long(is_bulk(4 * n * d, gaussians))
         calls = 4 if followers == 2 else sum(chain.gradient is not None for chain in chains)
         work = _FETCHED_WORK if isinstance(sampler, ShardedRowSampler) else _LEG_WORK
-        leg, tables, weights = (
-            max(work // (calls * n * batch * d), 1),
-            self.tables,
-            sampler.row_weights,
-        )
+        leg = max(work // (calls * n * batch * d), 1)
+        tables, weights = self.tables, sampler.row_weights
         for done in range(0, steps, leg):
             check_deadline()
             count = min(leg, steps - done)

@@ -13,17 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import FAILURES, derivative, user_code
+from mlmc_torch.bayes.model.vectorise import derivative, user_code
 from mlmc_torch.runtime.native import toolchain
 from mlmc_torch.runtime.native.graph import Graph, Nodes, UnsupportedError
-from mlmc_torch.runtime.native.tracing import Tracer
+from mlmc_torch.runtime.native.tracing import Tracer, UntraceableError
 
 # As in formulas.cpp.
 MAX_ARRAYS, _MAX_WIDTH = 16, 256
 # More statements take several seconds to compile, and torch's products are as fast.
 _MAX_STATEMENTS = 6000
-_KEPT_SOURCES = 64
+_KEPT_SOURCES, _BLOCK = 64, 2**18
 _HEADER = """
 struct Splats {
     const real* numbers;
@@ -59,6 +60,8 @@ def compile_model(model: ModelSpec, x: Tensor) -> tuple[Term, Term]:
     """
     if model.data.arrays > MAX_ARRAYS or model.data.width > _MAX_WIDTH:
         raise UnsupportedError("its rows are too wide")
+    if not _holds_integers(model.data, x.dtype):
+        raise UnsupportedError(f"its integers are too large for {x.dtype}")
 
     def likelihood(x: Tensor, *row: Tensor) -> Any:
         return model.log_likelihood(model.space.constrain(x), *row)
@@ -70,6 +73,15 @@ def compile_model(model: ModelSpec, x: Tensor) -> tuple[Term, Term]:
     traces = _traced(likelihood, x, model.data.take(slice(1))), _traced(prior, x, ())
     first, second = (Term(toolchain.build(source, x.dtype), numbers) for source, numbers in traces)
     return first, second
+
+
+def _holds_integers(data: RowData, dtype: torch.dtype) -> bool:
+    """Whether the data's whole numbers are exact in ``dtype``, in which the formulas get them."""
+    whole = [i for i, array in enumerate(data.take(slice(1))) if not array.is_floating_point()]
+    blocks = (
+        data.take_one(i, slice(s, s + _BLOCK)) for i in whole for s in range(0, data.size, _BLOCK)
+    )
+    return all(block.to(dtype).abs().max() < 1 / torch.finfo(dtype).eps for block in blocks)
 
 
 def _traced(function: Callable[..., Any], x: Tensor, row: tuple[Tensor, ...]) -> tuple[str, Tensor]:
@@ -85,7 +97,9 @@ def _traced(function: Callable[..., Any], x: Tensor, row: tuple[Tensor, ...]) ->
             value = torch.as_tensor(function(point, *arrays)).sum()
             slope = derivative(value, point, create_graph=True)
             bend = torch.cat([slope, derivative(slope, point, along=direction)])
-    except FAILURES as error:
+    except (UnsupportedError, UntraceableError):
+        raise
+    except Exception as error:
         raise UnsupportedError("it fails on a single row") from error
     outputs = [tracer.read(part).reshape(1, -1) for part in (value, slope, bend)]
     key = tracer.graph.structure(), *(nodes.tobytes() for nodes in outputs)
