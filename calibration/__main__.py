@@ -14,7 +14,7 @@ from calibration.study import process_pool
 from calibration.table import HEADER, line, meets_target, summary
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "calibration.md"
-TABLE_HEADING = "## The table\n"
+TABLE_HEADING = "### The table\n"
 
 
 def main():
