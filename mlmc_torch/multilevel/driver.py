@@ -62,8 +62,8 @@ def estimate(
         checkpoint: A file that the run saves itself to. The same call resumes from it, and a
             tighter tolerance reuses its samples.
         compile: Whether an SDE's steps, or a tall posterior's passes and chains, are compiled.
-            ``"auto"`` compiles once the work would repay it. The result is the same, up to
-            rounding.
+            ``"auto"`` compiles once the work would repay it. The result is the same up to
+            rounding, which in float32 can change a posterior's minibatches, and so its noise.
         progress: Whether to show a bar. ``None`` shows one during long runs, on a terminal or in
             a notebook.
         distributed: Whether to share the work among the ranks of ``torch.distributed``, all of

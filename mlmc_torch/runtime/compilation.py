@@ -19,8 +19,8 @@ Mode: TypeAlias = bool | Literal["auto"]
 class Policy:
     """A run's ``compile`` argument, and the most work that it has had ahead, as counted cost.
 
-    ``"auto"`` goes by counts alone, never by a clock or by what happens to be compiled already, so
-    that the same call always rounds alike.
+    ``"auto"`` goes by counts alone, not by timings or by what happens to be compiled already, so
+    that the same call rounds alike. Only a short time limit also keeps a posterior eager.
     """
 
     def __init__(self, mode: Mode = False) -> None:
