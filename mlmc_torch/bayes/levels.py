@@ -1,7 +1,7 @@
 """The levels of multilevel Langevin chains, once a pilot has tuned them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 from torch import Generator, Tensor
@@ -9,10 +9,13 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity
-from mlmc_torch.bayes.mcmc.loops import advance, advance_coupled, advance_twins
+from mlmc_torch.bayes.density.sharded import ShardedDensity
+from mlmc_torch.bayes.mcmc.chains import Chain
+from mlmc_torch.bayes.mcmc.courses import Course, Pair, run_together
 from mlmc_torch.bayes.mcmc.samplers import PlainSGLD
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
-from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
+from mlmc_torch.multilevel.batching import Batching
+from mlmc_torch.multilevel.problem import LevelSample, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, leaves
 from mlmc_torch.runtime.sobol import MAX_DIMENSIONS, quasi_normal
@@ -30,7 +33,7 @@ _FREE_WORK = 2**15
 _MAX_QUASI_DIMENSION = 1024
 
 
-class PosteriorLevels(Problem):
+class PosteriorLevels(Batching):
     """Level 0 is the reference Gaussian. The chains begin on level ``first_chain``."""
 
     first_chain = 1
@@ -56,16 +59,8 @@ class PosteriorLevels(Problem):
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
         if not level:
             return self.sample_single(level, n, generator)
-        tuning, halvings = self.tuning, level - self.first_chain
-        fine = tuning.chain(halvings)
-        shared = self._steps(level - 1)
-        x, y = self._head_start(halvings, self._steps(level) - 2 * shared, n, generator)
-        members = fine.members if shared else 1
-        if shared:
-            coarse = tuning.chain(halvings - 1)
-            x, y = advance_coupled(fine, coarse, (x, fine.replicate(y)), shared, generator)
-        below = tuple(self._evaluate(z) for z in y[0].chunk(members))
-        return self._sample(x[0], below, self._steps(level) + members * shared)
+        course = self._course(level, n, True, generator)
+        return self._outcome(level, course, course.run())
 
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
         if level < self.first_chain:
@@ -73,9 +68,8 @@ class PosteriorLevels(Problem):
             z = quasi_normal(n, len(mean), generator, dtype=mean.dtype, device=mean.device)
             # Scales come last in so large a model, and need the first, most even, Sobol axes.
             return self._sample(z.flip(1) if len(mean) > _MAX_QUASI_DIMENSION else z, None, steps=0)
-        chain, steps = self.tuning.chain(level - self.first_chain), self._steps(level)
-        state = advance(chain, self.tuning.start(n, generator), steps, generator)
-        return self._sample(state[0], None, steps)
+        course = self._course(level, n, False, generator)
+        return self._outcome(level, course, course.run())
 
     def chunk_size(self, level: int) -> int:
         values = 2**16 if self.device.type == "cpu" else 2**22
@@ -116,16 +110,36 @@ class PosteriorLevels(Problem):
         typical, nudged, far = map(self._evaluate, points)
         return typical, nudged, far
 
-    def _head_start(
-        self, halvings: int, steps: int, n: int, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Run the fine chains alone, and return their state and the coarse ones' start."""
-        tuning = self.tuning
-        # The Gaussian's own chain keeps the law that the coarse member must start from, and stays
-        # close to the fine one.
-        chains = tuning.chain(halvings), tuning.chain(halvings, gaussian=True)
-        start = tuning.start(n, generator)
-        return advance_twins(chains, (start, start), steps, generator)
+    def _joins_batches(self, level: int) -> bool:
+        # Rows fetched from other ranks are held for one level's step at a time.
+        return level >= self.first_chain and not isinstance(self.density, ShardedDensity)
+
+    def _sample_together(
+        self, chunks: Sequence[tuple[int, int, bool]], generators: Sequence[Generator]
+    ) -> list[LevelSample]:
+        courses = [self._course(*chunk, g) for chunk, g in zip(chunks, generators, strict=True)]
+        levels = (chunk[0] for chunk in chunks)
+        return list(map(self._outcome, levels, courses, run_together(courses)))
+
+    def _course(self, level: int, n: int, coupled: bool, generator: Generator) -> Course:
+        tuning, halvings, steps = self.tuning, level - self.first_chain, self._steps(level)
+        fine, start = tuning.chain(halvings), tuning.start(n, generator)
+        if not coupled:
+            return Course(fine, start, generator, steps)
+        shared = self._steps(level - 1)
+        coarse = tuning.chain(halvings - 1) if shared else None
+        twin = self._twin(halvings)
+        return Course(fine, start, generator, steps - 2 * shared, twin, coarse, shared)
+
+    def _twin(self, halvings: int) -> Chain | None:
+        """The Gaussian's own chain keeps the coarse start's law, and stays near the fine chain."""
+        return self.tuning.chain(halvings, gaussian=True)
+
+    def _outcome(self, level: int, course: Course, ends: Pair) -> LevelSample:
+        (x, y), members = ends, course.fine.members if course.coarse else 1
+        is_coupled = course.coarse or course.twin
+        below = tuple(self._evaluate(z) for z in y[0].chunk(members)) if is_coupled else None
+        return self._sample(x[0], below, self._steps(level) + members * course.shared)
 
     def _steps(self, level: int) -> int:
         """Return the steps in the horizon of ``level``; the Gaussian level takes none."""
@@ -171,11 +185,8 @@ class PlainLevels(PosteriorLevels):
     first_chain = 0
     may_skip_levels = sharpens_sd = False
 
-    def _head_start(
-        self, halvings: int, steps: int, n: int, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        start = self.tuning.start(n, generator)
-        return advance(self.tuning.chain(halvings), start, steps, generator), start
+    def _twin(self, halvings: int) -> None:
+        return None
 
 
 def levels_of(

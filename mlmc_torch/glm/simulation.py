@@ -18,6 +18,7 @@ from mlmc_torch.bayes.hierarchical.density import HierarchicalDensity
 from mlmc_torch.bayes.hmc.problem import HMCProblem
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.levels import PosteriorLevels
+from mlmc_torch.bayes.mcmc.courses import Course, Pair
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg
@@ -82,17 +83,17 @@ class _KeptLevels(PosteriorLevels):
         has_effects = isinstance(self.density, HierarchicalDensity)
         self.sharpens_sd = not (has_effects and self.density.dimension > _MANY_EFFECTS)
 
-    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
-        # Threads finish in any order, so a chunk goes by its stream.
-        name = zlib.crc32(generator.get_state().numpy().tobytes())
-        sample = super().sample_level(level, n, generator)
+    def _outcome(self, level: int, course: Course, ends: Pair) -> LevelSample:
+        sample = super()._outcome(level, course, ends)
         if not isinstance(sample.coarse, tuple):
             return sample
+        # Threads finish in any order, so a chunk goes by its stream.
+        name = zlib.crc32(course.generator.get_state().numpy().tobytes())
         fine = flat(sample.fine, 1)
         squares = (fine - flat(sample.coarse[0], 1)).square().sum(0)
         if squares.isfinite().all():
             with self._lock:
-                self._moves[level][name], self._kept[-level, name] = (n, squares), fine
+                self._moves[level][name], self._kept[-level, name] = (len(fine), squares), fine
                 keys = sorted(self._kept)
                 before = itertools.accumulate((len(self._kept[key]) for key in keys), initial=0)
                 self._kept = {

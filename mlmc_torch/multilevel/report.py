@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -82,7 +83,7 @@ def check_levels(
         bar.plan(3 * samples * ledger.unit_cost(0) * 2**levels, f"levels 0 to {levels}")
         rest = Request(0, samples - ledger.term(0).count, coupled=False)
         pairs = [Request(level, samples, coupled=True) for level in range(1, levels + 1)]
-        for ((level, record),) in sampler.draw(ledger, [rest, *pairs], Team()):
+        for level, record in chain.from_iterable(sampler.draw(ledger, [rest, *pairs], Team())):
             ledger.add(level, record)
             bar.advance(record.cost)
     state, table = assess(problem, ledger), level_table(problem, ledger)

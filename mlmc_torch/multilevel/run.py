@@ -30,7 +30,7 @@ from mlmc_torch.multilevel.richardson.planner import plan_richardson
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.stats.moments import ratio
 from mlmc_torch.multilevel.summary import summarise, summarise_chains
-from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.multilevel.tolerance import Tolerance, aiming_at
 from mlmc_torch.multilevel.unbiased.planner import plan_unbiased
 from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 from mlmc_torch.runtime.compilation import current_policy
@@ -151,7 +151,8 @@ class Run:
         prepare = functools.partial(
             Sampler.prepare, problem, seed, self.method not in _LEVELS_ONLY, self.setback
         )
-        sampler = self.checkpoint.prepared(prepare, problem, self.team)
+        with aiming_at(self.tolerance):
+            sampler = self.checkpoint.prepared(prepare, problem, self.team)
         if isinstance(sampler.problem, ChainProblem) and self.method in _LEVELS_ONLY:
             raise ValueError(NO_LEVELS)
         if self.method == "richardson" and sampler.problem.weak_order is None:

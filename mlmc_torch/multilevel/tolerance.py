@@ -1,5 +1,8 @@
 """The accuracy asked for, and how it is shared between bias and noise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -69,3 +72,21 @@ class Tolerance:
         if self.confidence is None:
             return 0.5**0.5
         return (1 - self.bias_share) / normal_width(self.confidence)
+
+
+_NOISE_AIM: ContextVar[float] = ContextVar("noise aim", default=0.0)
+
+
+@contextmanager
+def aiming_at(tolerance: Tolerance) -> Iterator[None]:
+    """Tell the enclosed pilots what the run will ask of them."""
+    token = _NOISE_AIM.set(tolerance.noise_share * tolerance.sd_tol)
+    try:
+        yield
+    finally:
+        _NOISE_AIM.reset(token)
+
+
+def noise_aim() -> float:
+    """Return a standard error, in sds, that will do for the run ahead; 0 if none is known."""
+    return _NOISE_AIM.get()

@@ -37,6 +37,19 @@ def test_rare_events_have_true_error_bars(make, device):
     assert held(results, stats.norm.sf(3.4)) >= stats.binom.ppf(0.001, 30, 0.95)
 
 
+@pytest.mark.parametrize("sampler", [mt.HMC(), mt.KineticSGLD()], ids=["hmc", "levels"])
+@pytest.mark.parametrize("usual", [2, 2.0, 0.0])
+def test_the_error_allows_for_the_size_of_an_event_that_was_never_seen(usual, sampler):
+    def fine(x):
+        return {"rare": usual + 1000 * (x > 4.5), "never": usual + 5 + 1000 * (x > 30)}
+
+    normal = mt.Posterior(lambda x, y: -((x - y) ** 2) / 16, lambda x: 0.0, torch.zeros(8), 0.0)
+    result = mt.estimate(mt.PosteriorExpectation(normal, fine, sampler=sampler), atol=1, seed=0)
+    assert result.converged
+    assert abs(result.value["rare"] - usual - 1000 * stats.norm.sf(4.5)) < result.error["rare"]
+    assert result.error["never"] < 1e-5
+
+
 class Hump(mt.Problem):
     """Corrections that rise for two levels and then fall like 2^(−l / 4), to a sum of 0."""
 

@@ -25,6 +25,24 @@ def spread_over_modes(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, state=state)
 
 
+def glance(ensemble: Ensemble) -> Ensemble | None:
+    """Return the settled chains, if they stay so near the Gaussian's that no refit would pay.
+
+    Their distance is about the sd of the first correction. A refit repeats the stages on many
+    chains, so it cannot pay while as many samples of that correction meet the tolerance.
+    """
+    tuning, options, start = ensemble.tuning, ensemble.options, ensemble.state
+    near = min(options.noise_aim * options.many**0.5, options.coordinates.not_gaussian)
+    if not near or len(ensemble.modes) > 1 or tuning.step_size < tuning.sampler.longest_step:
+        return None
+    chains = tuning.chain(), tuning.chain(gaussian=True)
+    steps = tuning.steps(options.coordinates.settling_time)
+    state, twin = advance_twins(chains, (start, start), steps, ensemble.generator)
+    if not ensemble.whitened_gap(state, twin) < near:
+        return None
+    return replace(ensemble, state=state, twin=twin, elapsed=steps * tuning.step_size)
+
+
 def settle(ensemble: Ensemble, time: float) -> tuple[Ensemble, Tensor, Tensor]:
     """Run beside the Gaussian's own chains. Return positions and gradients too, ``(k, n, d)``."""
     tuning, generator, state = ensemble.tuning, ensemble.generator, ensemble.state

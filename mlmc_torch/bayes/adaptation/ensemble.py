@@ -60,7 +60,8 @@ class Ensemble:
 
     def whitened_gap(self, x: Tensor, y: Tensor, over: Callable[..., Tensor] = torch.mean) -> float:
         """Like `parameter_gap`, with the whitened coordinates counted too."""
-        return max(self.parameter_gap(x, y, over), _worst(x - y, over))
+        gap = x - y
+        return _worst(torch.cat([self.tuning.reference.push(gap) / self.sd, gap], dim=-1), over)
 
     def checked(self) -> "Ensemble":
         """Return the ensemble, unless a chain has diverged."""

@@ -72,22 +72,25 @@ class PilotOptions:
     """All the stages' values. A pilot runs ``few`` chains while the posterior looks Gaussian.
 
     A ``quick`` one takes a first look only: it keeps its reference, and reruns no race.
+    ``noise_aim`` is the standard error that the run needs. With 0, the pilot prepares for any.
     """
 
     few: int
     many: int
     quick: bool = False
+    noise_aim: float = 0.0
     coordinates: CoordinateOptions = CoordinateOptions()
     batch: BatchOptions = BatchOptions()
     step: StepOptions = StepOptions()
     horizon: HorizonOptions = HorizonOptions()
 
     @classmethod
-    def of(cls, dimension: int, quick: bool) -> "PilotOptions":
+    def of(cls, dimension: int, quick: bool, noise_aim: float) -> "PilotOptions":
         """Return the options for so many parameters."""
         affordable = 2 ** (18 - math.ceil(math.log2(dimension)))
         if not quick:
-            return cls(int(min(max(affordable // 2, 16), 128)), int(min(max(affordable, 16), 512)))
+            few, many = min(max(affordable // 2, 16), 128), min(max(affordable, 16), 512)
+            return cls(int(few), int(many), noise_aim=noise_aim)
         chains = int(min(max(affordable // 8, 4), 64))
         brief = CoordinateOptions(refits=2, leg_steps=20)
-        return cls(chains, chains, True, brief, horizon=HorizonOptions(max_steps=50))
+        return cls(chains, chains, True, coordinates=brief, horizon=HorizonOptions(max_steps=50))

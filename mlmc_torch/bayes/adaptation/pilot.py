@@ -1,6 +1,7 @@
 """The pilot: the mode, and then the stages that choose coordinates, batch, step and horizon."""
 
 import math
+from collections import abc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -8,7 +9,12 @@ import torch
 from torch import Generator
 
 from mlmc_torch.bayes.adaptation.batching import choose_gradient, plain_gradient
-from mlmc_torch.bayes.adaptation.coordinates import refit_reference, settle, spread_over_modes
+from mlmc_torch.bayes.adaptation.coordinates import (
+    glance,
+    refit_reference,
+    settle,
+    spread_over_modes,
+)
 from mlmc_torch.bayes.adaptation.ensemble import Ensemble
 from mlmc_torch.bayes.adaptation.horizon import Race, measure_memory
 from mlmc_torch.bayes.adaptation.options import PilotOptions
@@ -21,7 +27,9 @@ from mlmc_torch.bayes.laplace.other_modes import LATE, OWN_GAUSSIAN, Landscape, 
 from mlmc_torch.bayes.mcmc.gradients import ExactGradient
 from mlmc_torch.bayes.mcmc.samplers import SGLD, PlainSGLD
 from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.multilevel.tolerance import noise_aim
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
+from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 from mlmc_torch.runtime.streams import normal
 
 # With more parameters than this, a pilot for draws alone keeps to a quick look.
@@ -41,7 +49,9 @@ def tune(
     ``watch`` sees the settings after each stage, and may end the pilot by raising.
     """
     quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
-    options = PilotOptions.of(density.dimension, quick)
+    # A file without its pilot needs the one that it was written with, whatever the tolerance.
+    aim = 0.0 if for_draws or resumes_legacy_file() else noise_aim()
+    options = PilotOptions.of(density.dimension, quick, aim)
     landscape = _survey(density, generator, quick)
     modes = landscape.modes[: 1 if landscape.concerns else None]
     if modes[0].in_float64:
@@ -93,13 +103,32 @@ def _whitened_start(
 
 
 def _whitened_stages(ensemble: Ensemble, insist: bool) -> Iterator[Ensemble]:
-    """Refit the Gaussian until it stays put, and then measure the chains' memory."""
+    """Choose the step, refit the Gaussian if that may pay, and measure the chains' memory."""
     options = ensemble.options
-    time, refits = options.coordinates.settling_time, options.coordinates.refits
     if len(ensemble.modes) > 1:
         ensemble = spread_over_modes(ensemble)
+    yield (ensemble := choose_step(ensemble))
+    if settled := glance(ensemble):
+        ensemble, race = settled, Race.whitened(settled, options.noise_aim)
+    else:
+        ensemble = yield from _refits(ensemble)
+        race = Race.whitened(ensemble)
+    yield (ensemble := measure_memory(ensemble, race))
+    found = ensemble.tuning.contraction
+    assert found is not None
+    # Chains that took longer to meet than they had to settle were not in equilibrium yet.
+    if insist and found.contracts and found.time_to(options.horizon.settled) > ensemble.elapsed:
+        ensemble = settle(ensemble.widened(), 2 * options.coordinates.settling_time)[0]
+        yield measure_memory(ensemble, Race.whitened(ensemble))
+
+
+def _refits(ensemble: Ensemble) -> abc.Generator[Ensemble, None, Ensemble]:
+    """Refit the Gaussian until it stays put."""
+    options = ensemble.options
+    time, refits = options.coordinates.settling_time, options.coordinates.refits
     for attempt in range(refits + 1):
-        yield (ensemble := choose_step(ensemble))
+        if attempt:
+            yield (ensemble := choose_step(ensemble))
         settled, z, gradients = settle(ensemble, time * (1 + attempt))
         ensemble = settled
         if options.quick or attempt == refits:
@@ -108,13 +137,7 @@ def _whitened_stages(ensemble: Ensemble, insist: bool) -> Iterator[Ensemble]:
         if ensemble is settled and _has_seen_enough(ensemble):
             break
         ensemble = ensemble.widened()
-    yield (ensemble := measure_memory(ensemble, Race.whitened(ensemble)))
-    found = ensemble.tuning.contraction
-    assert found is not None
-    # Chains that took longer to meet than they had to settle were not in equilibrium yet.
-    if insist and found.contracts and found.time_to(options.horizon.settled) > ensemble.elapsed:
-        ensemble = settle(ensemble.widened(), 2 * time)[0]
-        yield measure_memory(ensemble, Race.whitened(ensemble))
+    return ensemble
 
 
 def _has_seen_enough(ensemble: Ensemble) -> bool:

@@ -65,9 +65,19 @@ class Chain(ABC):
         """Copy a state or a Gaussian noise for each coarse member."""
         return values if self.members == 1 else torch.cat([values] * self.members, dim=-2)
 
-    @abstractmethod
     def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
         """Return the state one step on."""
+        middle = self.begin_step(state, noise)
+        slope = self.gradient(middle[0], noise.rows) if self.gradient else None
+        return self.end_step(middle, noise, slope)
+
+    def begin_step(self, state: Tensor, noise: StepNoise) -> Tensor:
+        """Return the state at which a step needs its gradient."""
+        return state
+
+    @abstractmethod
+    def end_step(self, middle: Tensor, noise: StepNoise, slope: Tensor | None) -> Tensor:
+        """Finish a step, given that gradient, which is overwritten."""
 
     def _gaussian(self, state: Tensor, generator: Generator) -> Tensor:
         return normal(state.shape, state, generator)
@@ -76,17 +86,16 @@ class Chain(ABC):
     def _merge(self, first: Tensor, second: Tensor) -> Tensor:
         """Return the Gaussian noise of one step that covers two."""
 
-    def _remainder(self, z: Tensor, rows: Tensor | None) -> Tensor:
-        assert self.gradient is not None
-        return self.gradient(z, rows).clamp_(-self.kick_limit, self.kick_limit).add_(z)
+    def _remainder(self, z: Tensor, slope: Tensor) -> Tensor:
+        return slope.clamp_(-self.kick_limit, self.kick_limit).add_(z)
 
 
 class EulerChain(Chain):
     """z′ = z + h ∇ log p(z) + √(2h) ξ."""
 
-    def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
-        assert self.gradient is not None
-        moved = state.add(self.gradient(state[0], noise.rows), alpha=self.step_size)
+    def end_step(self, middle: Tensor, noise: StepNoise, slope: Tensor | None) -> Tensor:
+        assert slope is not None
+        moved = middle.add(slope, alpha=self.step_size)
         return moved.add_(noise.gaussian, alpha=math.sqrt(2 * self.step_size))
 
     def _merge(self, first: Tensor, second: Tensor) -> Tensor:
@@ -96,11 +105,11 @@ class EulerChain(Chain):
 class ExponentialChain(Chain):
     """z′ = a z + (1 − a) r(z) + √(1 − a²) ξ, with a = exp(−h)."""
 
-    def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
+    def end_step(self, middle: Tensor, noise: StepNoise, slope: Tensor | None) -> Tensor:
         a = math.exp(-self.step_size)
-        moved = (a * state).add_(noise.gaussian, alpha=math.sqrt(1 - a * a))
-        if self.gradient:
-            moved.add_(self._remainder(state[0], noise.rows), alpha=1 - a)
+        moved = (a * middle).add_(noise.gaussian, alpha=math.sqrt(1 - a * a))
+        if slope is not None:
+            moved.add_(self._remainder(middle[0], slope), alpha=1 - a)
         return moved
 
     def _merge(self, first: Tensor, second: Tensor) -> Tensor:
@@ -129,10 +138,12 @@ class KineticChain(Chain):
         self.half_step = _linear_flow(friction, step_size / 2)
         self._flow, self._root = like.new_tensor(self.half_step)
 
-    def step(self, time: float, state: Tensor, noise: StepNoise) -> Tensor:
-        middle = self._drift(state, noise.gaussian[0])
-        if self.gradient:
-            middle[1].add_(self._remainder(middle[0], noise.rows), alpha=self.step_size)
+    def begin_step(self, state: Tensor, noise: StepNoise) -> Tensor:
+        return self._drift(state, noise.gaussian[0])
+
+    def end_step(self, middle: Tensor, noise: StepNoise, slope: Tensor | None) -> Tensor:
+        if slope is not None:
+            middle[1].add_(self._remainder(middle[0], slope), alpha=self.step_size)
         return self._drift(middle, noise.gaussian[1])
 
     def _drift(self, state: Tensor, added: Tensor) -> Tensor:

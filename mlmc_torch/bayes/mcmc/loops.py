@@ -56,6 +56,11 @@ def advance_coupled(
     return coupled.advance_coupled(fine, coarse, states, steps, generator)
 
 
+def is_compiled(chain: Chain, state: Tensor) -> bool:
+    """Whether these loops run ``chain`` without the interpreter."""
+    return _loop_of(chain, state) is not None
+
+
 class _Loop:
     """The loop of chains.cpp, on one gradient estimate."""
 

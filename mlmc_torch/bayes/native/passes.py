@@ -54,8 +54,7 @@ class Passes:
         """Return Wᵀ diag(weights) W for W = X root, with a square ``root``."""
         # That is the information of a Poisson regression at 0.
         table, d = Table((X, weights, weights), Poisson(), X), len(root)
-        lower = self._sums(_EXPANSION, table, root, d + 2)[:d, :d].tril()
-        return lower + lower.tril(-1).T
+        return _information(self._sums(_EXPANSION, table, root, d + 2), d)
 
     def whitened_norms(self, X: Tensor, root: Tensor) -> Tensor:
         """Return the norms of the rows of W."""
@@ -103,8 +102,7 @@ class RegressionPasses(Passes):
     def expansion(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the value, and the gradient and information along the columns of ``scale``."""
         sums, d = self._sweep(_EXPANSION, torch.column_stack([scale, x]), x, len(x) + 2), len(x)
-        lower = sums[:d, :d].tril()
-        return sums[-1, -1], sums[d, :d], lower + lower.tril(-1).T
+        return sums[-1, -1], sums[d, :d], _information(sums, d)
 
     def influence(self, x: Tensor, scale: Tensor) -> Tensor:
         """Return each row's influence."""
@@ -156,6 +154,11 @@ class TracedPasses(Passes):
         total = self._sums(kind, Table((), self.prior, x), x, n)
         total.add_(self._sweep(kind, x, x, n), alpha=scale)
         return total[:, d], total[:, :d]
+
+
+def _information(sums: Tensor, d: int) -> Tensor:
+    """Return the symmetric matrix whose lower triangle an expansion has summed."""
+    return sums[:d, :d].tril() + sums[:d, :d].tril(-1).T
 
 
 @functools.cache

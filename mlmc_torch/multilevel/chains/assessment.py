@@ -40,6 +40,8 @@ class ChainAssessment:
         estimate: Its ``counts`` are the effective draws.
         mixing: None until there are two spans to compare.
         priced: The components whose error allows for rare values of 0 or 1.
+        sd_noise: The part of the sd's error that the chains' spread shows.
+        tails: What `tail_shape` finds.
     """
 
     ledger: Ledger
@@ -47,6 +49,8 @@ class ChainAssessment:
     mixing: Mixing | None
     review: Review
     priced: NDArray[np.bool_]
+    sd_noise: Array
+    tails: tuple[Array, float]
 
 
 def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
@@ -66,7 +70,8 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         effective = n / slowest
         bias = offset * np.sqrt(slowest * n * noise) + (review.bias + FAR * mixing.stuck) * sd
     jump = np.where(quantity.discrete, state.extremes.max(0), 0)
-    priced = _may_be_rare_chance(state, value, sd, n * whole.length)
+    tails = tail_shape(state)
+    priced = _may_be_rare_chance(state, tails, value, sd, n * whole.length)
     noise += UNSEEN_EVENTS * (np.maximum(jump, priced) / effective) ** 2
     if len(whole.controls):
         # Controls can bring the noise under the rounding of the value itself.
@@ -74,6 +79,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     # The chains' spreads are skewed, so allow for one more like the widest.
     missed_spread += ((spreads.max(0) - spreads.mean(0)) / n) ** 2
     sd_noise = ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd)
+    hidden_jump = quantity.unseen_jump(value) * (state.extremes.max(0) == 0)
     zeros = np.zeros((WITNESSES, len(sd)))
     estimate = Assessment(
         value=value,
@@ -84,8 +90,8 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         extra_bias=bias,
         sd=sd,
         sd_error=np.hypot(sd_noise, review.unreached * FAR**2 / 2 * sd),
-        jump=jump,
-        unseen=(state.extremes.max(0) == 0) & np.isin(value, (0, 1)),
+        jump=np.maximum(jump, hidden_jump),
+        unseen=hidden_jump > 0,
         rates=Rates(math.nan, math.nan, math.nan),
         unmet_mass=zeros[0],
         watched=np.full_like(sd, effective),
@@ -94,18 +100,19 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     counts = {name: count for name, count in state.counts.items() if not name.startswith(PRIVATE)}
     record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
-    return ChainAssessment(Ledger(quantity, [record]), estimate, mixing, review, priced)
+    ledger = Ledger(quantity, [record])
+    return ChainAssessment(ledger, estimate, mixing, review, priced, sd_noise, tails)
 
 
 def _may_be_rare_chance(
-    state: ChainState, value: Array, sd: Array, draws: int
+    state: ChainState, tails: tuple[Array, float], value: Array, sd: Array, draws: int
 ) -> NDArray[np.bool_]:
     """Return the components that look as a probability does before its large values are met.
 
     They are small, and have a heavy tail or a variance that rests on one draw.
     """
     quantity, (second, first) = state.quantity, np.sort(state.extremes, axis=0)[-2:]
-    shapes, error = tail_shape(state)
+    shapes, error = tails
     is_wild = (shapes * (1 + error) > 0.5) | (SAMPLES_PER_KURTOSIS * first**2 > draws * sd**2)
     varies = first > 4 * np.fmax(quantity.epsilon * np.abs(value), quantity.rounding)
     is_capped = quantity.discrete & (first == second) & (sd > first / draws**0.5)

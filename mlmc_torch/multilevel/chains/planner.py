@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from mlmc_torch.multilevel.chains.assessment import FAR, assess_chains
-from mlmc_torch.multilevel.chains.mixing import Mixing, tail_shape
+from mlmc_torch.multilevel.chains.mixing import Mixing
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.chains.sums import middle
@@ -77,7 +77,7 @@ class ChainPlanner:
         self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
         self.bound[~self.varies] = math.inf
         self.length = state.elapsed - state.dropped
-        shapes, error = tail_shape(state)
+        shapes, error = self.found.tails
         self.draws = self.length * problem.size
         # Where the error allows for a tail, and that can meet the bound, it needs no other check.
         is_covered = self.found.priced & (self.bound * _RULES.tail_draws > 1 / 4)
@@ -142,7 +142,8 @@ class ChainPlanner:
         # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
         second, first = np.sort(self.state.extremes, axis=0)[-2:]
         is_capped = quantity.discrete & (first == second)
-        relative = ratio(estimate.sd_error, estimate.sd) * ~is_capped
+        # The allowance for unfilled tails is reported, but is too cautious to be worth waiting out.
+        relative = ratio(self.found.sd_noise, estimate.sd) * ~is_capped
         relative *= self.tail_matters
         if not relative.any():
             return 0.0

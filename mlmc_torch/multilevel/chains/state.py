@@ -10,7 +10,7 @@ import torch
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, join, split
 from mlmc_torch.multilevel.chains.sums import Span, extended
 from mlmc_torch.multilevel.drawing.chunks import Sampler
-from mlmc_torch.multilevel.stats.ledger import QuantityInfo, add_counts
+from mlmc_torch.multilevel.stats.ledger import STORED_FACTS, QuantityInfo, add_counts
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.errors import DivergenceError
@@ -23,7 +23,7 @@ from mlmc_torch.runtime.streams import Streams
 _LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32
 _SHORTEST_LEG = 4
 _TALLIES = ("elapsed", "goal", "dropped", "cost", "counts")
-_QUANTITY, _CHAINS = ("centre", "discrete", "rounding"), "chains/"
+_CHAINS = "chains/"
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class ChainState:
         arrays |= {
             f"span/{i}/{k}": x for i, span in enumerate(spans) for k, x in span.arrays.items()
         }
-        arrays |= {name: np.asarray(getattr(quantity, name)) for name in _QUANTITY}
+        arrays |= {name: np.asarray(getattr(quantity, name)) for name in STORED_FACTS}
         header = {"chains": own, "traits": traits, "tolerance": asdict(tolerance)}
         return header, arrays | {"extremes": self.extremes}
 
@@ -131,7 +131,7 @@ class ChainState:
             for index, length in enumerate(header["lengths"])
         )
         stored = (name for name in arrays if name.startswith(_CHAINS))
-        known: dict[str, Any] = {name: arrays[name] for name in _QUANTITY}
+        known: dict[str, Any] = {name: arrays[name] for name in STORED_FACTS if name in arrays}
         state = cls(
             replace(quantity, **known),
             {name.removeprefix(_CHAINS): torch.from_numpy(arrays[name]) for name in stored},

@@ -4,19 +4,20 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mlmc_torch.multilevel.batching import Batching, in_batches
 from mlmc_torch.multilevel.choice import Choosing, Setback
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
-from mlmc_torch.multilevel.stats.survey import may_be_constant, rounding_noise
+from mlmc_torch.multilevel.stats.survey import may_be_constant, rare_jumps, rounding_noise
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
 from mlmc_torch.runtime.errors import DivergenceError
@@ -46,6 +47,10 @@ class Request(NamedTuple):
     level: int
     samples: int
     coupled: bool
+
+
+# A chunk, and its number on its level.
+_Job: TypeAlias = tuple[Request, int]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,24 +129,26 @@ class Sampler:
             quantity = replace(quantity, discrete=np.zeros_like(quantity.discrete))
         record = self._summarise(sample, chunk, quantity)
         if may_be_constant(record.member, quantity.epsilon):
-            quantity = replace(quantity, rounding=self._survey(member, quantity))
+            quantity = self._surveyed(member, quantity)
         return Ledger(quantity, [record])
 
-    def _survey(self, member: Named, quantity: QuantityInfo) -> Array | float:
-        """Return `QuantityInfo.rounding`. Whole numbers and truth values are never constants."""
+    def _surveyed(self, member: Named, quantity: QuantityInfo) -> QuantityInfo:
+        """Tell constants from rare events. Whole numbers and truth values are never constants."""
         layout, generator = quantity.layout, self.streams.generator(self.problem.device, _SURVEY)
         floating = np.repeat([leaf.is_floating_point() for leaf in member.values()], layout.sizes)
         try:
-            surveyed = self.problem._surveyed(generator) if floating.any() else None
+            surveyed = self.problem._surveyed(generator)
         except Exception:
             # The quantity may refuse inputs that no level reaches, in any way it likes.
             surveyed = None
         if surveyed is None:
-            return np.nan
+            return quantity
         named = [leaves(values, "the quantity") for values in surveyed]
         n = len(next(iter(named[0].values())))
         values, nudged, far = (_doubles(batch, n, layout).cpu().numpy() for batch in named)
-        return np.where(floating, rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
+        rounding = np.where(floating, rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
+        jumps = rare_jumps(values, far, np.where(floating, quantity.epsilon, 0))
+        return replace(quantity, rounding=rounding, rare_jump=jumps)
 
     def probe(self) -> tuple[Array, Layout]:
         """Return a few values of the first levels, ``(levels, n, components)``."""
@@ -167,7 +174,7 @@ class Sampler:
         known = tuple(ledger.records)
         wide = self._wide_levels(requests, quantity.layout.size) if threads > 1 else set()
 
-        def jobs() -> Iterator[tuple[Request, int]]:
+        def jobs() -> Iterator[_Job]:
             chunks = (c for request in requests for c in self._cut(request, quantity.layout.size))
             for index, chunk in enumerate(chunks):
                 # Another release may have cut the round otherwise, and no level may be left out.
@@ -175,15 +182,21 @@ class Sampler:
                     yield chunk, numbers[chunk.level]
                     numbers[chunk.level] += 1
 
-        def work(job: tuple[Request, int]) -> tuple[int, Record]:
+        def work(batch: list[_Job]) -> list[tuple[int, Record]]:
             check_deadline()
-            return job[0].level, self.record(job[0], quantity, job[1])
+            levels = (chunk.level for chunk, _ in batch)
+            return list(zip(levels, self._records(batch, quantity), strict=True))
 
-        yield from team.map(
-            lambda share: map_wide(work, share, threads, lambda job: job[0].level in wide),
-            jobs(),
-            lambda job: self._effort(job[0], known),
+        def is_wide(batch: list[_Job]) -> bool:
+            return len(batch) == 1 and batch[0][0].level in wide
+
+        waves = team.map(
+            lambda share: map_wide(work, share, threads, is_wide),
+            in_batches(jobs(), lambda job: self._share_of_batch(job[0])),
+            lambda batch: sum(self._effort(chunk, known) for chunk, _ in batch),
         )
+        with closing(waves):
+            yield from ([entry for batch in wave for entry in batch] for wave in waves)
 
     def record(self, chunk: Request, quantity: QuantityInfo, *address: int) -> Record:
         """Draw a chunk, in halves on streams of their own if it does not fit the device."""
@@ -198,6 +211,21 @@ class Sampler:
         first, second = (self.record(c, quantity, *address, 1 + i) for i, c in enumerate(halves))
         whole = first + second
         return replace(whole, chunks=1, counts=whole.counts | {HALVED: 1})
+
+    def _records(self, batch: list[_Job], quantity: QuantityInfo) -> list[Record]:
+        """Draw chunks in one batch, or one after another if they do not fit the device."""
+        problem, chunks = self.problem, [chunk for chunk, _ in batch]
+        if len(batch) > 1 and isinstance(problem, Batching) and not self.too_many:
+            generators = [self.streams.generator(problem.device, c.level, n) for c, n in batch]
+            with suppress(torch.cuda.OutOfMemoryError):
+                samples = zip(problem._sample_together(chunks, generators), chunks, strict=True)
+                return [self._summarise(sample, chunk, quantity) for sample, chunk in samples]
+        return [self.record(chunk, quantity, number) for chunk, number in batch]
+
+    def _share_of_batch(self, chunk: Request) -> float:
+        problem = self.problem
+        joins = isinstance(problem, Batching) and problem._joins_batches(chunk.level)
+        return chunk.samples / problem.chunk_size(chunk.level) if joins else 1.0
 
     def _sample_if_room(self, chunk: Request, *address: int) -> LevelSample | None:
         """Return None if memory is short. A handler's traceback would keep the tensors alive."""

@@ -79,6 +79,9 @@ class QuasiSampler(Sampler):
         if chunk.level < self.quasi_levels:
             self.places[chunk.level, number] = range(start, start + chunk.samples)
 
+    def _share_of_batch(self, chunk: Request) -> float:
+        return 1.0 if chunk.level < self.quasi_levels else super()._share_of_batch(chunk)
+
     def _sample(self, chunk: Request, *address: int) -> LevelSample:
         level, (number, *halves) = chunk.level, address
         if (place := self.places.get((level, number))) is None:

@@ -31,6 +31,7 @@ def assess_indices(problem: Problem, found: Differences) -> IndexAssessment:
     edge = edges(problem, found, scale, deviations)
     rates = [found.rates(axis, scale) for axis in found.axes]
     never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
+    hidden_jump = ledger.quantity.unseen_jump(value) * never_moved
     return IndexAssessment(
         value,
         found.variances,
@@ -40,8 +41,8 @@ def assess_indices(problem: Problem, found: Differences) -> IndexAssessment:
         declared_bias(problem, ledger.finest, sd),
         sd,
         sd_error,
-        found.jump,
-        unseen=never_moved & np.isin(value, (0, 1)),
+        np.maximum(found.jump, hidden_jump),
+        unseen=hidden_jump > 0,
         rates=Rates(
             alpha=float(np.fmin.reduce([axis.alpha for axis in rates])),
             beta=float(np.fmin.reduce([axis.beta for axis in rates])),

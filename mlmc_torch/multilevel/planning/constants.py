@@ -28,13 +28,14 @@ def constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> NDArray
     rounding = np.fmax(_OWN_ROUNDINGS * quantity.epsilon * np.abs(value), 4 * quantity.rounding)
     moves = np.max([[r.member.variance**0.5, np.abs(r.correction.mean)] for r in records], (0, 1))
     # An indicator that has not fired yet is constant too, unless the survey rules that out.
-    is_indicator = (moves == 0) & np.isin(value, (0, 1))
+    jump = quantity.unseen_jump(value)
+    is_indicator = (moves == 0) & (jump > 0)
     constant = (moves <= rounding) & (quantity.surveyed_constant | ~is_indicator)
     if problem.smoothed_jumps is not None:
         constant &= problem.smoothed_jumps.numpy() == 0
     if not tolerance.sd_tol:
         # A constant has no sd to be relative to, but it is held to a bound in its own units.
-        doubt = np.where(is_indicator, UNSEEN_EVENTS / ledger.samples, rounding)
+        doubt = np.where(is_indicator, UNSEEN_EVENTS * jump / ledger.samples, rounding)
         is_met = tolerance.error(doubt, 0 * doubt) <= tolerance.bound(value, 0 * value)
         constant &= is_met | ((np.abs(value) <= moves) & (not tolerance.atol))
     return constant & ~constant.all()
@@ -50,7 +51,8 @@ def without_constants(problem: Problem, ledger: Ledger, tolerance: Tolerance) ->
 
 def _exact(quantity: QuantityInfo, constant: NDArray[np.bool_]) -> QuantityInfo:
     centre = np.where(constant, _STAND_IN, quantity.centre)
-    return replace(quantity, centre=centre, discrete=quantity.discrete & ~constant)
+    discrete, rare_jump = quantity.discrete & ~constant, np.where(constant, 0, quantity.rare_jump)
+    return replace(quantity, centre=centre, discrete=discrete, rare_jump=rare_jump)
 
 
 def _flattened(record: Record, constant: NDArray[np.bool_]) -> Record:

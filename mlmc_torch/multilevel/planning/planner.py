@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mlmc_torch.multilevel.batching import Batching
 from mlmc_torch.multilevel.drawing.chunks import Request
 from mlmc_torch.multilevel.planning.allocation import allocate
 from mlmc_torch.multilevel.planning.stopping import bias_obstacles, loosest_budget, noise_obstacles
@@ -204,7 +205,7 @@ class Planner:
             self.problem, self.ledger, self.state, self.tolerance, self.bias_budget
         )
         if not reasons:
-            return _with_new_level(self.problem, self.ledger)
+            return _with_new_levels(self.problem, self.ledger)
         error = self.tolerance.error(self.state.std_error, self.state.bias)
         if (error <= self.bound).all():
             return self._reduce_noise(NOISE_SLACK) or Plan()
@@ -212,14 +213,18 @@ class Planner:
 
 
 def opening(problem: Problem, ledger: Ledger) -> Plan | None:
-    """Return the next level while there are too few to judge the bias by."""
-    is_early = ledger.finest < min(levels_needed(problem), problem.max_level)
-    return _with_new_level(problem, ledger) if is_early else None
+    """Return the next level while there are too few to judge the bias by, or all in one batch."""
+    missing = min(levels_needed(problem), problem.max_level) - ledger.finest
+    if missing <= 0:
+        return None
+    return _with_new_levels(problem, ledger, missing if isinstance(problem, Batching) else 1)
 
 
-def _with_new_level(problem: Problem, ledger: Ledger) -> Plan:
-    request = Request(ledger.finest + 1, problem.warmup_samples, coupled=True)
-    return Plan([request], remaining_cost=2 * request.samples * ledger.unit_cost(ledger.finest))
+def _with_new_levels(problem: Problem, ledger: Ledger, count: int = 1) -> Plan:
+    samples, finest = problem.warmup_samples, ledger.finest
+    requests = [Request(finest + 1 + i, samples, coupled=True) for i in range(count)]
+    cost = 2 * (2**count - 1) * samples * ledger.unit_cost(finest)
+    return Plan(requests, remaining_cost=cost)
 
 
 def noise_deviations(count: int) -> float:
@@ -233,7 +238,7 @@ def error_bound(ledger: Ledger, state: Assessment, tolerance: Tolerance) -> Arra
     sd = np.clip(1.2 * state.sd - 2.4 * state.sd_error, state.sd / 32, state.sd)
     sd = np.where(ledger.quantity.discrete, state.sd, sd)
     # An event whose probability is lost in the noise may have this sd.
-    sd = np.maximum(sd, np.sqrt(np.where(state.unseen, 1, state.jump) * state.std_error))
+    sd = np.maximum(sd, np.sqrt(state.jump * state.std_error))
     # While a value is lost in its noise, rtol of that noise is all there is to aim at.
     size = np.where(state.unseen, np.abs(state.value), np.hypot(state.value, state.std_error / 2))
     size = np.where(np.abs(state.value) > 3 * state.std_error, np.abs(state.value), size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmc_torch.multilevel.drawing.chunks import HALVED, Request
 from mlmc_torch.multilevel.resume.replay_check import Witness
-from mlmc_torch.multilevel.stats.ledger import Ledger, Record
+from mlmc_torch.multilevel.stats.ledger import STORED_FACTS, Ledger, Record
 from mlmc_torch.multilevel.stats.moments import Moments
 from mlmc_torch.multilevel.stats.scrambles import ScrambleSums
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -17,7 +17,6 @@ from mlmc_torch.runtime.persistence.archive import Contents
 
 _MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")
-_QUANTITY = ("centre", "discrete", "rounding")
 _SCRAMBLES = "scrambles/"
 
 
@@ -84,7 +83,7 @@ class State:
             if record.kept:
                 arrays[f"kept/{level}"] = np.concatenate(record.kept)
         return header | layout, arrays | {
-            **{name: np.asarray(getattr(self.ledger.quantity, name)) for name in _QUANTITY},
+            **{name: np.asarray(getattr(self.ledger.quantity, name)) for name in STORED_FACTS},
             "witnesses": np.array([witness.values for witness in self.witnesses.values()]),
             "samples": np.array([[m.count for m in row] for row in moments]),
             "moments": np.array([[[m.mean, m.m2, m.m3, m.m4] for m in row] for row in moments]),
@@ -105,7 +104,7 @@ class State:
             if (kept := arrays.get(f"kept/{len(records)}")) is not None:
                 rest["kept"] = (kept,)
             records.append(Record(*moments, **rest))
-        known: dict[str, Any] = {n: arrays[n] for n in _QUANTITY if n in arrays}
+        known: dict[str, Any] = {n: arrays[n] for n in STORED_FACTS if n in arrays}
         witnesses = {
             level: Witness(Request(level, samples, coupled), number, cost, arrays["witnesses"][i])
             for i, (level, samples, coupled, number, cost) in enumerate(header.get("witnesses", ()))

@@ -37,7 +37,7 @@ class Assessment:
         sd: The standard deviation of the quantity.
         sd_error: The standard error of ``sd``.
         jump: How far a discrete component moves when it moves at all; 0 for the others.
-        unseen: Components that were always 0 or always 1, and so may indicate a rare event.
+        unseen: Components that never varied, but may hide a rare event of the size ``jump``.
         rates: The fitted rates.
         unmet_mass: What smoothed jumps that a level has not met may add to its mean.
         watched: The samples that would have shown such an event.
@@ -61,7 +61,7 @@ class Assessment:
     def std_error(self) -> Array:
         """The sampling noise of `value`."""
         noise = np.sqrt((self.variances / self.counts[:, None]).sum(0))
-        return np.where(self.unseen, UNSEEN_EVENTS / self.watched, noise)
+        return np.where(self.unseen, UNSEEN_EVENTS * self.jump / self.watched, noise)
 
     @property
     def bias(self) -> Array:
@@ -101,7 +101,8 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
     )
     never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
     jump = np.maximum(jump, unmet.min(0))
-    never_moved &= jump == 0
+    hidden_jump = ledger.quantity.unseen_jump(value) * (not ledger.records[ledger.base].exact)
+    unseen = never_moved & (jump == 0) & (hidden_jump > 0)
     return Assessment(
         value,
         variances * weights[:, None] ** 2,
@@ -111,8 +112,8 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         declared_bias(problem, ledger.finest, sd),
         sd,
         sd_error,
-        jump,
-        unseen=never_moved & np.isin(value, (0, 1)) & (not ledger.records[ledger.base].exact),
+        np.where(unseen, hidden_jump, jump),
+        unseen=unseen,
         rates=rates,
         unmet_mass=ratio(hidden, unmet).max(0),
         # Coarse levels may have thinner tails, so they count only where tails were ruled out.

@@ -12,6 +12,9 @@ from mlmc_torch.multilevel.stats.moments import Array, Moments
 from mlmc_torch.multilevel.stats.scrambles import QuasiMember, QuasiTerm, ScrambleSums, average
 from mlmc_torch.runtime.layout import Layout, Tree
 
+# The fields of `QuantityInfo` in a checkpoint. Older files lack the later ones.
+STORED_FACTS = ("centre", "discrete", "rounding", "rare_jump")
+
 
 @dataclass(frozen=True)
 class QuantityInfo:
@@ -24,6 +27,7 @@ class QuantityInfo:
         centre: A rough mean, about which squares are taken, ``(components,)``.
         discrete: Which components repeat values exactly, as indicators and payoffs do.
         rounding: The noise of each component that a survey found constant; NaN for the others.
+        rare_jump: How far that survey saw each component move in the tails; 0 if it did not.
     """
 
     layout: Layout
@@ -32,6 +36,11 @@ class QuantityInfo:
     centre: Array
     discrete: NDArray[np.bool_]
     rounding: Array | float = np.nan
+    rare_jump: Array | float = 0.0
+
+    def unseen_jump(self, value: Array) -> Array:
+        """Return the size of a rare event in a component that has always been ``value``."""
+        return np.maximum(self.rare_jump, np.isin(value, (0, 1)).astype(float))
 
     @property
     def surveyed_constant(self) -> NDArray[np.bool_]:

@@ -6,6 +6,9 @@ from mlmc_torch.multilevel.stats.moments import Array, Moments
 
 # In units of the last place of the terms that may have cancelled in a value.
 _CANCELLED_ROUNDINGS = 64
+# This first share of the far inputs is stretched up to 4 times. What none of them meets is too rare
+# to matter.
+_NEAR_SHARE = 1 / 3
 
 
 def may_be_constant(moments: Moments, epsilon: float) -> bool:
@@ -27,6 +30,16 @@ def rounding_noise(values: Array, nudged: Array, far: Array, epsilon: float) -> 
     strays = np.abs(np.where(np.isfinite(far), far, values[0]) - values[0]).max(0)
     stays = strays <= np.where(spread > 0, _CANCELLED_ROUNDINGS * limit, 0)
     return np.where(is_noise & stays, spread, np.nan)
+
+
+def rare_jumps(values: Array, far: Array, epsilon: Array) -> Array:
+    """Return how far each component typically moves in the tails, when it does; or else 0."""
+    usual = np.median(values, axis=0)
+    with np.errstate(invalid="ignore"):
+        moves = np.abs(far[: int(_NEAR_SHARE * len(far))] - usual)
+    rounding = _CANCELLED_ROUNDINGS**2 * epsilon * np.maximum(np.abs(usual), 1)
+    moves = np.where(np.isfinite(moves) & (moves > rounding), moves, np.nan)
+    return np.ma.median(np.ma.masked_invalid(moves), axis=0).filled(0.0)
 
 
 def _cancelled(sizes: Array, epsilon: float) -> float:
