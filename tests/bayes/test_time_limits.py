@@ -32,8 +32,15 @@ def clock(monkeypatch):
     return now
 
 
-@pytest.mark.parametrize("seconds", [1e-6, 1.0, 2.5, 4.0])
-@pytest.mark.parametrize(("size", "most_dense"), [(3, 2000), (140, 2000), (140, 100)])
+# In 4 seconds, the small model is past its search and its first levels.
+@pytest.mark.parametrize(
+    ("size", "most_dense", "seconds"),
+    [
+        (size, most_dense, seconds)
+        for size, most_dense, last in [(3, 2000, 3.0), (140, 2000, 4.0), (140, 100, 4.0)]
+        for seconds in (1e-6, 1.0, 2.5, last)
+    ],
+)
 def test_every_stage_of_the_search_ends_with_a_sensible_guess(
     size, most_dense, seconds, clock, monkeypatch, device
 ):
