@@ -50,6 +50,15 @@ def test_the_error_allows_for_the_size_of_an_event_that_was_never_seen(usual, sa
     assert result.error["never"] < 1e-5
 
 
+def test_a_state_that_stays_put_is_no_rare_event():
+    moves = torch.tensor([1.0, 0.0])
+    sde = mt.SDE(lambda t, x: -moves * x, lambda t, x: moves.expand_as(x))
+    problem = mt.FiniteHorizon(sde, [0.0, 500.0], horizon=1.0)
+    result = mt.estimate(problem, atol=0.05, seed=0)
+    assert result.converged
+    assert (result.value[1], result.error[1]) == (500, 0)
+
+
 class Hump(mt.Problem):
     """Corrections that rise for two levels and then fall like 2^(−l / 4), to a sum of 0."""
 

@@ -27,7 +27,7 @@ class QuantityInfo:
         centre: A rough mean, about which squares are taken, ``(components,)``.
         discrete: Which components repeat values exactly, as indicators and payoffs do.
         rounding: The noise of each component that a survey found constant; NaN for the others.
-        rare_jump: How far that survey saw each component move in the tails; 0 if it did not.
+        rare_jump: How far that survey saw each flat component move in the tails, or 0.
     """
 
     layout: Layout

@@ -33,12 +33,13 @@ def rounding_noise(values: Array, nudged: Array, far: Array, epsilon: float) -> 
 
 
 def rare_jumps(values: Array, far: Array, epsilon: Array) -> Array:
-    """Return how far each component typically moves in the tails, when it does; or else 0."""
+    """Return how far each component that is mostly flat moves in the tails; 0 for the others."""
     usual = np.median(values, axis=0)
+    is_flat = (values == usual).mean(0) > 0.5
     with np.errstate(invalid="ignore"):
         moves = np.abs(far[: int(_NEAR_SHARE * len(far))] - usual)
     rounding = _CANCELLED_ROUNDINGS**2 * epsilon * np.maximum(np.abs(usual), 1)
-    moves = np.where(np.isfinite(moves) & (moves > rounding), moves, np.nan)
+    moves = np.where(is_flat & np.isfinite(moves) & (moves > rounding), moves, np.nan)
     return np.ma.median(np.ma.masked_invalid(moves), axis=0).filled(0.0)
 
 
