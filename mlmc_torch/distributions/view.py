@@ -157,5 +157,8 @@ class ChainView(ChainProblem, View):
     def monitor_label(self, monitor: int) -> str:
         return self._chains.monitor_label(monitor)
 
+    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+        return self._chains.retuned(chains, counts)
+
     def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
         return self._chains.review(counts, elapsed)

@@ -1,5 +1,6 @@
 """Problems whose levels can take their steps in one batch."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
@@ -30,7 +31,9 @@ def in_batches(items: Iterable[Item], share: Callable[[Item], float]) -> Iterato
     batch: list[Item] = []
     filled = 0.0
     for item in items:
-        own = own if (own := share(item)) < 0.5 else 2.0
+        own = share(item)
+        if own >= 0.5:
+            own = math.inf
         if batch and filled + own > 1:
             yield batch
             batch, filled = [], 0.0

@@ -15,7 +15,8 @@ from calibration.catalogue import built
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
 from mlmc_torch.bayes.hmc.climb import without_stragglers
-from mlmc_torch.bayes.hmc.kernel import Kernel, State
+from mlmc_torch.bayes.hmc.instability import count_unstable, cuts_needed
+from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State
 from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.modes import numerical_mode
@@ -318,3 +319,27 @@ def test_the_error_of_an_sd_allows_for_tails_where_the_step_is_unstable():
     results = [case.run(0.1, seed) for seed in range(runs)]
     scores = [(float(result.sd[1]) - case.sd[1]) / float(result.sd_error[1]) for result in results]
     assert sum(score**2 for score in scores) < stats.chi2.ppf(0.999, runs)
+
+
+def test_a_step_that_is_unstable_in_the_tails_is_shortened_unless_it_was_given():
+    case = built("hmc.banana")
+    results = [case.run(0.03, seed) for seed in range(4)]
+    assert any("step was shortened" in note for result in results for note in result.notes)
+    for result in results:
+        assert (np.abs(result.sd.numpy() - case.sd) < 4 * result.sd_error.numpy()).all()
+    given = mt.PosteriorExpectation(case.problem.posterior, sampler=mt.HMC(step_size=0.7))
+    result = mt.estimate(given, sd_tol=0.1, seed=0)
+    assert result.counts["divergences"] > 0
+    assert not any("shortened" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("stretches", "cuts"),
+    [([], 0), ([2], 0), ([3], 1), ([9, 2], 1), ([9, 9, 0], 2), ([100] * 9, 4)],
+)
+def test_cuts_follow_the_failures_at_each_step_size(stretches, cuts):
+    counts, never = {}, torch.zeros(500, dtype=torch.bool)
+    for cut, failures in enumerate(stretches):
+        errors = torch.where(torch.arange(500) < failures, 50.0, 0.1)
+        counts |= count_unstable(Facts(errors, never, never, never, never), cut)
+    assert cuts_needed(counts) == cuts

@@ -6,6 +6,7 @@ import torch
 
 import mlmc_torch as mt
 from calibration import reference_models
+from calibration.catalogue import built
 from mlmc_torch.bayes.hmc import stored
 from mlmc_torch.bayes.hmc.kernel import Kernel
 from mlmc_torch.bayes.hmc.problem import HMCProblem
@@ -46,6 +47,18 @@ def test_a_run_resumes_in_its_own_coordinates_with_no_second_warm_up(
     torch.testing.assert_close(resumed.value, expected.value)
     assert resumed.cost == expected.cost
     torch.testing.assert_close(mt.Result.load(path).error, resumed.error.cpu())
+
+
+def test_a_run_resumes_with_the_step_that_it_had_shortened(tmp_path, monkeypatch):
+    problem, path = built("hmc.banana").problem, tmp_path / "run"
+    expected = mt.estimate(problem, **OPTIONS)
+    interrupt(monkeypatch, HMCProblem, "advance", 6)
+    with pytest.raises(KeyboardInterrupt):
+        mt.estimate(problem, checkpoint=path, **OPTIONS)
+    assert any("shortened" in note for note in mt.Result.load(path).notes)
+    resumed = mt.estimate(problem, checkpoint=path, **OPTIONS)
+    assert torch.equal(resumed.value, expected.value)
+    assert (resumed.cost, resumed.notes) == (expected.cost, expected.notes)
 
 
 def test_a_tighter_tolerance_goes_on_and_an_edit_is_refused(tmp_path):

@@ -13,7 +13,7 @@ exact for any force in place of the gradient, so one that is NaN is taken as 0.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -72,6 +72,11 @@ class Kernel:
         check_deadline()
         value, slope = self.density.value_and_gradient(self.reference(z))
         return State(z, value, self._force(slope))
+
+    def with_step(self, step_size: float) -> "Kernel":
+        """Change the step, and keep the trajectories' time."""
+        steps = round(self.steps * self.step_size / step_size)
+        return replace(self, step_size=step_size, steps=min(max(steps, 1), KERNEL.max_steps))
 
     def length(self, number: int) -> int:
         """Return the steps of transition ``number``. They vary, so that no orbit can resonate."""

@@ -11,26 +11,32 @@ from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.hmc.controls import ScoreControls
 from mlmc_torch.bayes.hmc.edges import control_error, count_edges
 from mlmc_torch.bayes.hmc.ensemble import joined
+from mlmc_torch.bayes.hmc.instability import (
+    CUT,
+    STABLE_ENTRY,
+    count_unstable,
+    cuts_needed,
+    unreached_mass,
+)
 from mlmc_torch.bayes.hmc.kernel import Facts, State
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.multilevel.chains.assessment import FAR
-from mlmc_torch.multilevel.chains.problem import PRIVATE, ChainProblem, Chains, Leg, Review
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
 from mlmc_torch.multilevel.problem import Setup, survey_points
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
 _Controls = ScoreControls | WideControls | None
 
 _MONITORED = 64
+_CUTS = "cuts"
 # Chains that have not mixed are given up after this many gradient calls, or this many transitions.
 _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
-# The deeper tails, which matter more to an sd than to a mean, take longer.
-_SLOW_ENTRY, _DEEP_ENTRY = 30, 100
-# An energy error this large shows such a place, even if the trajectory was too short to diverge.
-_UNSTABLE_ERROR, _UNSTABLE = 10.0, f"{PRIVATE}unstable"
+_SLOW_ENTRY = 30
 _WALL = "{:.2g}% of the proposals ended where the log density is −∞ or NaN, and were rejected"
+_SHORTENED = "the step was shortened to {:.2g} during the run, since it was unstable in the tails"
 
 
 class HMCProblem(ChainProblem):
@@ -72,7 +78,9 @@ class HMCProblem(ChainProblem):
         return self.tuning.state._asdict()
 
     def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
-        kernel, state, states, records = self.kernel, State(**chains), [], []
+        cuts = int(chains[_CUTS][0]) if _CUTS in chains else 0
+        kernel = self.kernel.with_step(self.kernel.step_size * CUT**cuts)
+        state, states, records = State(*map(chains.__getitem__, State._fields)), [], []
         lengths = [kernel.length(elapsed + number) for number in range(transitions)]
         for steps in lengths:
             state, facts = kernel.transition(state, steps, generator)
@@ -86,11 +94,18 @@ class HMCProblem(ChainProblem):
         gradients, density = n * sum(lengths), kernel.density
         counts = {
             "passes": gradients * density.sweep_rows / density.rows,
-            **_tally(records, kernel.step_size),
+            **_tally(records, kernel.step_size, cuts),
         }
         monitors = self._monitors(draws).unflatten(0, (-1, n))
         cost = gradients * self.tuning.gradient_cost
         return Leg(state._asdict(), values, monitors, controls, cost, counts)
+
+    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+        cuts = self._cuts(counts)
+        return chains | {_CUTS: torch.full((self.size,), cuts)} if cuts else chains
+
+    def _cuts(self, counts: Mapping[str, float]) -> int:
+        return 0 if self.tuning.has_given_step else cuts_needed(counts)
 
     def monitor_label(self, monitor: int) -> str:
         count = math.ceil(self.kernel.density.dimension / self._stride)
@@ -113,13 +128,17 @@ class HMCProblem(ChainProblem):
             "of a funnel. Reparametrise the model, narrow the priors of its scales, use float64, "
             "or lower HMC's step_size"
         )
+        notes = [_WALL.format(100 * counts["wall_hits"] / total)] if counts["wall_hits"] else []
+        if cuts := self._cuts(counts):
+            notes.append(_SHORTENED.format(self.kernel.step_size * CUT**cuts))
         return Review(
             bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
             lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
             cause=text,
             control_error=control_error(counts),
-            note=_WALL.format(100 * counts["wall_hits"] / total) if counts["wall_hits"] else "",
-            unreached=counts.get(_UNSTABLE, 0) / total * min(_DEEP_ENTRY / elapsed, 1),
+            note="; ".join(notes),
+            unreached=unreached_mass(counts, elapsed),
+            least_transitions=STABLE_ENTRY if cuts else 0,
         )
 
     def runs_on_threads(self, level: int, n: int) -> bool:
@@ -140,7 +159,7 @@ class HMCProblem(ChainProblem):
         )
 
 
-def _tally(records: list[Facts], step_size: float) -> dict[str, float]:
+def _tally(records: list[Facts], step_size: float, cuts: int) -> dict[str, float]:
     if not records:
         return {}
     facts = Facts(*map(torch.cat, zip(*records, strict=True)))
@@ -150,8 +169,7 @@ def _tally(records: list[Facts], step_size: float) -> dict[str, float]:
         "short_transitions": facts.short,
         "short_divergences": facts.diverged & facts.short,
         "wall_hits": facts.walled,
-        _UNSTABLE: (facts.energy_error > _UNSTABLE_ERROR) & ~facts.walled,
     }
     totals = torch.stack(list(events.values())).sum(1).tolist()
     counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)
-    return {"transitions": len(facts.short), **counts}
+    return {"transitions": len(facts.short), **counts, **count_unstable(facts, cuts)}

@@ -32,13 +32,14 @@ def settle(ensemble: Ensemble, generator: Generator, step_size: float | None = N
         start = ensemble.state
         ensemble, facts = _round(ensemble, int(length), 8 << number, generator)
         factor, caution = (1.0, 1.0) if step_size else _step_factor(facts, caution)
-        kernel = _with_step(ensemble.kernel, factor)
+        old = ensemble.kernel.step_size
+        kernel = ensemble.kernel.with_step(min(factor * old, max(SETTLE.longest_step, old)))
         memory, steady = _compare(kernel.reference, start, ensemble.state)
         forgot = memory < SETTLE.memory
         frozen = steady and memory > SETTLE.frozen and length == SETTLE.max_length
         donors = without_stragglers(ensemble.state, steady and number >= SETTLE.following_round)
         kept = bool((donors == torch.arange(n, device=donors.device)).all())
-        change = kernel.step_size / ensemble.kernel.step_size
+        change = kernel.step_size / old
         settled = forgot and steady and kept and 0.7 < change < 1.5
         ensemble = replace(ensemble, kernel=kernel, settled=settled, frozen=frozen)
         if not kept:
@@ -182,13 +183,6 @@ def _step_factor(facts: Facts, caution: float) -> tuple[float, float]:
         cut = max(excess**-0.2, 0.5) * 0.9
         return min(factor, cut), caution / cut if factor > cut else caution
     return (min(factor, 1.0) if excess > 0.3 else min(factor, 1 + 1 / caution**2)), caution
-
-
-def _with_step(kernel: Kernel, factor: float) -> Kernel:
-    """Change the step, and keep the trajectories' time."""
-    step_size = min(factor * kernel.step_size, max(SETTLE.longest_step, kernel.step_size))
-    steps = round(kernel.steps * kernel.step_size / step_size)
-    return replace(kernel, step_size=step_size, steps=min(max(steps, 1), KERNEL.max_steps))
 
 
 def _compare(reference: Reference, before: State, after: State) -> tuple[float, bool]:

@@ -55,7 +55,8 @@ def warmed_up(
         asked = ["HMC", sampler.step_size, sampler.chains]
         return {name: [near[name], far[name]] for name in near} | {"sampler": asked}
 
-    return remembered(STAGE, generator, find, _pack, lambda plain: _unpack(plain, density), facts)
+    tuning = remembered(STAGE, generator, find, _pack, lambda plain: _unpack(plain, density), facts)
+    return replace(tuning, has_given_step=sampler.step_size is not None)
 
 
 def _pack(tuning: HMCTuning) -> dict[str, Any]:

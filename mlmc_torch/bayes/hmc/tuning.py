@@ -12,7 +12,7 @@ from mlmc_torch.runtime.layout import Tree
 
 @dataclass(frozen=True)
 class HMCTuning:
-    """A frozen kernel, and chains that have reached its law.
+    """A tuned kernel, and chains that have reached its law.
 
     Attributes:
         group: How many chains advance in one batch.
@@ -20,6 +20,7 @@ class HMCTuning:
         smooth_draws: Its last draws, if it found no wall or jump, so that the score has mean zero.
         concerns: Reasons not to trust an error bar.
         notes: Other remarks, such as a check that was not run.
+        has_given_step: Whether the user chose the step, which a run then leaves as it is.
     """
 
     kernel: Kernel
@@ -29,6 +30,7 @@ class HMCTuning:
     smooth_draws: State | None = None
     concerns: tuple[Reason, ...] = ()
     notes: tuple[str, ...] = ()
+    has_given_step: bool = False
 
     @property
     def gradient_cost(self) -> float:

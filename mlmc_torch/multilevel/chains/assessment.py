@@ -40,7 +40,6 @@ class ChainAssessment:
         estimate: Its ``counts`` are the effective draws.
         mixing: None until there are two spans to compare.
         priced: The components whose error allows for rare values of 0 or 1.
-        sd_noise: The part of the sd's error that the chains' spread shows.
         tails: What `tail_shape` finds.
     """
 
@@ -49,7 +48,6 @@ class ChainAssessment:
     mixing: Mixing | None
     review: Review
     priced: NDArray[np.bool_]
-    sd_noise: Array
     tails: tuple[Array, float]
 
 
@@ -101,7 +99,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
     ledger = Ledger(quantity, [record])
-    return ChainAssessment(ledger, estimate, mixing, review, priced, sd_noise, tails)
+    return ChainAssessment(ledger, estimate, mixing, review, priced, tails)
 
 
 def _may_be_rare_chance(

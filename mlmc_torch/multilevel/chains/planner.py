@@ -142,8 +142,7 @@ class ChainPlanner:
         # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
         second, first = np.sort(self.state.extremes, axis=0)[-2:]
         is_capped = quantity.discrete & (first == second)
-        # The allowance for unfilled tails is reported, but is too cautious to be worth waiting out.
-        relative = ratio(self.found.sd_noise, estimate.sd) * ~is_capped
+        relative = ratio(estimate.sd_error, estimate.sd) * ~is_capped
         relative *= self.tail_matters
         if not relative.any():
             return 0.0
@@ -160,7 +159,11 @@ class ChainPlanner:
         shapes, error = self.tails
         in_doubt = shapes.max() * (1 + error) > 0.5 and not self._has_seen_tails
         remembers = mixing.memory.max() > _RULES.memory or mixing.stuck > _RULES.stuck
-        return max(mixing.disagreement.max() / _RULES.disagreement, 2.0 * (in_doubt or remembers))
+        return max(
+            mixing.disagreement.max() / _RULES.disagreement,
+            2.0 * (in_doubt or remembers),
+            self.found.review.least_transitions / self.state.elapsed,
+        )
 
     @property
     def _has_seen_tails(self) -> bool:

@@ -56,6 +56,7 @@ class Review(NamedTuple):
         control_error: What the controls may owe to places that no draw has met, in sds.
         note: A remark for the user, if there is one.
         unreached: The share of the mass in tails that the chains may not have filled yet.
+        least_transitions: How long the chains must run before their spread can be trusted.
     """
 
     bias: float = 0.0
@@ -64,6 +65,7 @@ class Review(NamedTuple):
     control_error: float = 0.0
     note: str = ""
     unreached: float = 0.0
+    least_transitions: int = 0
 
 
 class ChainProblem(Problem):
@@ -91,6 +93,10 @@ class ChainProblem(Problem):
     @abstractmethod
     def monitor_label(self, monitor: int) -> str:
         """Name a monitor for the user."""
+
+    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+        """Return all the chains, with any settings for the next leg that the tallies call for."""
+        return chains
 
     def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
         """Judge the tallies of ``elapsed`` transitions."""

@@ -89,14 +89,15 @@ class ChainState:
         batches = team.map(lambda share: map_wide(work, share, threads, lambda _: wide), jobs)
         outcomes = [outcome for batch in batches for outcome in batch]
         groups, spans, extremes, costs, counts = map(list, zip(*outcomes, strict=True))
+        tallies = add_counts(self.counts, *counts)
         return replace(
             self,
-            chains=join(groups),
+            chains=problem.retuned(join(groups), tallies),
             extremes=np.maximum(self.extremes, np.concatenate(extremes)),
             spans=extended(self.spans, Span.side_by_side(spans)),
             elapsed=self.elapsed + length,
             cost=self.cost + sum(costs),
-            counts=add_counts(self.counts, *counts),
+            counts=tallies,
         )
 
     def pack(self, problem: ChainProblem, tolerance: Tolerance) -> Contents:

@@ -30,8 +30,7 @@ def assess_indices(problem: Problem, found: Differences) -> IndexAssessment:
     deviations = noise_deviations(len(value) * len(found.indices))
     edge = edges(problem, found, scale, deviations)
     rates = [found.rates(axis, scale) for axis in found.axes]
-    never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
-    hidden_jump = ledger.quantity.unseen_jump(value) * never_moved
+    hidden_jump = ledger.quantity.unseen_jump(value) * ledger.never_moved
     return IndexAssessment(
         value,
         found.variances,

@@ -99,10 +99,9 @@ def assess(problem: Problem, ledger: Ledger) -> Assessment:
         beta=decay(pooled(np.reshape([r.correction.variance for r in refinements], shape), scale)),
         gamma=-decay(np.array([record.unit_cost(is_base=False) for record in refinements])),
     )
-    never_moved = np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in ledger.records], axis=0)
     jump = np.maximum(jump, unmet.min(0))
     hidden_jump = ledger.quantity.unseen_jump(value) * (not ledger.records[ledger.base].exact)
-    unseen = never_moved & (jump == 0) & (hidden_jump > 0)
+    unseen = ledger.never_moved & (jump == 0) & (hidden_jump > 0)
     return Assessment(
         value,
         variances * weights[:, None] ** 2,

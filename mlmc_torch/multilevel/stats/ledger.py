@@ -192,6 +192,11 @@ class Ledger:
         """Whether any level is made of Sobol points."""
         return any(record.scrambles for record in self.records)
 
+    @property
+    def never_moved(self) -> NDArray[np.bool_]:
+        """Which components have had one value in every sample of every level."""
+        return np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in self.records], axis=0)
+
     def term(self, level: int) -> Moments:
         """Return what ``level`` adds to the telescoping sum."""
         return self.records[level].term(level == self.base)
