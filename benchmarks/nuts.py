@@ -1,4 +1,7 @@
-"""Agreement with NumPyro's NUTS on a multinomial regression of 650 parameters."""
+"""A multinomial regression of 650 parameters: the estimator's time, and agreement with NUTS."""
+
+import statistics
+import time
 
 import jax
 import numpy as np
@@ -7,8 +10,11 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy.optimize import minimize
 from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+from sklearn.preprocessing import StandardScaler
 
 import mlmc_torch as mt
+from mlmc_torch.sklearn import BayesianLogisticRegression
 
 numpyro.set_host_device_count(2)
 
@@ -39,7 +45,18 @@ def run_nuts(potential, mode, covariance):
     return np.array(mcmc.get_samples(group_by_chain=True))
 
 
-def digits():
+def estimator():
+    pixels, labels = load_digits(return_X_y=True)
+    X, _, y, _ = train_test_split(StandardScaler().fit_transform(pixels), labels, random_state=0)
+    seconds = []
+    for seed in range(3):
+        started = time.perf_counter()
+        assert BayesianLogisticRegression(tol=0.03, random_state=seed).fit(X, y).converged_
+        seconds.append(time.perf_counter() - started)
+    print(f"the estimator on {len(X):,} rows: {statistics.median(seconds):.1f} s", flush=True)
+
+
+def agreement():
     pixels, labels = load_digits(return_X_y=True)
     X = np.column_stack([np.ones(len(pixels)), pixels / 16]).astype(np.float32)
     chosen = np.eye(10, dtype=np.float32)[labels]
@@ -59,4 +76,5 @@ def digits():
 
 
 if __name__ == "__main__":
-    digits()
+    estimator()
+    agreement()
