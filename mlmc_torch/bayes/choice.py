@@ -170,7 +170,7 @@ def _multilevel(
             if tuning.gradient.batch_size
             else "it needs only a few steps"
         )
-        note = f"SGLD was chosen, since the posterior is near enough to Gaussian, and {saving}"
+        note = f"multilevel SGLD was chosen, since the posterior is nearly Gaussian, and {saving}"
         return replace(tuning, notes=(*tuning.notes, note), was_chosen=True)
 
     return remembered_tuning(density, sampler, generator, find, quantity)

@@ -240,6 +240,9 @@ def _result(rounds: Rounds, estimates: Estimates) -> Result:
         for name, values in numbers.items()
     }
     notes, reasons = setup.notes, tuple(reason.text for reason in rounds.reasons)
+    costliest = max(rounds.results, key=lambda result: result.cost)
+    if isinstance(output.problem, ChainProblem):
+        notes += tuple(note for note in costliest.notes if note not in (*notes, ROUGH_GUESS))
     if output.base:
         notes += (
             f"started from level {output.base}: the output's values on coarser levels are too far "
@@ -248,7 +251,7 @@ def _result(rounds: Rounds, estimates: Estimates) -> Result:
     if reasons and np.isinf(estimates.bias).all():
         notes += (ROUGH_GUESS,)
     return replace(
-        max(rounds.results, key=lambda result: result.cost),
+        costliest,
         **trees,
         converged=not reasons,
         reasons=reasons,

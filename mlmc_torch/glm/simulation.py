@@ -6,6 +6,7 @@ import math
 import threading
 import zlib
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from mlmc_torch.bayes.levels import PosteriorLevels
 from mlmc_torch.bayes.mcmc.courses import Course, Pair
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg
+from mlmc_torch.multilevel.chains.problem import Chains, Leg
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
@@ -43,6 +44,7 @@ class _KeptChains(HMCProblem):
     """Chains that keep about ``room`` of their latest values, by the transition that made them."""
 
     room = 0
+    last_chains: Chains | None = None
 
     @functools.cached_property
     def _kept(self) -> dict[tuple[int, float], Tensor]:
@@ -59,6 +61,10 @@ class _KeptChains(HMCProblem):
                 if key[0] < elapsed - self.room / self.size:
                     self._kept.pop(key, None)
         return leg
+
+    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+        self.last_chains = super().retuned(chains, counts)
+        return self.last_chains
 
     def latest(self, n: int, transitions: int) -> Tensor | None:
         """Return ``n`` values spread over the last ``transitions``, if those made so many."""
@@ -186,10 +192,11 @@ class KeptExpectation(PosteriorExpectation):
         return torch.cat(parts)[:n]
 
 
-def _chain_draws(problem: ChainProblem, n: int, streams: Streams) -> tuple[Tensor, bool]:
-    """Return every other draw of the chains. If time runs out, those so far are repeated."""
+def _chain_draws(problem: _KeptChains, n: int, streams: Streams) -> tuple[Tensor, bool]:
+    """Run the chains on, and return every other draw. If time runs out, some are repeated."""
     generator, late = streams.generator(problem.device), False
-    leg = problem.advance(problem.first_chains(), 0, 0, generator)
+    chains = problem.last_chains or problem.first_chains()
+    leg = problem.advance({k: x.to(problem.device) for k, x in chains.items()}, 0, 0, generator)
     parts = [flat(leg.values, 1)]
     try:
         while len(parts) * problem.size < n:

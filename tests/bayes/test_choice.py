@@ -29,7 +29,10 @@ def assert_ran(result, sampler, why, mean):
 
 @pytest.mark.parametrize(
     ("rows", "sampler", "why"),
-    [(300, "HMC", "minibatches gain nothing on 300 rows"), (20_000, "KineticSGLD", "near enough")],
+    [
+        (300, "HMC", "minibatches gain nothing on 300 rows"),
+        (20_000, "KineticSGLD", "nearly Gaussian"),
+    ],
 )
 def test_the_size_of_the_data_decides_first(rows, sampler, why, device):
     problem, mean = regression(rows, device)

@@ -15,7 +15,7 @@ from calibration.catalogue import built
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
 from mlmc_torch.bayes.hmc.climb import without_stragglers
-from mlmc_torch.bayes.hmc.instability import count_unstable, cuts_needed
+from mlmc_torch.bayes.hmc.instability import STABLE_ENTRY, count_failures, cuts_needed
 from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State
 from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.posterior import log_density
@@ -341,5 +341,20 @@ def test_cuts_follow_the_failures_at_each_step_size(stretches, cuts):
     counts, never = {}, torch.zeros(500, dtype=torch.bool)
     for cut, failures in enumerate(stretches):
         errors = torch.where(torch.arange(500) < failures, 50.0, 0.1)
-        counts |= count_unstable(Facts(errors, never, never, never, never), cut)
+        counts |= count_failures(Facts(errors, never, never, never, never), cut)
     assert cuts_needed(counts) == cuts
+
+
+def test_a_jump_in_the_density_is_not_taken_for_an_unstable_tail():
+    posterior = mt.Posterior.from_density(lambda x: -x * x / 2 - 20.0 * (x > 1), 0.0)
+    result = mt.estimate(mt.PosteriorExpectation(posterior), atol=0.05, seed=0)
+    truth = stats.truncnorm(-np.inf, 1)
+    assert abs(result.value - truth.mean()) < 4 * result.error
+    assert abs(result.sd - truth.std()) < 4 * result.sd_error < 0.1
+    assert result.levels["length"][0] < STABLE_ENTRY
+    assert not any("shortened" in note for note in result.notes)
+
+
+def test_quantiles_tell_of_a_shortened_step():
+    result = mt.estimate_quantiles(built("hmc.banana").problem, 0.9, sd_tol=0.1, seed=0)
+    assert sum("shortened" in note for note in result.notes) == 1

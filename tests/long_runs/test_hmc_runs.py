@@ -1,5 +1,7 @@
 """HMC with checkpoints, time limits and threads."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -105,6 +107,31 @@ def test_groups_of_chains_run_on_threads():
     finally:
         torch.set_num_threads(threads)
     assert ((results[0].value - results[1].value).abs() < 4 * results[0].error).all()
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_a_quantity_that_threads_would_break_stays_on_one(is_declared):
+    X = torch.randn(4000, 30, generator=torch.Generator().manual_seed(0))
+    layer, callers = torch.nn.Linear(30, 1, bias=False), set()
+
+    def stateful(w):
+        callers.add(threading.get_ident())
+        return w[0]
+
+    def through_module(w):
+        return stateful(torch.func.functional_call(layer, {"weight": w[None]}, X[:1]))
+
+    posterior = mt.LogisticRegression(X, X[:, 0] > X[:, 1].sin() * 9)
+    quantity = stateful if is_declared else through_module
+    problem = mt.PosteriorExpectation(posterior, quantity, sampler=mt.HMC(chains=128))
+    problem.thread_safe = False if is_declared else None
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        mt.estimate(problem, **OPTIONS)
+    finally:
+        torch.set_num_threads(threads)
+    assert callers == {threading.get_ident()}
 
 
 @pytest.mark.parametrize(("edit", "name"), [((4.8, 2.0), "problem"), ((1.8, 2.3), "quantity")])

@@ -105,7 +105,7 @@ def capped():
         (Lattice(lambda x, y: x + math.log2(y)), "do not decay along the axis 'y'"),
         (Lattice(lambda x, y: math.log2(x) * math.log2(y)), "do not decay along the axis"),
         (Uncoupled(None), "do not decay .* the same random inputs"),
-        (Inconsistent(lambda x, y: x), "telescoping check failed: the corners of the index"),
+        (Inconsistent(lambda x, y: x), "telescoping check failed: the coarser values"),
         (capped(), r"finest level there is \(3\)"),
     ],
 )

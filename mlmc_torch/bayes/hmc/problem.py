@@ -14,7 +14,8 @@ from mlmc_torch.bayes.hmc.ensemble import joined
 from mlmc_torch.bayes.hmc.instability import (
     CUT,
     STABLE_ENTRY,
-    count_unstable,
+    count_failures,
+    cuts_made,
     cuts_needed,
     unreached_mass,
 )
@@ -36,7 +37,10 @@ _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
 _SLOW_ENTRY = 30
 _WALL = "{:.2g}% of the proposals ended where the log density is −∞ or NaN, and were rejected"
-_SHORTENED = "the step was shortened to {:.2g} during the run, since it was unstable in the tails"
+_SHORTENED = (
+    "the step was shortened from {:.2g} to {:.2g} during the run, since too many proposals had a "
+    "large energy error"
+)
 
 
 class HMCProblem(ChainProblem):
@@ -98,14 +102,11 @@ class HMCProblem(ChainProblem):
         }
         monitors = self._monitors(draws).unflatten(0, (-1, n))
         cost = gradients * self.tuning.gradient_cost
-        return Leg(state._asdict(), values, monitors, controls, cost, counts)
+        return Leg(chains | state._asdict(), values, monitors, controls, cost, counts)
 
     def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
-        cuts = self._cuts(counts)
-        return chains | {_CUTS: torch.full((self.size,), cuts)} if cuts else chains
-
-    def _cuts(self, counts: Mapping[str, float]) -> int:
-        return 0 if self.tuning.has_given_step else cuts_needed(counts)
+        cuts = 0 if self.tuning.has_given_step else cuts_needed(counts)
+        return chains | {_CUTS: torch.full((self.size,), cuts, device="cpu")}
 
     def monitor_label(self, monitor: int) -> str:
         count = math.ceil(self.kernel.density.dimension / self._stride)
@@ -122,15 +123,17 @@ class HMCProblem(ChainProblem):
             return Review()
         divergences, total = counts["divergences"], counts["transitions"]
         short, tries = counts["short_divergences"], max(counts["short_transitions"], 1)
+        cuts = cuts_made(counts)
+        step_size = self.kernel.step_size * CUT**cuts
         text = (
             f"{divergences:,.0f} of {total:,.0f} transitions diverged, {short:,.0f} of them at a "
             "quarter of the step or less, so the chains may miss a narrow region such as the neck "
             "of a funnel. Reparametrise the model, narrow the priors of its scales, use float64, "
-            "or lower HMC's step_size"
+            f"or give HMC a step_size below {step_size:.2g}"
         )
         notes = [_WALL.format(100 * counts["wall_hits"] / total)] if counts["wall_hits"] else []
-        if cuts := self._cuts(counts):
-            notes.append(_SHORTENED.format(self.kernel.step_size * CUT**cuts))
+        if cuts:
+            notes.append(_SHORTENED.format(self.kernel.step_size, step_size))
         return Review(
             bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
             lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
@@ -172,4 +175,4 @@ def _tally(records: list[Facts], step_size: float, cuts: int) -> dict[str, float
     }
     totals = torch.stack(list(events.values())).sum(1).tolist()
     counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)
-    return {"transitions": len(facts.short), **counts, **count_unstable(facts, cuts)}
+    return {"transitions": len(facts.short), **counts, **count_failures(facts, cuts)}

@@ -95,7 +95,7 @@ class ChainProblem(Problem):
         """Name a monitor for the user."""
 
     def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
-        """Return all the chains, with any settings for the next leg that the tallies call for."""
+        """Return all the chains, on the CPU, with the settings that the tallies call for next."""
         return chains
 
     def review(self, counts: Mapping[str, float], elapsed: int) -> Review:

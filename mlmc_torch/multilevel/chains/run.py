@@ -47,7 +47,7 @@ class ChainRun:
     def _loop(self) -> list[Reason]:
         while True:
             self._note()
-            for state in self.state.legs(self.problem, self.sampler.streams, self.team):
+            for state in self.state.legs(self.problem, self.sampler, self.team):
                 self.bar.advance(state.cost - self.state.cost)
                 self.state = state
                 self._note()

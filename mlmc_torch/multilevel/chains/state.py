@@ -17,7 +17,6 @@ from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.workers import available_threads, map_wide
 from mlmc_torch.runtime.persistence.archive import Contents
-from mlmc_torch.runtime.streams import Streams
 
 # A leg holds at most so many values of the quantity and the monitors, and so many transitions.
 _LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32
@@ -61,7 +60,7 @@ class ChainState:
         leg = problem.advance(problem.first_chains(), 0, 0, generator)
         return cls(quantity, _on(leg.chains, "cpu"), *_checked_sums(problem, leg, quantity))
 
-    def legs(self, problem: ChainProblem, streams: Streams, team: Team) -> Iterator["ChainState"]:
+    def legs(self, problem: ChainProblem, sampler: Sampler, team: Team) -> Iterator["ChainState"]:
         """Yield the state after each leg, up to the goal.
 
         A leg's stream depends only on its group of chains and on the time at which it begins.
@@ -72,19 +71,20 @@ class ChainState:
         while state.elapsed < state.goal:
             length = min(longest, max(state.elapsed // 2, _SHORTEST_LEG))
             left = state.goal - state.elapsed
-            state = state._after_leg(problem, left if left <= length + 1 else length, streams, team)
+            state = state._after_leg(problem, left if left <= length + 1 else length, sampler, team)
             yield state
 
     def _after_leg(
-        self, problem: ChainProblem, length: int, streams: Streams, team: Team
+        self, problem: ChainProblem, length: int, sampler: Sampler, team: Team
     ) -> "ChainState":
         def work(job: tuple[int, Chains]) -> tuple[Chains, Span, Array, float, dict[str, float]]:
-            generator = streams.generator(problem.device, job[0], self.elapsed)
+            generator = sampler.streams.generator(problem.device, job[0], self.elapsed)
             leg = problem.advance(_on(job[1], problem.device), self.elapsed, length, generator)
             sums = _checked_sums(problem, leg, self.quantity)
             return _on(leg.chains, "cpu"), *sums, leg.cost, dict(leg.counts)
 
-        threads, wide = available_threads(problem.device), problem.runs_on_threads(0, problem.group)
+        threads = available_threads(problem.device)
+        wide = problem.runs_on_threads(0, problem.group) and sampler.may_use_threads
         jobs = enumerate(split(self.chains, problem.group))
         batches = team.map(lambda share: map_wide(work, share, threads, lambda _: wide), jobs)
         outcomes = [outcome for batch in batches for outcome in batch]

@@ -261,10 +261,11 @@ class Sampler:
             for request, count in counts.items()
             if count and self.problem.runs_on_threads(request.level, request.samples // count)
         }
-        return set(wide) if sum(wide.values()) > 1 and self._may_use_threads else set()
+        return set(wide) if sum(wide.values()) > 1 and self.may_use_threads else set()
 
     @functools.cached_property
-    def _may_use_threads(self) -> bool:
+    def may_use_threads(self) -> bool:
+        """Whether the user's functions may be called from several threads at once."""
         if self.thread_safe is None:
             return not switches_shared_state(self.problem)
         return self.thread_safe

@@ -80,9 +80,9 @@ class IndexPlanner(Planner):
         if gaps.max() > TELESCOPING_LIMIT:
             row, component = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
             text = (
-                "the telescoping check failed: the corners of the index "
-                f"{self.found.indices[row]} differ from those indices' own values by "
-                f"{gaps.max():.0f} standard errors in {{}}. An index must have the same "
+                "the telescoping check failed: the coarser values that are drawn with the index "
+                f"{self.found.indices[row]} differ by {gaps.max():.0f} standard errors in {{}} "
+                "from the same values drawn as the finest. An index must have the same "
                 "distribution whichever others it is drawn with"
             )
             reasons.append(Reason(Kind.TELESCOPING, text, component))
