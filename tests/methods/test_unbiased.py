@@ -102,6 +102,25 @@ def test_variances_that_fall_no_faster_than_costs_grow_are_refused(problem):
         unbiased(problem(), atol=0.1)
 
 
+class Spiky(mt.Problem):
+    """The mean is 0. Corrections have β = 2.6 against γ = 1, and a kurtosis of 16,000."""
+
+    warmup_samples = 2**18
+
+    def sample_level(self, level, n, generator):
+        base, noise = torch.randn(2, n, generator=generator, dtype=torch.float64)
+        spike = torch.rand(n, generator=generator) < 1 / 16_000
+        error = 0.01 * noise + 30 * spike * noise.sign()
+        fine, coarse = (base + error * 2 ** (-1.3 * k) for k in (level, level - 1))
+        return mt.LevelSample(fine, coarse if level else None, 2**level)
+
+
+def test_rare_large_corrections_are_no_reason_to_refuse_a_wide_lead():
+    result = unbiased(Spiky(), atol=0.02)
+    assert result.converged
+    assert abs(result.value) < 4 * result.error
+
+
 def test_a_bias_that_no_level_removes_is_reported():
     problem = Geometric()
     problem.max_level = 4

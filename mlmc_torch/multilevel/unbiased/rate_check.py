@@ -146,6 +146,9 @@ def samples_for_rates(problem: Problem, ledger: Ledger, rates: Decay) -> list[Re
             break
     if rates.beta == math.inf:
         return []
+    # With no more samples to come, rare large corrections are no reason to refuse a wide lead.
+    if rates.beta - rates.gamma > max(_SAFE_MARGIN, _DEVIATIONS * rates.error):
+        return []
     # Finer levels have heavier tails still, so only light ones are worth a second look.
     is_light = _SAMPLES_PER_KURTOSIS * rates.kurtosis <= _STAGES[1]
     if rates.falls_short and is_light and has_more and depth < _LAST_DEPTH:
