@@ -1,7 +1,7 @@
 """The mean error of 200 runs, with and without random levels, against closed forms.
 
 The OU variance is 1. The posterior is that of a Poisson rate with one event in three rows, which is
-Gamma(2, 4) and has mean 1/2. It takes about 3 minutes; name `ou` or `posterior` to run one.
+Gamma(2, 4) and has mean 1/2. It takes about 6 minutes; name `ou` or `posterior` to run one.
 """
 
 import math
@@ -25,7 +25,7 @@ def poisson_rate():
         init=torch.tensor(1.0),
         constraints=torch.distributions.constraints.positive,
     )
-    return mt.PosteriorExpectation(posterior)
+    return mt.PosteriorExpectation(posterior, sampler=mt.KineticSGLD())
 
 
 def study(problem, truth, atol, method):
