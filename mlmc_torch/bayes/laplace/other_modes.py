@@ -73,9 +73,9 @@ class Landscape:
             return (LATE,)
         several = (
             f"the posterior has several modes ({len(self.modes)} found), and the log density drops "
-            f"by {self.valley:.3g} between them. Chains seldom cross from one to another, so the "
-            "estimate describes only one mode. If the modes mirror each other, remove the "
-            "symmetry with a constraint"
+            f"by {self.valley:.3g} between them. Chains seldom cross from one to another, and "
+            "coupled chains do not contract, so the estimate describes only one mode. If the modes "
+            "mirror each other, remove the symmetry with a constraint"
         )
         texts = self.doubts if self.valley <= _IMPASSABLE else (several,)
         return tuple(Reason(Kind.MASS_ELSEWHERE, text) for text in texts)
