@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy import stats
+from torch.nn.functional import softplus
 
 import mlmc_torch as mt
 from calibration import last_layer, posteriors, reference_models
@@ -49,11 +50,34 @@ def wall():
     return Case(mt.PosteriorExpectation(posterior), truth.mean(), truth.std())
 
 
+def _ridge(curve, width):
+    """a is standard normal, and b lies within about ``width`` of ``curve(a)``."""
+    posterior = mt.Posterior.from_density(
+        lambda x: -(x[0] ** 2 + ((x[1] - curve(x[0])) / width) ** 2) / 2, torch.zeros(2)
+    )
+    a = torch.linspace(-12, 12, 24_001, dtype=torch.float64)
+    means = torch.column_stack([a, curve(a)]).numpy()
+    problem, variances = mt.PosteriorExpectation(posterior), np.array([0, width**2])
+    return Case.of_mixture(problem, -(a.numpy() ** 2) / 2, means, variances, seeds=40)
+
+
+def thin_ridge():
+    """It grows ever steeper, so that its far end is both narrow and long."""
+    return _ridge(lambda a: (a / 2).exp(), 0.1)
+
+
+def bent_ridge():
+    """Nearly all of b's variance is in an arm that turns off at a = 1.5."""
+    return replace(_ridge(lambda a: softplus(3 * (a - 1.5)), 0.3), seeds=20)
+
+
 CASES = [
     eight_schools,
     eight_schools_centred,
     funnel,
     wall,
+    thin_ridge,
+    bent_ridge,
     *last_layer.CASES,
     by_default(posteriors.banana),
     *(

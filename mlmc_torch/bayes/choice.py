@@ -94,7 +94,7 @@ def cheapest(
         density.meter.rows += setback.cost / density.sweep_cost * density.rows
     notes = (f"HMC was chosen, since {cause}",)
     return warmed_up(
-        density, HMC(), generator(), quantity=quantity, notes=notes, fewest=draws_from or 1
+        density, HMC(), generator(), quantity=quantity, notes=notes, draws_from=draws_from
     )
 
 

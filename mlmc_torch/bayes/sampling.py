@@ -234,7 +234,7 @@ def _tune(
     density = log_density(posterior, as_written=isinstance(sampler, PlainSGLD))
     fresh = partial(streams.generator, density.model.start.device, _PILOT_STREAM)
     if isinstance(sampler, HMC):
-        return walker_of(warmed_up(density, sampler, fresh(), fewest=chains))
+        return walker_of(warmed_up(density, sampler, fresh(), draws_from=chains))
     if sampler is None:
         return walker_of(cheapest(density, KineticSGLD(), fresh, draws_from=chains))
     langevin, generator = sampler or KineticSGLD(), fresh()

@@ -11,12 +11,10 @@ from torch.distributions import MultivariateNormal, Normal
 import mlmc_torch as mt
 from calibration import hmc, reference_models
 from calibration.case import flat
-from calibration.catalogue import built
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
 from mlmc_torch.bayes.hmc.climb import without_stragglers
-from mlmc_torch.bayes.hmc.instability import STABLE_ENTRY, count_failures, cuts_needed
-from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State
+from mlmc_torch.bayes.hmc.kernel import Kernel, State
 from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.modes import numerical_mode
@@ -312,49 +310,3 @@ def test_a_low_rank_metric_does_not_hold_the_chains_together():
     first = mt.sample(posterior, 1, 64, sampler=mt.HMC(), seed=0).values[:, 0]
     squares = (first @ soft).square() * precisions
     assert abs(squares.mean() - 1) < 4 * (2 / squares.numel()) ** 0.5
-
-
-def test_the_error_of_an_sd_allows_for_tails_where_the_step_is_unstable():
-    case, runs = built("hmc.banana"), 10
-    results = [case.run(0.1, seed) for seed in range(runs)]
-    scores = [(float(result.sd[1]) - case.sd[1]) / float(result.sd_error[1]) for result in results]
-    assert sum(score**2 for score in scores) < stats.chi2.ppf(0.999, runs)
-
-
-def test_a_step_that_is_unstable_in_the_tails_is_shortened_unless_it_was_given():
-    case = built("hmc.banana")
-    results = [case.run(0.03, seed) for seed in range(4)]
-    assert any("step was shortened" in note for result in results for note in result.notes)
-    for result in results:
-        assert (np.abs(result.sd.numpy() - case.sd) < 4 * result.sd_error.numpy()).all()
-    given = mt.PosteriorExpectation(case.problem.posterior, sampler=mt.HMC(step_size=0.7))
-    result = mt.estimate(given, sd_tol=0.1, seed=0)
-    assert result.counts["divergences"] > 0
-    assert not any("shortened" in note for note in result.notes)
-
-
-@pytest.mark.parametrize(
-    ("stretches", "cuts"),
-    [([], 0), ([2], 0), ([3], 1), ([9, 2], 1), ([9, 9, 0], 2), ([100] * 9, 4)],
-)
-def test_cuts_follow_the_failures_at_each_step_size(stretches, cuts):
-    counts, never = {}, torch.zeros(500, dtype=torch.bool)
-    for cut, failures in enumerate(stretches):
-        errors = torch.where(torch.arange(500) < failures, 50.0, 0.1)
-        counts |= count_failures(Facts(errors, never, never, never, never), cut)
-    assert cuts_needed(counts) == cuts
-
-
-def test_a_jump_in_the_density_is_not_taken_for_an_unstable_tail():
-    posterior = mt.Posterior.from_density(lambda x: -x * x / 2 - 20.0 * (x > 1), 0.0)
-    result = mt.estimate(mt.PosteriorExpectation(posterior), atol=0.05, seed=0)
-    truth = stats.truncnorm(-np.inf, 1)
-    assert abs(result.value - truth.mean()) < 4 * result.error
-    assert abs(result.sd - truth.std()) < 4 * result.sd_error < 0.1
-    assert result.levels["length"][0] < STABLE_ENTRY
-    assert not any("shortened" in note for note in result.notes)
-
-
-def test_quantiles_tell_of_a_shortened_step():
-    result = mt.estimate_quantiles(built("hmc.banana").problem, 0.9, sd_tol=0.1, seed=0)
-    assert sum("shortened" in note for note in result.notes) == 1

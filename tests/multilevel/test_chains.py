@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 from scipy import stats
 
 import mlmc_torch as mt
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Leg
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Leg, Review
 
 
 class Autoregressive(ChainProblem):
@@ -123,3 +124,39 @@ def test_chains_that_keep_a_small_shift_of_their_own_have_not_mixed():
 
     with pytest.warns(mt.ConvergenceWarning, match="have not mixed"):
         mt.estimate(Shifted(0.0), atol=0.5, seed=0)
+
+
+def reviewed(review, **settings):
+    problem = Autoregressive(**settings)
+    problem.review = lambda counts, elapsed: review
+    return problem
+
+
+def test_transitions_that_the_problem_calls_warm_up_do_not_count():
+    class Late(Autoregressive):
+        def advance(self, chains, elapsed, transitions, generator):
+            leg = super().advance(chains, elapsed, transitions, generator)
+            times = torch.arange(max(transitions, 1)).repeat_interleave(len(chains["x"]))
+            return replace(leg, values={"x": leg.values, "early": 1.0 * (elapsed + times < 70)})
+
+        def review(self, counts, elapsed):
+            return Review(warming=70)
+
+    result = mt.estimate(Late(), atol=0.05, seed=0)
+    assert result.converged
+    assert abs(result.value["early"]) < 1e-12
+
+
+def test_the_bias_allows_for_an_unfilled_tail_and_more_so_in_a_skewed_quantity():
+    def both(x):
+        return torch.stack([x, x.exp()], -1)
+
+    result = mt.estimate(reviewed(Review(unreached=0.01), quantity=both), atol=0.5, seed=0)
+    assert (result.bias > torch.tensor([0.03, 0.06]) * result.sd).all()
+
+
+def test_chains_that_linger_to_the_end_of_the_patience_are_not_converged():
+    problem = reviewed(Review(unreached=0.02, lingering=0.02, patience=100))
+    with pytest.warns(mt.ConvergenceWarning, match="may still lack 2.00% of the posterior"):
+        result = mt.estimate(problem, sd_tol=0.03, seed=0)
+    assert 100 <= result.levels.length[0] < problem.patience

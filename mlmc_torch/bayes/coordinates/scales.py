@@ -10,7 +10,7 @@ whether the effect is written centred or as scale × standard normal. The map is
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -54,6 +54,19 @@ class ScaleCoordinates(Coordinates):
         mean, log_width = self._conditional(x)
         moved = (x.index_select(-1, self.effects) - mean) * (-log_width).exp()
         return x.index_copy(-1, self.effects, moved)
+
+    def only(self, kept: Tensor) -> "ScaleCoordinates":
+        """Return the map that moves just the effects that are ``kept``, ``(k,)``."""
+        return replace(
+            self,
+            effects=self.effects[kept],
+            scales=self.scales[kept],
+            slope=self.slope[kept],
+            offset=self.offset[kept],
+            log_precision=self.log_precision[kept],
+            intercepts=self.intercepts[:, kept],
+            loadings=self.loadings[:, kept.repeat(3)],
+        )
 
     def _conditional(self, x: Tensor) -> tuple[Tensor, Tensor]:
         scales = x if self.log_scales is None else self.log_scales(x)

@@ -36,6 +36,9 @@ _NEARLY_GAUSSIAN = 0.25
 _WORTHWHILE = 0.3
 # A smaller product leaves no such gain.
 _FUNNEL = 1 / (1 - _WORTHWHILE)
+# A scale is tested where it adds this much more to a log precision than at any draw. There an
+# effect's true precision must be at least this share of the map's.
+_BEYOND, _LEAST_PRECISION = 4.0, 0.15
 
 
 class _Option(NamedTuple):
@@ -70,7 +73,7 @@ def bend(ensemble: Ensemble, generator: Generator) -> Ensemble | None:
         slopes = torch.cat([base.value_and_gradient(part)[1] for part in x.split(n)])
     if not slopes.isfinite().all():
         return None
-    fits = list(_one_by_one(base, products, x, slopes, generator)) if is_bent else []
+    fits = list(_one_by_one(base, products, x, slopes, n, generator)) if is_bent else []
     if hierarchy and (joint := hierarchy.fit(slopes, n)):
         every = torch.arange(len(before), device=x.device)
         fits.append((joint, joint.scales, every[~torch.isin(every, joint.scales)]))
@@ -109,13 +112,18 @@ def unbent(density: LogDensity, u: Tensor) -> tuple[LogDensity, Tensor]:
 
 
 def _one_by_one(
-    base: LogDensity, products: Products, x: Tensor, slopes: Tensor, generator: Generator
+    base: LogDensity,
+    products: Products,
+    x: Tensor,
+    slopes: Tensor,
+    batch: int,
+    generator: Generator,
 ) -> Iterator[tuple[Coordinates, Tensor, Tensor]]:
     """Fit the scales that the draws show, and those by which the likelihood multiplies.
 
     Yield each map with its scales and its effects.
     """
-    if found := fit_scales(x, slopes):
+    if (found := fit_scales(x, slopes)) and (found := _true_scales(base, found, x[-batch:])):
         yield found, found.scales.unique(), found.effects
     if not products:
         return
@@ -129,6 +137,31 @@ def _one_by_one(
         if found := fit_scales(x, slopes, (computed.effects, own, computed(x))):
             scales = computed.governs.nonzero()[:, 0]
             yield replace(found, log_scales=computed), scales, found.effects
+
+
+def _true_scales(base: LogDensity, found: ScaleCoordinates, x: Tensor) -> ScaleCoordinates | None:
+    """Keep the effects whose precision still grows exponentially, well beyond the draws ``x``.
+
+    Along a curved ridge it can seem to, and the map would then stretch the ridge's end until no
+    chain could cross it.
+    """
+    density, u = TransformedDensity(base, found), found.inverse(x)
+    own, signs = u[:, found.effects], found.slope.sign()
+    is_true = torch.zeros_like(signs, dtype=torch.bool)
+    gentlest = torch.full_like(u[0], torch.inf)
+    gentlest.scatter_reduce_(0, found.scales, found.slope.abs(), "amin")
+    for sign in signs.unique():
+        edges = sign * ((sign * u).amax(0) + _BEYOND / gentlest)
+        far = torch.where(gentlest.isfinite(), edges, u)
+        ahead, behind = (
+            density.gradient(far.index_copy(1, found.effects, side))[:, found.effects]
+            for side in (own, -own)
+        )
+        precision = (own * (behind - ahead)).sum(0) / (2 * own.square().sum(0))
+        is_true |= (signs == sign) & ~(precision < _LEAST_PRECISION)
+    # One effect speaks for all of its scale, since those with heavy tails often miss their peak.
+    kept = torch.isin(found.scales, found.scales[is_true])
+    return found.only(kept) if kept.any() else None
 
 
 def _products(x: Tensor, gradients: Tensor) -> Tensor:

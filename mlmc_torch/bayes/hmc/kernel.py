@@ -12,7 +12,7 @@ exact for any force in place of the gradient, so one that is NaN is taken as 0.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,6 +35,11 @@ class State(NamedTuple):
     z: Tensor
     value: Tensor
     gradient: Tensor
+
+    @classmethod
+    def among(cls, tensors: Mapping[str, Tensor]) -> "State":
+        """Return the state whose parts are among these named tensors."""
+        return cls(*map(tensors.__getitem__, cls._fields))
 
     def take(self, chains: Tensor | slice) -> "State":
         """Return the state of these chains."""

@@ -11,15 +11,9 @@ from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.hmc.controls import ScoreControls
 from mlmc_torch.bayes.hmc.edges import control_error, count_edges
 from mlmc_torch.bayes.hmc.ensemble import joined
-from mlmc_torch.bayes.hmc.instability import (
-    CUT,
-    STABLE_ENTRY,
-    count_failures,
-    cuts_made,
-    cuts_needed,
-    unreached_mass,
-)
-from mlmc_torch.bayes.hmc.kernel import Facts, State
+from mlmc_torch.bayes.hmc.kernel import Facts, Kernel, State
+from mlmc_torch.bayes.hmc.retuning import STABLE_ENTRY, Adjustment, Retuning, count_troubles
+from mlmc_torch.bayes.hmc.tails import Tails
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
@@ -31,7 +25,7 @@ from mlmc_torch.runtime.layout import Layout, Tree, leaves
 _Controls = ScoreControls | WideControls | None
 
 _MONITORED = 64
-_CUTS = "cuts"
+_ADJUSTMENT, _STAY = "adjustment", "stay"
 # Chains that have not mixed are given up after this many gradient calls, or this many transitions.
 _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
@@ -40,6 +34,10 @@ _WALL = "{:.2g}% of the proposals ended where the log density is −∞ or NaN, 
 _SHORTENED = (
     "the step was shortened from {:.2g} to {:.2g} during the run, since too many proposals had a "
     "large energy error"
+)
+_LENGTHENED = (
+    "trajectories were lengthened from {} to {} steps during the run, since chains were slow to "
+    "return from a long tail"
 )
 
 
@@ -54,7 +52,8 @@ class HMCProblem(ChainProblem):
         self.kernel = kernel = tuning.kernel
         self.device, self.size = tuning.state.z.device, len(tuning.state.z)
         self.group = tuning.group
-        self.patience = max(_PATIENT_CALLS // (kernel.steps + 1), _LEAST_PATIENCE)
+        self.patience = _patience(kernel)
+        self._tails = Tails.of(tuning.state.z)
         self._stride = math.ceil(kernel.density.dimension / _MONITORED)
         cost = tuning.passes * kernel.density.sweep_cost
         concerns = tuple(concern.text for concern in tuning.concerns)
@@ -79,12 +78,15 @@ class HMCProblem(ChainProblem):
         return cls(tuning, quantity, controls)
 
     def first_chains(self) -> Chains:
-        return self.tuning.state._asdict()
+        zeros = torch.zeros(self.size, 2, dtype=torch.long, device=self.device)
+        return self.tuning.state._asdict() | {_ADJUSTMENT: zeros, _STAY: zeros[:, 0].clone()}
+
+    def kernel_of(self, chains: Chains) -> Kernel:
+        """Return the kernel with which these chains move next."""
+        return _adjustment(chains).applied_to(self.kernel)
 
     def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
-        cuts = int(chains[_CUTS][0]) if _CUTS in chains else 0
-        kernel = self.kernel.with_step(self.kernel.step_size * CUT**cuts)
-        state, states, records = State(*map(chains.__getitem__, State._fields)), [], []
+        kernel, state, states, records = self.kernel_of(chains), State.among(chains), [], []
         lengths = [kernel.length(elapsed + number) for number in range(transitions)]
         for steps in lengths:
             state, facts = kernel.transition(state, steps, generator)
@@ -96,17 +98,23 @@ class HMCProblem(ChainProblem):
         if self.controls is not None:
             controls = self.controls(draws.z, draws.gradient).unflatten(1, (-1, n))
         gradients, density = n * sum(lengths), kernel.density
-        counts = {
-            "passes": gradients * density.sweep_rows / density.rows,
-            **_tally(records, kernel.step_size, cuts),
-        }
+        counts = {"passes": gradients * density.sweep_rows / density.rows}
+        if transitions:
+            path = torch.cat([chains["z"], draws.z]).unflatten(0, (-1, n))
+            stays = self._tails.stays(path, chains[_STAY])
+            facts = Facts(*map(torch.cat, zip(*records, strict=True)))
+            counts |= _tally(facts, kernel.step_size)
+            counts |= count_troubles(facts, stays.flatten(), _adjustment(chains))
+            chains = chains | state._asdict() | {_STAY: stays[-1]}
         monitors = self._monitors(draws).unflatten(0, (-1, n))
         cost = gradients * self.tuning.gradient_cost
-        return Leg(chains | state._asdict(), values, monitors, controls, cost, counts)
+        return Leg(chains, values, monitors, controls, cost, counts)
 
     def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
-        cuts = 0 if self.tuning.has_given_step else cuts_needed(counts)
-        return chains | {_CUTS: torch.full((self.size,), cuts, device="cpu")}
+        needed = self._retuning(counts).needed
+        # A stay says nothing of trajectories that are longer than those that led to it.
+        stay = chains[_STAY] * (needed.doublings == _adjustment(chains).doublings)
+        return chains | {_ADJUSTMENT: stay.new_tensor([needed] * len(stay)), _STAY: stay}
 
     def monitor_label(self, monitor: int) -> str:
         count = math.ceil(self.kernel.density.dimension / self._stride)
@@ -123,25 +131,31 @@ class HMCProblem(ChainProblem):
             return Review()
         divergences, total = counts["divergences"], counts["transitions"]
         short, tries = counts["short_divergences"], max(counts["short_transitions"], 1)
-        cuts = cuts_made(counts)
-        step_size = self.kernel.step_size * CUT**cuts
+        retuning = self._retuning(counts)
+        made, warming = retuning.made, int(retuning.too_short) // self.size
+        kernel = made.applied_to(self.kernel)
         text = (
             f"{divergences:,.0f} of {total:,.0f} transitions diverged, {short:,.0f} of them at a "
             "quarter of the step or less, so the chains may miss a narrow region such as the neck "
             "of a funnel. Reparametrise the model, narrow the priors of its scales, use float64, "
-            f"or give HMC a step_size below {step_size:.2g}"
+            f"or give HMC a step_size below {kernel.step_size:.2g}"
         )
         notes = [_WALL.format(100 * counts["wall_hits"] / total)] if counts["wall_hits"] else []
-        if cuts:
-            notes.append(_SHORTENED.format(self.kernel.step_size, step_size))
+        if made.cuts:
+            notes.append(_SHORTENED.format(self.kernel.step_size, kernel.step_size))
+        if made.doublings:
+            notes.append(_LENGTHENED.format(self.kernel.steps, kernel.steps))
         return Review(
             bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
             lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
             cause=text,
             control_error=control_error(counts),
             note="; ".join(notes),
-            unreached=unreached_mass(counts, elapsed),
-            least_transitions=STABLE_ENTRY if cuts else 0,
+            unreached=retuning.unreached_mass(self.size),
+            lingering=retuning.lingering_mass(self.size),
+            least_transitions=warming + STABLE_ENTRY * any(made),
+            warming=warming,
+            patience=warming + _patience(kernel),
         )
 
     def runs_on_threads(self, level: int, n: int) -> bool:
@@ -155,6 +169,9 @@ class HMCProblem(ChainProblem):
     def describe(self, level: int) -> Mapping[str, float]:
         return {"step_size": self.kernel.step_size}
 
+    def _retuning(self, counts: Mapping[str, float]) -> Retuning:
+        return Retuning.of(counts, self.kernel, may_cut=not self.tuning.has_given_step)
+
     def _monitors(self, draws: State) -> Tensor:
         offsets = self.kernel.reference.push(draws.z)[:, :: self._stride].double()
         return torch.column_stack(
@@ -162,10 +179,15 @@ class HMCProblem(ChainProblem):
         )
 
 
-def _tally(records: list[Facts], step_size: float, cuts: int) -> dict[str, float]:
-    if not records:
-        return {}
-    facts = Facts(*map(torch.cat, zip(*records, strict=True)))
+def _adjustment(chains: Chains) -> Adjustment:
+    return Adjustment(*chains[_ADJUSTMENT][0].tolist())
+
+
+def _patience(kernel: Kernel) -> int:
+    return max(_PATIENT_CALLS // (kernel.steps + 1), _LEAST_PATIENCE)
+
+
+def _tally(facts: Facts, step_size: float) -> dict[str, float]:
     events = {
         "accepted": facts.accepted,
         "divergences": facts.diverged,
@@ -175,4 +197,4 @@ def _tally(records: list[Facts], step_size: float, cuts: int) -> dict[str, float
     }
     totals = torch.stack(list(events.values())).sum(1).tolist()
     counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)
-    return {"transitions": len(facts.short), **counts, **count_failures(facts, cuts)}
+    return {"transitions": len(facts.short), **counts}

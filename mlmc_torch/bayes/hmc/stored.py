@@ -19,6 +19,7 @@ from mlmc_torch.bayes.density.multipliers import Multipliers
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.hmc.bending import bent_by
 from mlmc_torch.bayes.hmc.kernel import Kernel, State
+from mlmc_torch.bayes.hmc.rehearsal import rehearsed
 from mlmc_torch.bayes.hmc.sampler import HMC
 from mlmc_torch.bayes.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.hmc.warmup import warm_up
@@ -38,12 +39,18 @@ def warmed_up(
     *,
     quantity: Quantity | None = None,
     notes: tuple[str, ...] = (),
-    fewest: int = 1,
+    draws_from: int | None = None,
 ) -> HMCTuning:
-    """Return `warm_up` with more ``notes``, or what it gave in the run that is being resumed."""
+    """Return `warm_up` with more ``notes``, or what it gave in the run that is being resumed.
+
+    ``draws_from`` is a number of chains, if those are for draws and not for an estimate.
+    """
+    has_given_step = sampler.step_size is not None
 
     def find() -> HMCTuning:
-        tuning = warm_up(density, sampler, generator, fewest)
+        tuning = warm_up(density, sampler, generator, draws_from or 1)
+        if draws_from:
+            tuning = rehearsed(replace(tuning, has_given_step=has_given_step), generator)
         return replace(tuning, notes=tuning.notes + notes)
 
     def facts(tuning: HMCTuning) -> dict[str, Any]:
@@ -56,7 +63,7 @@ def warmed_up(
         return {name: [near[name], far[name]] for name in near} | {"sampler": asked}
 
     tuning = remembered(STAGE, generator, find, _pack, lambda plain: _unpack(plain, density), facts)
-    return replace(tuning, has_given_step=sampler.step_size is not None)
+    return replace(tuning, has_given_step=has_given_step)
 
 
 def _pack(tuning: HMCTuning) -> dict[str, Any]:

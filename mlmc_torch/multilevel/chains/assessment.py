@@ -27,6 +27,9 @@ from mlmc_torch.multilevel.stats.tails import UNSEEN_EVENTS
 
 # A region that chains are stuck in, or cannot enter, is taken to lie this many sds out.
 FAR = 3.0
+# An unfilled tail lies further out in a component whose draws reach further than a normal's would,
+# up to this many sds.
+_FARTHEST = 10.0
 # Controls whose mean is this many standard errors from zero, beyond chance, are discarded.
 _FALSE_CONTROL = 3.0
 
@@ -41,6 +44,7 @@ class ChainAssessment:
         mixing: None until there are two spans to compare.
         priced: The components whose error allows for rare values of 0 or 1.
         tails: What `tail_shape` finds.
+        distance: How many sds out an unfilled tail is taken to lie.
     """
 
     ledger: Ledger
@@ -49,6 +53,7 @@ class ChainAssessment:
     review: Review
     priced: NDArray[np.bool_]
     tails: tuple[Array, float]
+    distance: Array
 
 
 def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
@@ -61,12 +66,16 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     inflation = (n - 1) / (n - 3) / n
     noise = inflation * means.var(0, ddof=1) + missed
     mixing, effective, bias = None, float(n), np.full_like(sd, math.inf)
+    reach = ratio(state.extremes.max(0), sd) / math.sqrt(2 * math.log(n * whole.length))
+    distance = np.clip(FAR * reach, FAR, _FARTHEST)
+    unreached = review.unreached * distance
     if len(state.spans) > 1:
         mixing = Mixing.of(state)
         slowest = max(float(mixing.disagreement.max()), 1 / whole.length)
         offset = np.maximum(mixing.offset[: len(sd)], _typical(mixing.offset))
         effective = n / slowest
-        bias = offset * np.sqrt(slowest * n * noise) + (review.bias + FAR * mixing.stuck) * sd
+        missing = review.bias + FAR * mixing.stuck + unreached
+        bias = offset * np.sqrt(slowest * n * noise) + missing * sd
     jump = np.where(quantity.discrete, state.extremes.max(0), 0)
     tails = tail_shape(state)
     priced = _may_be_rare_chance(state, tails, value, sd, n * whole.length)
@@ -87,7 +96,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         tail=Bias(zeros, zeros[:, None]),
         extra_bias=bias,
         sd=sd,
-        sd_error=np.hypot(sd_noise, review.unreached * FAR**2 / 2 * sd),
+        sd_error=np.hypot(sd_noise, unreached * distance / 2 * sd),
         jump=np.maximum(jump, hidden_jump),
         unseen=hidden_jump > 0,
         rates=Rates(math.nan, math.nan, math.nan),
@@ -99,7 +108,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
     record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
     ledger = Ledger(quantity, [record])
-    return ChainAssessment(ledger, estimate, mixing, review, priced, tails)
+    return ChainAssessment(ledger, estimate, mixing, review, priced, tails, distance)
 
 
 def _may_be_rare_chance(

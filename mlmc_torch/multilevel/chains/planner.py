@@ -77,6 +77,7 @@ class ChainPlanner:
         self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
         self.bound[~self.varies] = math.inf
         self.length = state.elapsed - state.dropped
+        self.patience = self.found.review.patience or problem.patience
         shapes, error = self.found.tails
         self.draws = self.length * problem.size
         # Where the error allows for a tail, and that can meet the bound, it needs no other check.
@@ -98,7 +99,9 @@ class ChainPlanner:
             return ChainPlan(_RULES.first_length)
         if reasons := self._obstacles(mixing):
             return ChainPlan(reasons=reasons)
-        if mixing.drift.any() and state.elapsed < problem.patience:
+        if state.dropped < found.review.warming:
+            return self._without_warming()
+        if mixing.drift.any() and state.elapsed < self.patience:
             return ChainPlan(self.length, drop=middle(state.spans))
         growth = max(
             self._growth_for_mean(),
@@ -118,6 +121,7 @@ class ChainPlanner:
             mixing is None
             or self.problem.setup.concerns
             or mixing.drift.any()
+            or self.state.dropped < self.found.review.warming
             or self._obstacles(mixing)
         ):
             return False
@@ -125,6 +129,13 @@ class ChainPlanner:
             max(self._growth_for_mean(), self._growth_to_trust(mixing), self._growth_for_sd(0.0))
             <= 1
         )
+
+    def _without_warming(self) -> ChainPlan:
+        """Drop the spans that hold warm-up, once there are two others to judge the run by."""
+        lengths = np.array([span.length for span in self.state.spans])
+        starts = self.state.dropped + lengths.cumsum() - lengths
+        drop = int((starts < self.found.review.warming).sum())
+        return ChainPlan(_RULES.first_length, drop=drop if drop + 2 <= len(lengths) else 0)
 
     def _growth_for_mean(self) -> float:
         """Return the factor by which the chains must grow for the error to meet its bound."""
@@ -137,7 +148,7 @@ class ChainPlanner:
     def _growth_for_sd(self, sd_tol: float) -> float:
         """An sd that rests on a few draws is no result, and no ground for an error bar."""
         estimate, quantity = self.found.estimate, self.state.quantity
-        if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.problem.patience:
+        if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.patience:
             return 0.0
         # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
         second, first = np.sort(self.state.extremes, axis=0)[-2:]
@@ -167,17 +178,27 @@ class ChainPlanner:
 
     @property
     def _has_seen_tails(self) -> bool:
-        return self.draws >= 8 * _RULES.tail_draws or self.state.elapsed >= self.problem.patience
+        return self.draws >= 8 * _RULES.tail_draws or self.state.elapsed >= self.patience
 
     def _obstacles(self, mixing: Mixing) -> list[Reason]:
         """Return the reasons why longer chains would not meet the bound."""
         problem, found, estimate = self.problem, self.found, self.found.estimate
         reasons = noise_obstacles(problem, found.ledger, estimate, self.tolerance, self.bound)
         room = _RULES.aim * np.maximum(self.bound, self.tolerance.sd_tol * estimate.sd)
-        waited = self.state.elapsed / problem.patience
+        waited = self.state.elapsed / self.patience
         blocked = found.review.bias if waited >= 1 else found.review.lasting
         if (blocked * estimate.sd > 0.9 * room).any():
             reasons.append(Reason(Kind.DIVERGENCES, found.review.cause))
+        if (
+            waited >= 1
+            and (found.review.lingering * found.distance * estimate.sd > 0.9 * room).any()
+        ):
+            text = (
+                f"after {self.state.elapsed:,} transitions, the chains may still lack "
+                f"{found.review.lingering:.2%} of the posterior, in a tail that they cross too "
+                "slowly. It may be a thin, curved ridge; reparametrise it, or narrow the prior"
+            )
+            reasons.append(Reason(Kind.UNMIXED, text))
         matters = mixing.stuck > _RULES.stuck or (FAR * mixing.stuck * estimate.sd > room / 2).any()
         if matters and waited >= 1 / 8:
             text = (

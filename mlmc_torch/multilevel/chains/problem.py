@@ -56,7 +56,10 @@ class Review(NamedTuple):
         control_error: What the controls may owe to places that no draw has met, in sds.
         note: A remark for the user, if there is one.
         unreached: The share of the mass in tails that the chains may not have filled yet.
+        lingering: The part of ``unreached`` that longer chains need not remove.
         least_transitions: How long the chains must run before their spread can be trusted.
+        warming: The first transitions, which have turned out to be warm-up still.
+        patience: What replaces the problem's, if transitions have come to cost more.
     """
 
     bias: float = 0.0
@@ -65,7 +68,10 @@ class Review(NamedTuple):
     control_error: float = 0.0
     note: str = ""
     unreached: float = 0.0
+    lingering: float = 0.0
     least_transitions: int = 0
+    warming: int = 0
+    patience: int | None = None
 
 
 class ChainProblem(Problem):
