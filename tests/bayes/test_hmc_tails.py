@@ -9,7 +9,7 @@ import mlmc_torch as mt
 from calibration.catalogue import built
 from mlmc_torch.bayes.hmc.bending import bent_by
 from mlmc_torch.bayes.hmc.kernel import Facts, Kernel
-from mlmc_torch.bayes.hmc.retuning import STABLE_ENTRY, Retuning, count_troubles
+from mlmc_torch.bayes.hmc.retuning import STABLE_ENTRY, Adjustment, Retuning, count_troubles
 from mlmc_torch.bayes.hmc.tails import Tails
 from mlmc_torch.bayes.hmc.warmup import warm_up
 from mlmc_torch.bayes.posterior import log_density
@@ -62,16 +62,34 @@ def test_cuts_follow_the_failures_at_each_step_size(failures, cuts):
 
 
 def test_chains_that_linger_get_longer_trajectories_and_blocked_ones_a_shorter_step():
-    assert needed_after([(0, 8)]) == (0, 0)
-    assert needed_after([(0, 20), (0, 20), (0, 0)]) == (0, 2)
-    assert needed_after([(0, 20, False)] * 7) == (7, 0)
+    assert needed_after([(0, 20)]) == (0, 0)
+    assert needed_after([(0, 40), (0, 40), (0, 0)]) == (0, 2)
+    assert needed_after([(0, 40, False)] * 7) == (7, 0)
 
 
 @pytest.mark.parametrize(("steps", "most"), [(2, 128), (200, 1024)])
 def test_trajectories_stop_growing(steps, most):
-    needed = needed_after([(0, 20)] * 30, steps)
+    needed = needed_after([(0, 40)] * 30, steps)
     assert needed.applied_to(Kernel(None, None, 1.0, steps)).steps == most
     assert steps * 2**needed.doublings < 2 * most
+
+
+def test_a_doubling_is_not_taken_back_when_a_jump_shows():
+    counts = transitions(Adjustment(), 9) | transitions(Adjustment(1, 0), 0, 40)
+    counts |= transitions(Adjustment(1, 1)) | {"~jumps": 5, "short_transitions": 100}
+    retuning = Retuning.of(counts, Kernel(None, None, 1.0, 4))
+    assert retuning.jumps > 0.1
+    assert (retuning.needed, retuning.too_short) == ((1, 1), 1000)
+
+
+def test_failures_at_a_jump_do_not_cut_the_step_of_chains_that_are_far_out_elsewhere():
+    counts = transitions(Adjustment(), 500, 100) | {"~jumps": 11, "short_transitions": 100}
+    assert Retuning.of(counts, Kernel(None, None, 1.0, 4)).needed.cuts == 0
+
+
+def test_a_checkpoint_without_these_tallies_gives_no_adjustment():
+    retuning = Retuning.of({"transitions": 500, "~tried 0": 500}, Kernel(None, None, 1.0, 4))
+    assert (retuning.needed, retuning.unreached_mass(50)) == ((0, 0), 0)
 
 
 def test_a_stay_lasts_while_one_coordinate_is_far_out_on_one_side():
@@ -95,9 +113,8 @@ def test_the_far_end_of_a_curved_ridge_is_reached(name):
         result = case.run(0.03, seed)
         assert result.converged
         assert (np.abs(case.miss(result)) < 4 * result.error.numpy()).all()
-        assert (
-            np.abs(result.sd.numpy() - case.sd) < 0.05 * case.sd + result.sd_error.numpy()
-        ).all()
+        slack = np.maximum(0.05 * case.sd, 4 * result.sd_error.numpy())
+        assert (np.abs(result.sd.numpy() - case.sd) < slack).all()
 
 
 def test_a_curved_ridge_is_not_taken_for_a_funnel():

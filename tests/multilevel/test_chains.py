@@ -140,11 +140,12 @@ def test_transitions_that_the_problem_calls_warm_up_do_not_count():
             return replace(leg, values={"x": leg.values, "early": 1.0 * (elapsed + times < 70)})
 
         def review(self, counts, elapsed):
-            return Review(warming=70)
+            return Review(warming=min(elapsed, 70))
 
     result = mt.estimate(Late(), atol=0.05, seed=0)
     assert result.converged
     assert abs(result.value["early"]) < 1e-12
+    assert result.cost / Late.size < 70 + result.levels.length[0] + 24
 
 
 def test_the_bias_allows_for_an_unfilled_tail_and_more_so_in_a_skewed_quantity():

@@ -78,8 +78,7 @@ class HMCProblem(ChainProblem):
         return cls(tuning, quantity, controls)
 
     def first_chains(self) -> Chains:
-        zeros = torch.zeros(self.size, 2, dtype=torch.long, device=self.device)
-        return self.tuning.state._asdict() | {_ADJUSTMENT: zeros, _STAY: zeros[:, 0].clone()}
+        return self.tuning.state._asdict()
 
     def kernel_of(self, chains: Chains) -> Kernel:
         """Return the kernel with which these chains move next."""
@@ -101,7 +100,7 @@ class HMCProblem(ChainProblem):
         counts = {"passes": gradients * density.sweep_rows / density.rows}
         if transitions:
             path = torch.cat([chains["z"], draws.z]).unflatten(0, (-1, n))
-            stays = self._tails.stays(path, chains[_STAY])
+            stays = self._tails.stays(path, chains.get(_STAY, 0))
             facts = Facts(*map(torch.cat, zip(*records, strict=True)))
             counts |= _tally(facts, kernel.step_size)
             counts |= count_troubles(facts, stays.flatten(), _adjustment(chains))
@@ -153,9 +152,9 @@ class HMCProblem(ChainProblem):
             note="; ".join(notes),
             unreached=retuning.unreached_mass(self.size),
             lingering=retuning.lingering_mass(self.size),
-            least_transitions=warming + STABLE_ENTRY * any(made),
+            least_transitions=STABLE_ENTRY * any(made),
             warming=warming,
-            patience=warming + _patience(kernel),
+            patience=_patience(kernel),
         )
 
     def runs_on_threads(self, level: int, n: int) -> bool:
@@ -180,7 +179,7 @@ class HMCProblem(ChainProblem):
 
 
 def _adjustment(chains: Chains) -> Adjustment:
-    return Adjustment(*chains[_ADJUSTMENT][0].tolist())
+    return Adjustment(*chains[_ADJUSTMENT][0].tolist()) if _ADJUSTMENT in chains else Adjustment()
 
 
 def _patience(kernel: Kernel) -> int:

@@ -30,7 +30,7 @@ _FAILING_ERROR = 10.0
 _LINGERING = 10
 # The share of transitions that may go wrong. So many more fail by chance, and one chain's visit to
 # a tail can count so many times.
-_SHARE, _CHANCE, _VISIT = 1e-3, 2, 8
+_SHARE, _CHANCE, _VISIT = 1e-3, 2, 24
 # A short transition goes about a seventh as far as the others. This leaves a margin.
 _REACH = 10.0
 # The transitions that chains take to fill such a tail, with an unstable step and with a stable one.
@@ -67,6 +67,7 @@ class _Tally(NamedTuple):
 
     tried: float
     failed: float
+    far: float
     blocked: float
     wandering: float
     lingering: float
@@ -77,8 +78,19 @@ class _Tally(NamedTuple):
         return [f"{PRIVATE}{name} {adjustment.cuts} {adjustment.doublings}" for name in cls._fields]
 
     @classmethod
+    def found_in(cls, counts: Mapping[str, float]) -> list[Adjustment]:
+        keys = (name.split()[1:] for name in counts if name.startswith(f"{PRIVATE}wandering "))
+        return [Adjustment(*map(int, key)) for key in keys]
+
+    @classmethod
     def read(cls, counts: Mapping[str, float], adjustment: Adjustment) -> "_Tally":
         return cls(*(counts.get(name, 0) for name in cls.names(adjustment)))
+
+    def needs_cut(self, cuts: int, jumps: float) -> bool:
+        allowed = _SHARE * self.tried
+        fails = self.failed > _CHANCE + allowed + jumps * self.tried
+        is_blocked = self.blocked > _VISIT + allowed + jumps * self.far
+        return (fails and cuts < _FIRST_CUTS) or (is_blocked and cuts < _MOST_CUTS)
 
 
 def count_troubles(facts: Facts, stays: Tensor, adjustment: Adjustment) -> dict[str, float]:
@@ -87,6 +99,7 @@ def count_troubles(facts: Facts, stays: Tensor, adjustment: Adjustment) -> dict[
     is_far, lingers = stays > 0, stays >= _LINGERING
     events = [
         failed,
+        is_far,
         (failed & is_far) | (lingers & ~facts.accepted & ~facts.walled),
         lingers & facts.accepted & ~facts.short,
         lingers,
@@ -99,49 +112,43 @@ def count_troubles(facts: Facts, stays: Tensor, adjustment: Adjustment) -> dict[
 
 @dataclass(frozen=True)
 class Retuning:
-    """The adjustments that a run has found wanting, and then the one that it needs now.
+    """What a run's tallies say of its kernel.
 
     Attributes:
+        tallies: Those of each adjustment that was used.
         jumps: The share of transitions that may fail at a jump in the density.
+        made: The latest adjustment.
+        needed: That for the next transitions.
     """
 
     tallies: dict[Adjustment, _Tally]
     jumps: float
+    made: Adjustment
+    needed: Adjustment
 
     @classmethod
     def of(cls, counts: Mapping[str, float], tuned: Kernel, may_cut: bool = True) -> "Retuning":
-        """Retrace the run's adjustments from its ``counts``."""
+        """Judge the ``counts`` of a run whose warm-up gave the kernel ``tuned``."""
         # One short failure may be chance.
         jumps = _REACH * max(counts.get(_JUMPS, 0) - 1, 0)
         jumps /= max(counts.get("short_transitions", 0), 1)
-        tallies: dict[Adjustment, _Tally] = {}
-        now = Adjustment()
-        while now not in tallies:
-            tally = tallies[now] = _Tally.read(counts, now)
-            allowed = _SHARE * tally.tried
-            fails = tally.failed > _CHANCE + allowed + jumps * tally.tried
-            is_blocked = tally.blocked > _VISIT + allowed
-            cut = (fails and now.cuts < _FIRST_CUTS) or (is_blocked and now.cuts < _MOST_CUTS)
-            doubled = now._replace(doublings=now.doublings + 1)
-            can_grow = doubled.applied_to(tuned).steps > now.applied_to(tuned).steps
-            double = can_grow and tally.wandering > _VISIT + allowed
-            now = Adjustment(now.cuts + (cut and may_cut), now.doublings + double)
-        return cls(tallies, jumps)
-
-    @property
-    def needed(self) -> Adjustment:
-        """The adjustment for the next transitions."""
-        return next(reversed(self.tallies))
-
-    @property
-    def made(self) -> Adjustment:
-        """The latest adjustment that a transition has used."""
-        return max((key for key, tally in self.tallies.items() if tally.tried), default=self.needed)
+        tallies = {key: _Tally.read(counts, key) for key in _Tally.found_in(counts)}
+        made = max(tallies, key=lambda key: (key.doublings, key.cuts), default=Adjustment())
+        if not (made.doublings or _Tally.read(counts, Adjustment()).needs_cut(0, jumps)):
+            # Any cuts were for a jump that had not shown yet.
+            made = Adjustment()
+        tally = _Tally.read(counts, made)
+        cut = may_cut and tally.needs_cut(made.cuts, jumps)
+        doubled = made._replace(doublings=made.doublings + 1)
+        can_grow = doubled.applied_to(tuned).steps > made.applied_to(tuned).steps
+        double = can_grow and tally.wandering > _VISIT + _SHARE * tally.tried
+        needed = Adjustment(made.cuts + cut, made.doublings + double)
+        return cls(tallies, jumps, made, needed)
 
     @property
     def too_short(self) -> float:
-        """The transitions of all chains before the last doubling. They left a tail unfilled."""
-        return sum(self._total(doublings).tried for doublings in range(self.made.doublings))
+        """The transitions of all chains whose trajectories were found to leave a tail unfilled."""
+        return sum(self._total(doublings).tried for doublings in range(self.needed.doublings))
 
     def unreached_mass(self, chains: int) -> float:
         """Return the share of the mass that the chains may still lack.
@@ -149,6 +156,8 @@ class Retuning:
         The shares of failures and of lingering measure it. An adjustment lowers them at once, but
         the chains still need time to fill the tail that they were kept from.
         """
+        if not self.tallies:
+            return 0.0
         doublings = self.made.doublings
         now = self._total(doublings)
         if doublings:
@@ -165,6 +174,8 @@ class Retuning:
 
     def lingering_mass(self, chains: int) -> float:
         """Return the part of `unreached_mass` that stays as long as the chains' stays grow."""
+        if not self.tallies:
+            return 0.0
         now = self._total(self.made.doublings)
         return min(_STAYS_TO_FILL * now.stays * chains / now.tried, now.lingering) / now.tried
 

@@ -32,11 +32,11 @@ class Tails:
         reach = sd * (_BEYOND_TYPICAL * (distances / sd).amax(1).median()).clamp_min(_FAR)
         return cls(centre - reach, centre + reach)
 
-    def stays(self, path: Tensor, before: Tensor) -> Tensor:
+    def stays(self, path: Tensor, before: Tensor | int) -> Tensor:
         """Return for how many transitions each chain has been far out, after each of k, ``(k, n)``.
 
         ``path`` is ``(k + 1, n, d)``, and ``before`` is the count at its start.
         """
         below, above = path < self.low, path > self.high
         stayed = ((below[1:] & below[:-1]) | (above[1:] & above[:-1])).any(2)
-        return torch.stack([before := (before + 1) * now for now in stayed])
+        return torch.stack([before := now * (before + 1) for now in stayed])

@@ -77,7 +77,8 @@ class ChainPlanner:
         self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
         self.bound[~self.varies] = math.inf
         self.length = state.elapsed - state.dropped
-        self.patience = self.found.review.patience or problem.patience
+        self.since_warm = max(state.elapsed - self.found.review.warming, 1)
+        self.waited = self.since_warm / (self.found.review.patience or problem.patience)
         shapes, error = self.found.tails
         self.draws = self.length * problem.size
         # Where the error allows for a tail, and that can meet the bound, it needs no other check.
@@ -97,11 +98,11 @@ class ChainPlanner:
             return ChainPlan(reasons=from_concerns(problem.setup.concerns))
         if (mixing := found.mixing) is None:
             return ChainPlan(_RULES.first_length)
-        if reasons := self._obstacles(mixing):
-            return ChainPlan(reasons=reasons)
         if state.dropped < found.review.warming:
             return self._without_warming()
-        if mixing.drift.any() and state.elapsed < self.patience:
+        if reasons := self._obstacles(mixing):
+            return ChainPlan(reasons=reasons)
+        if mixing.drift.any() and self.waited < 1:
             return ChainPlan(self.length, drop=middle(state.spans))
         growth = max(
             self._growth_for_mean(),
@@ -131,11 +132,11 @@ class ChainPlanner:
         )
 
     def _without_warming(self) -> ChainPlan:
-        """Drop the spans that hold warm-up, once there are two others to judge the run by."""
+        """Drop the spans that hold warm-up, but for a last one to answer with."""
         lengths = np.array([span.length for span in self.state.spans])
         starts = self.state.dropped + lengths.cumsum() - lengths
         drop = int((starts < self.found.review.warming).sum())
-        return ChainPlan(_RULES.first_length, drop=drop if drop + 2 <= len(lengths) else 0)
+        return ChainPlan(_RULES.first_length, drop=min(drop, len(lengths) - 1))
 
     def _growth_for_mean(self) -> float:
         """Return the factor by which the chains must grow for the error to meet its bound."""
@@ -148,7 +149,7 @@ class ChainPlanner:
     def _growth_for_sd(self, sd_tol: float) -> float:
         """An sd that rests on a few draws is no result, and no ground for an error bar."""
         estimate, quantity = self.found.estimate, self.state.quantity
-        if self.draws >= _RULES.sd_draws or self.state.elapsed >= self.patience:
+        if self.draws >= _RULES.sd_draws or self.waited >= 1:
             return 0.0
         # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
         second, first = np.sort(self.state.extremes, axis=0)[-2:]
@@ -173,26 +174,23 @@ class ChainPlanner:
         return max(
             mixing.disagreement.max() / _RULES.disagreement,
             2.0 * (in_doubt or remembers),
-            self.found.review.least_transitions / self.state.elapsed,
+            self.found.review.least_transitions / self.since_warm,
         )
 
     @property
     def _has_seen_tails(self) -> bool:
-        return self.draws >= 8 * _RULES.tail_draws or self.state.elapsed >= self.patience
+        return self.draws >= 8 * _RULES.tail_draws or self.waited >= 1
 
     def _obstacles(self, mixing: Mixing) -> list[Reason]:
         """Return the reasons why longer chains would not meet the bound."""
         problem, found, estimate = self.problem, self.found, self.found.estimate
         reasons = noise_obstacles(problem, found.ledger, estimate, self.tolerance, self.bound)
         room = _RULES.aim * np.maximum(self.bound, self.tolerance.sd_tol * estimate.sd)
-        waited = self.state.elapsed / self.patience
-        blocked = found.review.bias if waited >= 1 else found.review.lasting
+        is_late = self.waited >= 1
+        blocked = found.review.bias if is_late else found.review.lasting
         if (blocked * estimate.sd > 0.9 * room).any():
             reasons.append(Reason(Kind.DIVERGENCES, found.review.cause))
-        if (
-            waited >= 1
-            and (found.review.lingering * found.distance * estimate.sd > 0.9 * room).any()
-        ):
+        if is_late and (found.review.lingering * found.distance * estimate.sd > 0.9 * room).any():
             text = (
                 f"after {self.state.elapsed:,} transitions, the chains may still lack "
                 f"{found.review.lingering:.2%} of the posterior, in a tail that they cross too "
@@ -200,14 +198,14 @@ class ChainPlanner:
             )
             reasons.append(Reason(Kind.UNMIXED, text))
         matters = mixing.stuck > _RULES.stuck or (FAR * mixing.stuck * estimate.sd > room / 2).any()
-        if matters and waited >= 1 / 8:
+        if matters and self.waited >= 1 / 8:
             text = (
                 f"{round(mixing.stuck * problem.size)} of {problem.size} chains are stuck: they "
                 f"rejected nearly all of {self.length:,} proposals. The posterior has a region far "
                 "narrower than the rest, a spike or a large jump; reparametrise it, or use float64"
             )
             reasons.append(Reason(Kind.UNMIXED, text))
-        return reasons + (self._heavy_tail() or self._unmixed(mixing, waited))
+        return reasons + (self._heavy_tail() or self._unmixed(mixing))
 
     def _heavy_tail(self) -> list[Reason]:
         shapes, error = self.tails
@@ -222,13 +220,13 @@ class ChainPlanner:
         )
         return [Reason(Kind.HEAVY_TAILS, text, worst)]
 
-    def _unmixed(self, mixing: Mixing, waited: float) -> list[Reason]:
+    def _unmixed(self, mixing: Mixing) -> list[Reason]:
         excess = np.maximum(
             mixing.disagreement / _RULES.disagreement, mixing.memory / _RULES.memory
         )
         excess = np.maximum(excess, (mixing.drift > 0) * (1 + mixing.drift))
         is_frozen = mixing.memory.max() > _RULES.frozen
-        if excess.max() <= 1 or waited < (1 / 8 if is_frozen else 1):
+        if excess.max() <= 1 or self.waited < (1 / 8 if is_frozen else 1):
             return []
         worst, components = int(excess.argmax()), len(self.bound)
         label = "{}" if worst < components else self.problem.monitor_label(worst - components)

@@ -58,7 +58,8 @@ class Review(NamedTuple):
         unreached: The share of the mass in tails that the chains may not have filled yet.
         lingering: The part of ``unreached`` that longer chains need not remove.
         least_transitions: How long the chains must run before their spread can be trusted.
-        warming: The first transitions, which have turned out to be warm-up still.
+        warming: The first transitions, which have turned out to be warm-up still. The patience and
+            ``least_transitions`` count from their end.
         patience: What replaces the problem's, if transitions have come to cost more.
     """
 
