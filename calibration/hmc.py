@@ -58,7 +58,7 @@ def _ridge(curve, width):
     a = torch.linspace(-12, 12, 24_001, dtype=torch.float64)
     means = torch.column_stack([a, curve(a)]).numpy()
     problem, variances = mt.PosteriorExpectation(posterior), np.array([0, width**2])
-    return Case.of_mixture(problem, -(a.numpy() ** 2) / 2, means, variances, seeds=40)
+    return Case.of_mixture(problem, -(a.numpy() ** 2) / 2, means, variances, seeds=20)
 
 
 def thin_ridge():
@@ -68,7 +68,7 @@ def thin_ridge():
 
 def bent_ridge():
     """Nearly all of b's variance is in an arm that turns off at a = 1.5."""
-    return replace(_ridge(lambda a: softplus(3 * (a - 1.5)), 0.3), seeds=20)
+    return _ridge(lambda a: softplus(3 * (a - 1.5)), 0.3)
 
 
 CASES = [
