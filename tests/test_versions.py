@@ -14,14 +14,18 @@ def bounds(lines):
     return {canonicalize_name(each.name): each.specifier for each in map(Requirement, lines)}
 
 
-def declared():
+def declared(*extras):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    return bounds(project["dependencies"] + project["optional-dependencies"]["test"])
+    optional = [line for extra in extras for line in project["optional-dependencies"][extra]]
+    others = [line for line in optional if not line.startswith(project["name"])]
+    return bounds(project["dependencies"] + others)
 
 
 def pinned(file):
     lines = (ROOT / file).read_text(encoding="utf-8").splitlines()
-    pins = bounds(line for line in lines if line and not line.startswith("#"))
+    lines = [line for line in lines if line and not line.startswith("#")]
+    pins = bounds(lines)
+    assert len(pins) == len(lines), "a package is pinned twice"
     return {name: version(specifiers, "==") for name, specifiers in pins.items()}
 
 
@@ -30,10 +34,10 @@ def version(specifiers, operator):
 
 
 def test_the_lowest_pins_are_the_floors():
-    floors = {name: version(specifiers, ">=") for name, specifiers in declared().items()}
+    floors = {name: version(specifiers, ">=") for name, specifiers in declared("test").items()}
     assert pinned("constraints-lowest.txt") == floors
 
 
 def test_the_usual_pins_are_admitted():
-    pins = pinned("constraints.txt")
-    assert [name for name, admitted in declared().items() if pins[name] not in admitted] == []
+    pins, wanted = pinned("constraints.txt"), declared("test", "dev", "bench")
+    assert [name for name, admitted in wanted.items() if pins[name] not in admitted] == []
