@@ -11,7 +11,8 @@ import mlmc_torch as mt
 from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.branches import takes_branches
 from mlmc_torch.bayes.hmc.workload import Workload
-from mlmc_torch.bayes.mcmc import loops
+from mlmc_torch.bayes.laplace import mode
+from mlmc_torch.bayes.mcmc import gradients, loops
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.compilation import compilation
@@ -50,11 +51,11 @@ def test_passes(kind, dtype, features, weighted, monkeypatch):
     noise = torch.randn(features + 1, features, generator=torch.Generator().manual_seed(1))
     reference = DenseReference(noise[0].to(dtype) / features**0.5, 0.01 * noise[1:])
 
-    def results(mode, threads):
+    def results(compiled, threads):
         monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-        with compilation(mode):
+        with compilation(compiled):
             density = log_density(posterior)
-            assert bool(density.passes) == mode
+            assert bool(density.passes) == compiled
             found = density.expand(reference)
             slope, influence = (
                 density.gradient(reference.mean[None]),
@@ -71,7 +72,31 @@ def test_passes(kind, dtype, features, weighted, monkeypatch):
         assert (found - expected).norm() <= 100 * torch.finfo(dtype).eps * expected.norm()
 
 
+@pytest.fixture
+def _one_root_and_one_lottery(monkeypatch):
+    """Settle two free choices that rounding can tip, each of which changes every chain.
+
+    One is the square root of the covariance, since a whitened Hessian has nearly equal
+    eigenvalues. The other is the whole number of tickets that each row holds.
+    """
+    whitening, deal, dealt = mode._whitening, gradients._deal_tickets, []
+
+    def symmetric(hessian, dtype):
+        root, *rest = whitening(hessian, dtype)
+        axes, lengths, _ = torch.linalg.svd(root)
+        return (axes * lengths) @ axes.T, *rest
+
+    def as_at_first(counts):
+        dealt.append(counts.clone())
+        assert (counts - dealt[0]).abs().sum() <= 1e-3 * len(counts)
+        return deal(counts.copy_(dealt[0]))
+
+    monkeypatch.setattr(mode, "_whitening", symmetric)
+    monkeypatch.setattr(gradients, "_deal_tickets", as_at_first)
+
+
 @MODELS
+@pytest.mark.usefixtures("_one_root_and_one_lottery")
 def test_a_seed_gives_the_eager_estimate(kind, dtype, features, weighted, monkeypatch):
     posterior = model(kind, dtype, features, weighted)
     problem = mt.PosteriorExpectation(posterior, sampler=mt.KineticSGLD(batch_size=21))
@@ -159,10 +184,10 @@ def test_traced_models(likelihood, dtype, features):
     reference = DenseReference(x[0], 0.1 * torch.eye(features + 1))
     rows, weights = torch.randint(5003, (5, 21), generator=generator), x.new_ones(5, 21).cumsum(1)
 
-    def results(mode):
-        with compilation(mode), torch.no_grad():
+    def results(compiled):
+        with compilation(compiled), torch.no_grad():
             density = log_density(posterior)
-            assert bool(density.passes) == mode
+            assert bool(density.passes) == compiled
             part = density.subset(100, torch.Generator().manual_seed(2))
             return (
                 density.value(x),
@@ -177,8 +202,8 @@ def test_traced_models(likelihood, dtype, features):
         assert (found - expected).norm() <= 100 * torch.finfo(dtype).eps * expected.norm()
 
 
+@pytest.mark.usefixtures("_one_root_and_one_lottery")
 def test_a_seed_gives_the_eager_estimate_of_a_traced_model(monkeypatch):
-    """In float32, rounding can change a row's tickets, and with that all the minibatches."""
     posterior = written(bernoulli, torch.float64, rows=30_001)
     problem = mt.PosteriorExpectation(posterior, sampler=mt.KineticSGLD())
     expected = mt.estimate(problem, sd_tol=0.1, seed=0, compile=False)
