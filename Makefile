@@ -4,9 +4,10 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint $(CONSTRAINTS) --editable
+MARKS ?= not slow
 BENCHMARKS := $(sort $(filter-out benchmarks/_%,$(wildcard benchmarks/*.py)))
 
-.PHONY: demo test test-lowest lint bench calibrate mutate
+.PHONY: demo test test-slow test-lowest lint bench calibrate mutate
 
 demo: $(VENV)/.installed
 	$(BIN)/mlmc-torch demo
@@ -19,7 +20,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	@$(BIN)/python -m compileall -q mlmc_torch
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(PYTEST_ARGS)
+		$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal \
+		-m "$(MARKS)" $(PYTEST_ARGS)
+
+test-slow:
+	$(MAKE) test MARKS=slow
 
 # The same tests in an environment of their own. Some of these releases need PYTHON to be 3.11.
 test-lowest:
@@ -33,7 +38,7 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-bench
 	@set -e; for script in $(BENCHMARKS); do echo "== $$script"; $(BIN)/python $$script; done
 
-calibrate: $(VENV)/.installed-test
+calibrate: test-slow
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m calibration $(CALIBRATE_ARGS)
 
 mutate: $(VENV)/.installed-test

@@ -66,7 +66,9 @@ def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling, d
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("rows", [100, 10_000])
-@pytest.mark.parametrize("kind", ["plain", "overdamped", "kinetic"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("plain", marks=pytest.mark.slow), "overdamped", "kinetic"]
+)
 def test_conjugate_mean_and_variance_through_every_sampler(kind, rows, scale, device):
     y = np.random.default_rng(0).normal(3 * scale, scale, rows)
     posterior = mt.Posterior(

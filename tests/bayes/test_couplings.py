@@ -40,6 +40,7 @@ def test_which_positions_are_reused(device):
     assert len((union < 6).sum(1).unique()) > 3
 
 
+@pytest.mark.slow
 def test_rates_and_variances_on_the_papers_problem(device):
     reports, problem = {}, None
     for name in COUPLINGS:

@@ -18,6 +18,7 @@ from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
 
+@pytest.mark.slow
 def test_the_error_of_an_sd_allows_for_tails_where_the_step_is_unstable():
     case, runs = built("hmc.banana"), 10
     results = [case.run(0.1, seed) for seed in range(runs)]
@@ -25,6 +26,7 @@ def test_the_error_of_an_sd_allows_for_tails_where_the_step_is_unstable():
     assert sum(score**2 for score in scores) < stats.chi2.ppf(0.999, runs)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_unstable_in_the_tails_is_shortened_unless_it_was_given():
     case = built("hmc.banana")
     results = [case.run(0.03, seed) for seed in range(4)]
@@ -106,7 +108,9 @@ def test_few_chains_are_far_out_in_any_dimension(dimension):
     assert 0 < stays.mean() < 0.15
 
 
-@pytest.mark.parametrize("name", ["hmc.thin_ridge", "hmc.bent_ridge"])
+@pytest.mark.parametrize(
+    "name", ["hmc.thin_ridge", pytest.param("hmc.bent_ridge", marks=pytest.mark.slow)]
+)
 def test_the_far_end_of_a_curved_ridge_is_reached(name):
     case = built(name)
     for seed in range(2):

@@ -20,7 +20,9 @@ def gaussian(output, y):
     return -0.5 * (output[:, 0] - y) ** 2
 
 
-@pytest.mark.parametrize("kind", ["overdamped", "kinetic", "plain"])
+@pytest.mark.parametrize(
+    "kind", ["overdamped", "kinetic", pytest.param("plain", marks=pytest.mark.slow)]
+)
 def test_draws_match_a_conjugate_model_with_minibatches(kind, device):
     scales = (1.0, 1.0) if kind == "plain" else (1e-3, 1.0, 1e3)
     posterior, mean, covariance = posteriors.conjugate_regression(200, scales)

@@ -33,7 +33,10 @@ def interrupt(monkeypatch, owner, name, call):
     monkeypatch.setattr(owner, name, counted)
 
 
-@pytest.mark.parametrize("build", [reference_models.eight_schools_centred, horseshoe])
+@pytest.mark.parametrize(
+    "build",
+    [reference_models.eight_schools_centred, pytest.param(horseshoe, marks=pytest.mark.slow)],
+)
 def test_a_run_resumes_in_its_own_coordinates_with_no_second_warm_up(
     build, tmp_path, monkeypatch, device
 ):

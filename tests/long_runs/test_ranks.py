@@ -36,7 +36,9 @@ def alone(tmp_path_factory):
     return mt.Result.load(folder / "0.safetensors"), int(report.split()[1])
 
 
-@pytest.mark.parametrize(("ranks", "trouble"), [(2, []), (3, []), (2, ["die"])])
+@pytest.mark.parametrize(
+    ("ranks", "trouble"), [(2, []), pytest.param(3, [], marks=pytest.mark.slow), (2, ["die"])]
+)
 def test_ranks_share_the_work_and_get_one_result(ranks, trouble, alone, tmp_path):
     expected, calls = alone
     for rank, report in enumerate(launch(tmp_path, ranks, *trouble)):

@@ -28,6 +28,7 @@ class Drifting(Geometric):
         return super().value(level, 1e-4 * z, w)
 
 
+@pytest.mark.slow
 def test_the_random_levels_make_up_the_bias_that_the_certain_ones_leave():
     results = [unbiased(Drifting(), seed, atol=0.05) for seed in range(200)]
     misses = np.array([float(result.value) - 1 for result in results])
@@ -41,6 +42,7 @@ def test_the_random_levels_make_up_the_bias_that_the_certain_ones_leave():
 
 
 @pytest.mark.parametrize(("options", "coverage"), [({}, 0.68), ({"confidence": 0.9}, 0.9)])
+@pytest.mark.slow
 def test_the_tolerance_and_the_error_bar_hold_over_seeds(options, coverage):
     results = [unbiased(Geometric(), seed, atol=0.03, **options) for seed in range(50)]
     misses = np.array([abs(float(result.value) - 1) for result in results])

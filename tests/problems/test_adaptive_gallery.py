@@ -56,7 +56,7 @@ def test_the_cubic_martingale_has_less_error_than_on_uniform_steps(device):
     assert squares.mean() + 3 * squares.std() / math.sqrt(len(x)) < (9 - 3 / steps) / steps
 
 
-@pytest.mark.parametrize("bonds", [1, 2])
+@pytest.mark.parametrize("bonds", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_fene_at_rest(bonds, device):
     stress = problems.fene(bonds, 4.0, dtype=torch.float32, device=device).quantity
 
