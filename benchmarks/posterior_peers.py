@@ -59,7 +59,9 @@ def measure(problem, method, path, tune):
         return in_fresh_process("_posterior_ours", "mode_seconds", path)
     if method in OURS:
         seeds = {TOLERANCE: 10} | ({0.03: 3, 0.005: 3} if problem in TALL else {})
-        return in_fresh_process("_posterior_ours", "fits", path, method == "built-in", seeds)
+        fits = "_posterior_ours", "fits", path, method == "built-in"
+        in_fresh_process(*fits, {TOLERANCE: 1})  # so that the timed process finds its code built
+        return in_fresh_process(*fits, seeds)
     seconds = peer_seconds(problem, method)
     return [
         in_fresh_process(*PEERS[method], path, seconds, *setting) | {"setting": setting}
