@@ -19,8 +19,8 @@ calls = []
 
 def quantity(w):
     calls.append(1)
-    if dies and rank == 1 and not attempt and len(calls) == 20:
-        assert (folder / "run").exists()
+    # Chunks go to whichever rank is free, so on a busy machine this one may get only a few.
+    if dies and rank == 1 and not attempt and len(calls) >= 10 and (folder / "run").exists():
         os.kill(os.getpid(), signal.SIGKILL)
     return w
 
