@@ -63,7 +63,7 @@ def scaled(name: str, file: str, factor: str, test: str) -> Mutation:
     return Mutation(name, file, factor, f"1.1 * {factor}", test)
 
 
-CHAINS, SCHEME = "bayes/mcmc/chains.py", "sde/integrators/base.py"
+CHAINS, SCHEME = "bayes/samplers/langevin/chains.py", "sde/integrators/base.py"
 SPLITTING = "sde/integrators/splitting.py"
 ASSESSMENT, BIAS, PLANNER = "stats/assessment.py", "stats/bias.py", "planning/planner.py"
 ERROR_BAR_FAULTS = [
@@ -91,14 +91,14 @@ MUTATIONS = [
     scaled("noise scale, compiled Euler", "sde/compiled/blocks.py", "step_size.sqrt()", COMPILED),
     Mutation(
         "no N / s, uniform rows",
-        "bayes/mcmc/gradients.py",
+        "bayes/samplers/langevin/gradients.py",
         "self.row_weights.expand(rows.shape) / rows.shape[1]",
         "torch.ones_like(self.row_weights).expand(rows.shape)",
         CHAIN_LEVELS,
     ),
     Mutation(
         "no N / s, rows by influence",
-        "bayes/mcmc/gradients.py",
+        "bayes/samplers/langevin/gradients.py",
         "take_rows(self.row_weights, rows) / rows.shape[1]",
         "take_rows(self.row_weights, rows) / self.rows",
         UNBIASED,
@@ -126,7 +126,7 @@ MUTATIONS = [
     ),
     Mutation(
         "coarse noise, minibatch",
-        "bayes/mcmc/couplings.py",
+        "bayes/samplers/langevin/couplings.py",
         "second[:, :half]",
         "first[:, :half]",
         BATCH_LAW,
@@ -144,14 +144,14 @@ MUTATIONS = [
     ),
     Mutation(
         "no head start, plain chain",
-        "bayes/mcmc/courses.py",
+        "bayes/samplers/langevin/courses.py",
         "fine, start, self.head_start,",
         "fine, start, 0,",
         CHAIN_LEVELS,
     ),
     Mutation(
         "no head start, whitened chains",
-        "bayes/mcmc/courses.py",
+        "bayes/samplers/langevin/courses.py",
         "(start, start), self.head_start,",
         "(start, start), 0,",
         CHAIN_LEVELS,
@@ -184,21 +184,21 @@ MUTATIONS = [
     ),
     Mutation(
         "HMC accepts too much",
-        "bayes/hmc/kernel.py",
+        "bayes/samplers/hmc/kernel.py",
         "accepted = u.log_() < -error",
         "accepted = u.log_() < -error / 2",
         HMC_LAW,
     ),
     Mutation(
         "HMC keeps a rejected gradient",
-        "bayes/hmc/kernel.py",
+        "bayes/samplers/hmc/kernel.py",
         "torch.where(accepted[:, None], end.gradient, start.gradient)",
         "end.gradient",
         HMC_LAW,
     ),
     Mutation(
         "HMC keeps its metric's points",
-        "bayes/hmc/settle.py",
+        "bayes/samplers/hmc/warmup/settle.py",
         "ensemble = yield from _forget_fit(ensemble, generator)",
         "pass",
         "tests/bayes/test_hmc.py::test_a_low_rank_metric_does_not_hold_the_chains_together",

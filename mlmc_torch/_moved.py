@@ -1,36 +1,63 @@
-"""Keep the modules that users' pickles name importable, now that their classes live elsewhere."""
+"""Keep the names in users' pickles importable, now that their classes live elsewhere."""
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Each released module's present name, and the present names of its renamed classes.
-_MOVED: dict[str, tuple[str, dict[str, str]]] = {
-    "mlmc_torch.bayes.couplings": ("mlmc_torch.bayes.mcmc.couplings", {}),
-    "mlmc_torch.bayes.data": ("mlmc_torch.bayes.model.data", {"Table": "RowData"}),
-    "mlmc_torch.bayes.network": ("mlmc_torch.bayes.model.network", {}),
-    "mlmc_torch.bayes.parameters": ("mlmc_torch.bayes.model.parameters", {}),
-    "mlmc_torch.bayes.samplers": ("mlmc_torch.bayes.mcmc.samplers", {}),
+# Names are below the package. A module maps to its present one, and a class that went its own way
+# to its present module and name.
+_MODULES = {
+    "bayes.couplings": "bayes.samplers.langevin.couplings",
+    "bayes.data": "bayes.model.rows.data",
+    "bayes.hmc.sampler": "bayes.samplers.hmc.sampler",
+    "bayes.mcmc.couplings": "bayes.samplers.langevin.couplings",
+    "bayes.mcmc.samplers": "bayes.samplers.langevin.samplers",
+    "bayes.model.data": "bayes.model.rows.data",
+    "bayes.model.sparse_rows": "bayes.model.rows.sparse_rows",
+    "bayes.model.stream": "bayes.model.rows.stream",
+    "bayes.model.vectorise": "bayes.model.batching.vectorise",
+    "bayes.network": "bayes.model.network",
+    "bayes.parameters": "bayes.model.parameters",
+    "bayes.samplers": "bayes.samplers.langevin.samplers",
 }
+_CLASSES = {
+    "bayes.data.Table": "bayes.model.rows.data.RowData",
+}
+_ROOT = "mlmc_torch."
+_PACKAGES = {name.rpartition(".")[0] for name in _MODULES}
+
+
+def former_names(module: str) -> Callable[[str], Any]:
+    """Return the ``__getattr__`` that finds what a released module used to hold."""
+    old = module.removeprefix(_ROOT)
+
+    def find(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        home, _, name = _CLASSES.get(f"{old}.{name}", f"{_MODULES[old]}.{name}").rpartition(".")
+        return getattr(importlib.import_module(_ROOT + home), name)
+
+    return find
 
 
 class _MovedModules:
-    """An import hook that makes each of `_MOVED` on demand."""
+    """An import hook. It is asked last, and so only for modules that no longer exist."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        loader: Any = self
-        return ModuleSpec(name, loader) if name in _MOVED else None
+        old, loader = name.removeprefix(_ROOT), self
+        if old == name or old not in _MODULES.keys() | _PACKAGES:
+            return None
+        return ModuleSpec(name, loader, is_package=old in _PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home, renamed = _MOVED[module.__name__]
-        found = vars(importlib.import_module(home))
-        vars(module).update({name: x for name, x in found.items() if not name.startswith("__")})
-        vars(module).update({old: found[new] for old, new in renamed.items()})
+        if module.__name__.removeprefix(_ROOT) in _MODULES:
+            vars(module)["__getattr__"] = former_names(module.__name__)
 
 
 def install() -> None:

@@ -11,6 +11,7 @@ PACKAGE = Path(__file__).parent.parent / "mlmc_torch"
 # Each folder's parts, from the bottom up. What is not listed stands above them all.
 FLOORS = {
     (): [
+        "_moved",
         "runtime",
         "multilevel",
         "stepping",
@@ -26,12 +27,9 @@ FLOORS = {
         "families",
         "model",
         "native",
-        "coordinates",
+        "transforms",
         "density",
         "laplace",
-        "mcmc",
-        "adaptation",
-        "hmc",
     ],
 }
 

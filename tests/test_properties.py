@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.mcmc.couplings import COUPLINGS
+from mlmc_torch.bayes.samplers.langevin.couplings import COUPLINGS
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.solve import count_steps
 

@@ -2,20 +2,20 @@
 
 from functools import partial
 
-from mlmc_torch.bayes.adaptation.pilot import tune
-from mlmc_torch.bayes.adaptation.stored import (
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.posterior import Posterior, log_density
+from mlmc_torch.bayes.samplers.choice import cheapest, resolve_sampler, setback_of
+from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.sampler import HMC
+from mlmc_torch.bayes.samplers.hmc.stored import warmed_up
+from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.samplers.langevin.levels import Horizon, PosteriorLevels, Quantity, levels_of
+from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
+from mlmc_torch.bayes.samplers.langevin.pilot.stored import (
     remembered_tuning,
 )
-from mlmc_torch.bayes.adaptation.tuning import Tuning
-from mlmc_torch.bayes.choice import cheapest, resolve_sampler, setback_of
-from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.hmc.problem import HMCProblem
-from mlmc_torch.bayes.hmc.sampler import HMC
-from mlmc_torch.bayes.hmc.stored import warmed_up
-from mlmc_torch.bayes.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.levels import Horizon, PosteriorLevels, Quantity, levels_of
-from mlmc_torch.bayes.mcmc.samplers import SGLD, PlainSGLD
-from mlmc_torch.bayes.posterior import Posterior, log_density
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, PlainSGLD
 from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import Problem

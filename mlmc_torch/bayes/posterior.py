@@ -16,7 +16,6 @@ from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.last_layer.density import whitened
 from mlmc_torch.bayes.last_layer.frozen import Split, split_module
 from mlmc_torch.bayes.model.checks import check_model
-from mlmc_torch.bayes.model.data import RowData
 from mlmc_torch.bayes.model.network import NetworkLikelihood, Selection, block_rows
 from mlmc_torch.bayes.model.parameters import (
     Constraints,
@@ -24,9 +23,10 @@ from mlmc_torch.bayes.model.parameters import (
     accelerator_of,
     starting_values,
 )
+from mlmc_torch.bayes.model.rows.data import RowData
+from mlmc_torch.bayes.model.rows.stream import RowStream, open_stream
 from mlmc_torch.bayes.model.sharding import Assembly
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.stream import RowStream, open_stream
 from mlmc_torch.runtime.arguments import flag, function
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.modes import require_float64

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.data import DataLoader, Dataset
 
-from mlmc_torch.bayes.model.data import RowData, read_batches
+from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, vectorised
 from mlmc_torch.bayes.model.network import NetworkLikelihood, block_rows
-from mlmc_torch.bayes.model.vectorise import Batching, batched, vectorised
+from mlmc_torch.bayes.model.rows.data import RowData, read_batches
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.multilevel.stats.running import RunningMoments
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves

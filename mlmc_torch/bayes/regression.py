@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, LinearDensity, MultinomialDensity
 from mlmc_torch.bayes.families import Bernoulli, Canonical, Poisson
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.model.sharding import Assembly
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.sparse.density import SparseDensity, SparseNoiseDensity

@@ -10,23 +10,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.adaptation.pilot import tune
-from mlmc_torch.bayes.adaptation.stored import STAGE as LANGEVIN_STAGE
-from mlmc_torch.bayes.adaptation.stored import (
+from mlmc_torch.bayes.draws import Draws
+from mlmc_torch.bayes.last_layer.heads import structure_of
+from mlmc_torch.bayes.model.network import NetworkLikelihood
+from mlmc_torch.bayes.posterior import Posterior, log_density, streamed_model
+from mlmc_torch.bayes.samplers.choice import cheapest, resolve_sampler
+from mlmc_torch.bayes.samplers.hmc.sampler import HMC
+from mlmc_torch.bayes.samplers.hmc.stored import warmed_up
+from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
+from mlmc_torch.bayes.samplers.langevin.pilot.stored import STAGE as LANGEVIN_STAGE
+from mlmc_torch.bayes.samplers.langevin.pilot.stored import (
     remembered_tuning,
 )
-from mlmc_torch.bayes.adaptation.tuning import DIVERGENCE_REMEDY, Tuning
-from mlmc_torch.bayes.choice import cheapest, resolve_sampler
-from mlmc_torch.bayes.draws import Draws
-from mlmc_torch.bayes.hmc.sampler import HMC
-from mlmc_torch.bayes.hmc.stored import warmed_up
-from mlmc_torch.bayes.last_layer.heads import structure_of
-from mlmc_torch.bayes.mcmc.samplers import SGLD, KineticSGLD, PlainSGLD
-from mlmc_torch.bayes.model.network import NetworkLikelihood
-from mlmc_torch.bayes.networks.starts import Member, starts_of
-from mlmc_torch.bayes.networks.walker import NetworkWalker
-from mlmc_torch.bayes.posterior import Posterior, log_density, streamed_model
-from mlmc_torch.bayes.walkers import MAX_THIN, Schedule, Walk, Walker, walker_of
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import DIVERGENCE_REMEDY, Tuning
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, KineticSGLD, PlainSGLD
+from mlmc_torch.bayes.samplers.network.starts import Member, starts_of
+from mlmc_torch.bayes.samplers.network.walker import NetworkWalker
+from mlmc_torch.bayes.samplers.walkers import MAX_THIN, Schedule, Walk, Walker, walker_of
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
 from mlmc_torch.runtime.compilation import compilation

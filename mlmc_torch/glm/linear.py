@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.model.sparse_rows import SparseRows
+from mlmc_torch.bayes.model.rows.sparse_rows import SparseRows
 from mlmc_torch.bayes.regression import LinearRegression
 from mlmc_torch.glm.marginals import Marginals
 from mlmc_torch.glm.spectrum import FLOOR, Spectrum, noise_prior, size_and_spread

@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from mlmc_torch.bayes.model.sparse_rows import SparseRows, is_scipy_sparse
+from mlmc_torch.bayes.model.rows.sparse_rows import SparseRows, is_scipy_sparse
 
 # A column whose spread is this small against its size differs only by rounding.
 _ROUNDING = 1e-14

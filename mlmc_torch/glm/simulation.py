@@ -13,15 +13,15 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.adaptation.tuning import Tuning
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.bayes.hierarchical.density import HierarchicalDensity
-from mlmc_torch.bayes.hmc.problem import HMCProblem
-from mlmc_torch.bayes.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.levels import PosteriorLevels
-from mlmc_torch.bayes.mcmc.courses import Course, Pair
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.samplers.langevin.courses import Course, Pair
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.multilevel.chains.problem import Chains, Leg
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.multilevel.result import Result

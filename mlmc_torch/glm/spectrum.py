@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.hierarchical.matrices import Array, from_host, to_host
-from mlmc_torch.bayes.model.sparse_rows import SparseRows
+from mlmc_torch.bayes.model.rows.sparse_rows import SparseRows
 from mlmc_torch.bayes.sparse.gaussian import CentredMatrix
 from mlmc_torch.runtime.streams import normal
 

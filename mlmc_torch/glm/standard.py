@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mlmc_torch.bayes.hierarchical import priors
-from mlmc_torch.bayes.model.sparse_rows import SparseRows, is_scipy_sparse, is_worth_keeping
+from mlmc_torch.bayes.model.rows.sparse_rows import SparseRows, is_scipy_sparse, is_worth_keeping
 from mlmc_torch.glm.families import ADDITIVE, LOG_LINKED, canonical
 from mlmc_torch.glm.scaling import Scaling, merge_rows
 from mlmc_torch.glm.settings import Settings

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.draws import Draws
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves

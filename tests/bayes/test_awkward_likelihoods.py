@@ -6,7 +6,7 @@ import torch
 from torch.distributions import Poisson
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 
 NOISE = torch.randn(3000, generator=torch.Generator().manual_seed(0))
 

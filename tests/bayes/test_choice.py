@@ -8,7 +8,7 @@ from torch.distributions import Normal
 import mlmc_torch as mt
 from calibration import posteriors, reference_models
 from calibration.case import flat
-from mlmc_torch.bayes import choice
+from mlmc_torch.bayes.samplers import choice
 
 
 def regression(rows, device, **options):

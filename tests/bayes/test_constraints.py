@@ -10,9 +10,9 @@ from torch.distributions import MultivariateNormal, Wishart
 
 import mlmc_torch as mt
 from mlmc_torch import constraints
-from mlmc_torch.bayes.adaptation.pilot import tune
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.streams import Streams
 
 

@@ -8,8 +8,8 @@ import torch
 from scipy import stats
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.mcmc.couplings import COUPLINGS
-from mlmc_torch.bayes.mcmc.gradients import RowSampler
+from mlmc_torch.bayes.samplers.langevin.couplings import COUPLINGS
+from mlmc_torch.bayes.samplers.langevin.gradients import RowSampler
 from mlmc_torch.runtime.streams import Streams
 
 

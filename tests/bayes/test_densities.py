@@ -5,12 +5,12 @@ import released
 import torch
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.adaptation.pilot import tune
-from mlmc_torch.bayes.coordinates.nonlinear import Coordinates
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.laplace import mode
-from mlmc_torch.bayes.levels import levels_of
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
+from mlmc_torch.bayes.transforms.nonlinear import Coordinates
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

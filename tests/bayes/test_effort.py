@@ -5,13 +5,13 @@ import pytest
 import torch
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import levels as level_module
-from mlmc_torch.bayes.adaptation.batching import plain_gradient
-from mlmc_torch.bayes.adaptation.pilot import tune
-from mlmc_torch.bayes.adaptation.tuning import Tuning
-from mlmc_torch.bayes.levels import levels_of
-from mlmc_torch.bayes.mcmc.gradients import MinibatchGradient
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin import levels as level_module
+from mlmc_torch.bayes.samplers.langevin.gradients import MinibatchGradient
+from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.pilot.batching import plain_gradient
+from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.multilevel.batching import in_batches
 from mlmc_torch.multilevel.tolerance import Tolerance, aiming_at
 from mlmc_torch.runtime.streams import Streams

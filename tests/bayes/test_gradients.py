@@ -5,15 +5,15 @@ import pytest
 import torch
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.adaptation.batching import choose_gradient
-from mlmc_torch.bayes.adaptation.options import BatchOptions
-from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace.mode import find_mode
-from mlmc_torch.bayes.mcmc.chains import ExponentialChain, KineticChain
-from mlmc_torch.bayes.mcmc.couplings import UnionCoupling
-from mlmc_torch.bayes.mcmc.gradients import ExactGradient
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin.chains import ExponentialChain, KineticChain
+from mlmc_torch.bayes.samplers.langevin.couplings import UnionCoupling
+from mlmc_torch.bayes.samplers.langevin.gradients import ExactGradient
+from mlmc_torch.bayes.samplers.langevin.pilot.batching import choose_gradient
+from mlmc_torch.bayes.samplers.langevin.pilot.options import BatchOptions
+from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.stepping.coupled import advance_coupled
 

@@ -12,11 +12,11 @@ import mlmc_torch as mt
 from calibration import hmc, reference_models
 from calibration.case import flat
 from calibration.gibbs import horseshoe_by_gibbs
-from mlmc_torch.bayes.coordinates.scale_fit import fit_scales
-from mlmc_torch.bayes.hmc.climb import without_stragglers
-from mlmc_torch.bayes.hmc.kernel import Kernel, State
-from mlmc_torch.bayes.hmc.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
+from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
+from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
+from mlmc_torch.bayes.transforms.scale_fit import fit_scales
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

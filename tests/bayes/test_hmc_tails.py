@@ -7,12 +7,17 @@ from scipy import stats
 
 import mlmc_torch as mt
 from calibration.catalogue import built
-from mlmc_torch.bayes.hmc.bending import bent_by
-from mlmc_torch.bayes.hmc.kernel import Facts, Kernel
-from mlmc_torch.bayes.hmc.retuning import STABLE_ENTRY, Adjustment, Retuning, count_troubles
-from mlmc_torch.bayes.hmc.tails import Tails
-from mlmc_torch.bayes.hmc.warmup import warm_up
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel
+from mlmc_torch.bayes.samplers.hmc.retuning import (
+    STABLE_ENTRY,
+    Adjustment,
+    Retuning,
+    count_troubles,
+)
+from mlmc_torch.bayes.samplers.hmc.tails import Tails
+from mlmc_torch.bayes.samplers.hmc.warmup.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams

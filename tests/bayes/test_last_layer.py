@@ -244,7 +244,7 @@ def test_a_run_resumes_in_the_coordinates_that_it_stored(tmp_path, monkeypatch):
 def test_minibatches_of_a_tall_head_are_unbiased_and_far_quieter(
     is_regression, device, monkeypatch
 ):
-    monkeypatch.setattr(kronecker_density.metric, "MAX_DENSE", 0)
+    monkeypatch.setattr(kronecker_density.affine, "MAX_DENSE", 0)
     X, y = torch.randn(4000, 4).double(), torch.randint(3, (4000,))
 
     def log_likelihood(p, X, y):

@@ -6,10 +6,10 @@ import torch
 from scipy import linalg
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.adaptation.batching import plain_gradient
-from mlmc_torch.bayes.adaptation.tuning import Tuning
-from mlmc_torch.bayes.levels import levels_of
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.pilot.batching import plain_gradient
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.runtime.streams import Streams
 
 # The posterior is four times as wide as the reference, so its chains spread for a long time.

@@ -8,13 +8,13 @@ from scipy import special
 from torch import distributions as D
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.branches import takes_branches
-from mlmc_torch.bayes.hmc.workload import Workload
 from mlmc_torch.bayes.laplace import mode
-from mlmc_torch.bayes.mcmc import gradients, loops
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
+from mlmc_torch.bayes.samplers.langevin import gradients, loops
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.stepping import coupled

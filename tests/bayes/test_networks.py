@@ -12,11 +12,11 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 from toys import normal_prior as prior
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.model import stream
-from mlmc_torch.bayes.networks import walker
-from mlmc_torch.bayes.networks.gradients import NetworkGradient
-from mlmc_torch.bayes.networks.mixing import predictive_r_hat
+from mlmc_torch.bayes.model.rows import stream
 from mlmc_torch.bayes.posterior import streamed_model
+from mlmc_torch.bayes.samplers.network import walker
+from mlmc_torch.bayes.samplers.network.gradients import NetworkGradient
+from mlmc_torch.bayes.samplers.network.mixing import predictive_r_hat
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

@@ -7,10 +7,10 @@ from torch.distributions import Categorical
 from torch.utils.data import Subset, TensorDataset
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density import linear_predictor
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

@@ -10,7 +10,7 @@ from torch import nn
 from torch.distributions import Gamma
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.model.vectorise import Batching
+from mlmc_torch.bayes.model.batching.vectorise import Batching
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.runtime.modes import numerical_mode
 

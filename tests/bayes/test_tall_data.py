@@ -6,13 +6,13 @@ from torch import nn
 from torch.distributions import Bernoulli, Normal, StudentT, constraints
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density import linear_predictor
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace.mode import find_mode
-from mlmc_torch.bayes.mcmc import gradients
-from mlmc_torch.bayes.mcmc.gradients import RowSampler
 from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin import gradients
+from mlmc_torch.bayes.samplers.langevin.gradients import RowSampler
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.streams import Streams
 
 ROWS, FEATURES = 3000, 8

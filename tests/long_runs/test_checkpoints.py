@@ -17,7 +17,7 @@ from safetensors.torch import load_file
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import walkers
+from mlmc_torch.bayes.samplers import walkers
 from mlmc_torch.runtime.persistence import archive, checkpoint
 from mlmc_torch.stepping.coupled import advance
 

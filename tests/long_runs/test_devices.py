@@ -16,17 +16,17 @@ from torch.utils._pytree import tree_leaves
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import Expansion
-from mlmc_torch.bayes.mcmc.couplings import COUPLINGS
-from mlmc_torch.bayes.mcmc.gradients import (
+from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.samplers.langevin.couplings import COUPLINGS
+from mlmc_torch.bayes.samplers.langevin.gradients import (
     AnchoredGradient,
     ControlledGradient,
     ExactGradient,
     MinibatchGradient,
     RowSampler,
 )
-from mlmc_torch.bayes.posterior import log_density
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.walk import Member, _Journey

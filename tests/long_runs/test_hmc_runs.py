@@ -9,9 +9,9 @@ import torch
 import mlmc_torch as mt
 from calibration import reference_models
 from calibration.catalogue import built
-from mlmc_torch.bayes.hmc import stored
-from mlmc_torch.bayes.hmc.kernel import Kernel
-from mlmc_torch.bayes.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc import stored
+from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
+from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
 
 OPTIONS = {"sd_tol": 0.05, "seed": 0}
 

@@ -9,9 +9,10 @@ from pretend_cuda import pretend_cuda
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import choice, expectation, sampling
-from mlmc_torch.bayes.adaptation import stored
-from mlmc_torch.bayes.hmc import stored as hmc_stored
+from mlmc_torch.bayes import expectation, sampling
+from mlmc_torch.bayes.samplers import choice
+from mlmc_torch.bayes.samplers.hmc import stored as hmc_stored
+from mlmc_torch.bayes.samplers.langevin.pilot import stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
 from mlmc_torch.runtime.persistence import provenance

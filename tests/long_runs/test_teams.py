@@ -16,8 +16,8 @@ from toys import SUMS, Geometric
 
 import mlmc_torch as mt
 from mlmc_torch.bayes import expectation
-from mlmc_torch.bayes.hmc.problem import HMCProblem
-from mlmc_torch.bayes.hmc.workload import Workload
+from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
 from mlmc_torch.runtime.parallel import rendezvous
 
 pytestmark = [

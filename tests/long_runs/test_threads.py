@@ -6,8 +6,8 @@ import torch
 from toys import Geometric
 
 import mlmc_torch as mt
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.bayes.model.network import NetworkLikelihood
-from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 from mlmc_torch.runtime.parallel.workers import map_in_order
 

@@ -9,7 +9,7 @@ from toys import Geometric
 
 import mlmc_torch as mt
 from calibration.posteriors import conjugate_regression
-from mlmc_torch.bayes.levels import PosteriorLevels
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 
 pytestmark = pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
 

@@ -8,7 +8,7 @@ from pretend_cuda import pretend_cuda
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.mcmc.chains import Chain
+from mlmc_torch.bayes.samplers.langevin.chains import Chain
 from mlmc_torch.runtime import deadline
 
 X = torch.randn(60, 3, generator=torch.Generator().manual_seed(0))

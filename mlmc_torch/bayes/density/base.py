@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
-from mlmc_torch.bayes.model.data import RowData, fill_rows
-from mlmc_torch.bayes.model.precision import InFloat64, widened
+from mlmc_torch.bayes.model.batching.precision import InFloat64, widened
+from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.model.rows.data import RowData, fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.vectorise import Batching, batched, derivative
 from mlmc_torch.bayes.native.passes import Passes
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import integers, normal
 from mlmc_torch.runtime.tape import Function, Taped

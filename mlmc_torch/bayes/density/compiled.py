@@ -5,13 +5,13 @@ import functools
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import Reference
 from mlmc_torch.bayes.density.base import LogDensity, Remainder, defined
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.native import library
 from mlmc_torch.bayes.native.formulas import compile_model
 from mlmc_torch.bayes.native.passes import TracedPasses
+from mlmc_torch.bayes.transforms.affine import Reference
 from mlmc_torch.runtime.compilation import current_policy, is_watched, warn_eager
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.native.graph import UnsupportedError

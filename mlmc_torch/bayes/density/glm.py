@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined, weighted_gram
 from mlmc_torch.bayes.families import Canonical
-from mlmc_torch.bayes.model.data import fill_rows
+from mlmc_torch.bayes.model.rows.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.native import library
 from mlmc_torch.bayes.native.passes import RegressionPasses
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.compilation import current_policy, warn_eager
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.native.toolchain import NoCompilerError

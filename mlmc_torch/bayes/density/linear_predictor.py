@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import STENCIL, Expansion, LogDensity, beyond_quadratic
 from mlmc_torch.bayes.density.compiled import CompiledDensity
-from mlmc_torch.bayes.model.data import fill_rows
-from mlmc_torch.bayes.model.index_guard import checked_indices
+from mlmc_torch.bayes.model.batching.index_guard import checked_indices
+from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.model.rows.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
 from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file

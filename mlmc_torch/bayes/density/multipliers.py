@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.model.vectorise import derivative
+from mlmc_torch.bayes.model.batching.vectorise import derivative
 from mlmc_torch.runtime.streams import integers, normal
 
 _ROWS = 16

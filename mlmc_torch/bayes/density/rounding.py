@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import Reference
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.model.vectorise import FAILURES
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES
+from mlmc_torch.bayes.transforms.affine import Reference
 from mlmc_torch.runtime.streams import Streams
 
 # The sd of a log density's rounding beyond which it disturbs searches and accept steps.

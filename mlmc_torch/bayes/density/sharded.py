@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined
 from mlmc_torch.bayes.density.glm import LinearDensity
 from mlmc_torch.bayes.model.sharding import ShardedRows
 from mlmc_torch.bayes.native.passes import Passes
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.compilation import Mode, compilation, current_policy
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.parallel.shards import Session

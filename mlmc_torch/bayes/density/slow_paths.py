@@ -9,14 +9,14 @@ from torch import Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity, defined
 from mlmc_torch.bayes.density.linear_predictor import regression_density
-from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
-from mlmc_torch.bayes.model.vectorise import (
+from mlmc_torch.bayes.model.batching.vectorise import (
     FAILURES,
     Batching,
     NotVectorisableError,
     derivative,
     first_line,
 )
+from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
 from mlmc_torch.runtime.deadline import time_limit
 
 _TRIED_ROWS = 64

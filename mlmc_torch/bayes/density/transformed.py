@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.nonlinear import Coordinates, MappedSpace
 from mlmc_torch.bayes.density.base import LogDensity, defined
-from mlmc_torch.bayes.model.vectorise import derivative
+from mlmc_torch.bayes.model.batching.vectorise import derivative
+from mlmc_torch.bayes.transforms.nonlinear import Coordinates, MappedSpace
 
 
 class TransformedDensity(LogDensity):

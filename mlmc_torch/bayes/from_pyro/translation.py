@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from mlmc_torch.bayes.from_pyro.latents import declared_constraints, nearby_sites, starting_sites
 from mlmc_torch.bayes.from_pyro.program import Program, Site, given
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES, without_validation
 from mlmc_torch.bayes.model.parameters import accelerator_of
-from mlmc_torch.bayes.model.vectorise import FAILURES, without_validation
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.reach import reachable
 

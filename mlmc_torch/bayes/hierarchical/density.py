@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference
 from mlmc_torch.bayes.density.base import LogDensity, defined
 from mlmc_torch.bayes.hierarchical.likelihood import Likelihood, RowLikelihood, Slopes
 from mlmc_torch.bayes.hierarchical.matrices import from_host
@@ -16,6 +15,7 @@ from mlmc_torch.bayes.hierarchical.minibatch import Centre, Minibatches
 from mlmc_torch.bayes.hierarchical.priors import Priors
 from mlmc_torch.bayes.hierarchical.whitening import WhitenedSpace, Whitening
 from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.transforms.affine import LowRankReference, Reference
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.tape import Function
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from mlmc_torch.bayes.families import Binomial, Family, Gaussian, Ordinal
 from mlmc_torch.bayes.hierarchical.matrices import Sparse
 from mlmc_torch.bayes.hierarchical.priors import Factor
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.rows.data import RowData
 
 # Codes may leave this many groups unused, or as many as there are rows.
 _UNUSED_GROUPS = 10_000

@@ -16,7 +16,7 @@ from mlmc_torch.bayes.families import Family
 from mlmc_torch.bayes.hierarchical.design import Design
 from mlmc_torch.bayes.hierarchical.likelihood import Slopes, row_slopes
 from mlmc_torch.bayes.hierarchical.matrices import Array, Symmetric, from_host, to_host
-from mlmc_torch.bayes.model.data import take_rows
+from mlmc_torch.bayes.model.rows.data import take_rows
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from torch.distributions import Distribution, LKJCholesky, constraints
 from torch.distributions.transforms import CorrCholeskyTransform, ExpTransform, Transform
 from torch.nn.functional import softplus
 
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.bayes.model.bijections import OrderedTransform
-from mlmc_torch.bayes.model.vectorise import vectorised
 
 Params: TypeAlias = dict[str, Tensor]
 Prior: TypeAlias = Distribution | Callable[[Tensor], Tensor]

@@ -25,7 +25,7 @@ from mlmc_torch.bayes.hierarchical.priors import (
     transform_of,
 )
 from mlmc_torch.bayes.hierarchical.whitening import Scales
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.runtime.arguments import one_of
 from mlmc_torch.runtime.modes import numerical_mode

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.transforms.affine import DenseReference
 
 # Distances are in standard deviations of the reference, and heights in log density below the mode.
 _EDGES = (7.0, 16.0)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import normal
 

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
 from mlmc_torch.bayes.density.rounding import precise_enough, typical_points
 from mlmc_torch.bayes.laplace.low_rank import balance, fit_low_rank
@@ -21,6 +20,7 @@ from mlmc_torch.bayes.laplace.mode_checks import (
     require_hill,
     require_resolution,
 )
+from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
 from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 

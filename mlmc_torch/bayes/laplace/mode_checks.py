@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.deadline import check_deadline
 
 _MAX_DOUBLINGS = 40

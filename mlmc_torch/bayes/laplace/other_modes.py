@@ -10,11 +10,11 @@ from typing import TypeAlias
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import DenseReference
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace.flat_tails import find_shelf
 from mlmc_torch.bayes.laplace.mode import MAX_DENSE, Mode, nearest_mode
 from mlmc_torch.bayes.laplace.mode_checks import NoModeError
+from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 from mlmc_torch.runtime.streams import normal

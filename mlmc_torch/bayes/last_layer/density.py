@@ -7,19 +7,19 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference, Reference, SpectralReference
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.density.glm import CanonicalDensity, MultinomialDensity
 from mlmc_torch.bayes.density.linear_predictor import PredictorDensity
 from mlmc_torch.bayes.density.multipliers import has_scales
 from mlmc_torch.bayes.density.transformed import TransformedDensity
-from mlmc_torch.bayes.hmc import metric
 from mlmc_torch.bayes.laplace import mode
 from mlmc_torch.bayes.last_layer.fitting import Gaussian, fit_gaussian
 from mlmc_torch.bayes.last_layer.heads import Structure, structure_of
 from mlmc_torch.bayes.last_layer.hessian import Control, control_at
 from mlmc_torch.bayes.last_layer.kronecker import Factors, KroneckerCoordinates
+from mlmc_torch.bayes.transforms import affine
+from mlmc_torch.bayes.transforms.affine import LowRankReference, Reference, SpectralReference
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.identity import spread_points
 from mlmc_torch.runtime.modes import numerical_mode
@@ -44,7 +44,7 @@ def whitened(density: LogDensity) -> LogDensity:
     """Return the density in Kronecker coordinates, if it has heads and no dense map would do."""
     model, size = density.model, density.dimension
     is_open = type(density) in _KINDS and model.divisible and not model.start.is_meta
-    if size <= metric.MAX_DENSE or not is_open or resumes_legacy_file():
+    if size <= affine.MAX_DENSE or not is_open or resumes_legacy_file():
         return density
     with numerical_mode():
         structure, generator = structure_of(model), Streams(0).generator(model.start.device)

@@ -11,13 +11,13 @@ from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.utils._pytree import tree_leaves
 
 from mlmc_torch.bayes.last_layer.tracing import Params, Tail, UntraceableError
+from mlmc_torch.bayes.model.batching.index_guard import checked_indices
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES
 from mlmc_torch.bayes.model.checks import settle_casts
-from mlmc_torch.bayes.model.data import RowData
-from mlmc_torch.bayes.model.index_guard import checked_indices
 from mlmc_torch.bayes.model.network import NetworkLikelihood, block_rows
+from mlmc_torch.bayes.model.rows.data import RowData
+from mlmc_torch.bayes.model.rows.stream import RowStream
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.stream import RowStream
-from mlmc_torch.bayes.model.vectorise import FAILURES
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.workers import EXCLUSIVE
 

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES, derivative, without_validation
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import FAILURES, derivative, without_validation
 from mlmc_torch.runtime.dispatch import tensors_in
 from mlmc_torch.runtime.layout import leaves
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import LowRankReference
 from mlmc_torch.bayes.density.base import LogDensity, Remainder
 from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, read_bends
-from mlmc_torch.bayes.model.vectorise import FAILURES
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES
+from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.deadline import check_deadline
 
 # How far the check may be off, in roundings.

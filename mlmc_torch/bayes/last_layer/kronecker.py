@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.nonlinear import Coordinates
 from mlmc_torch.bayes.last_layer.heads import Structure
+from mlmc_torch.bayes.transforms.nonlinear import Coordinates
 
 
 class Factors(NamedTuple):

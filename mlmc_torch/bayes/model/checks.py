@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.model.data import Rows
+from mlmc_torch.bayes.model.batching.index_guard import checked_indices
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES
 from mlmc_torch.bayes.model.independence import WHOLE, obstacle_to_minibatches
-from mlmc_torch.bayes.model.index_guard import checked_indices
+from mlmc_torch.bayes.model.rows.data import Rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.model.user_errors import call_explained
-from mlmc_torch.bayes.model.vectorise import FAILURES
 from mlmc_torch.runtime.modes import numerical_mode
 
 # A spec's ``divisible``, ``row_width`` and ``notes``.

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.model.precision import InFloat64, widened
+from mlmc_torch.bayes.model.batching.precision import InFloat64, widened
+from mlmc_torch.bayes.model.batching.vectorise import FAILURES, without_validation
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import FAILURES, without_validation
 
 Batch: TypeAlias = tuple[Tensor, ...]
 # Makes several batches' row numbers from those of one.

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import Transform, _InverseTransform
 
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.bayes.model.bijections import transform_onto
 from mlmc_torch.bayes.model.user_errors import call_explained
-from mlmc_torch.bayes.model.vectorise import vectorised
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 
 Rule: TypeAlias = Callable[[dict[str, Tensor]], Constraint | Transform]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from mlmc_torch.bayes.model.vectorise import vectorised
+from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.runtime.layout import Tree
 
 Quantity: TypeAlias = Callable[[Any], Tree]

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.batching.vectorise import Batching
 from mlmc_torch.bayes.model.parameters import ParameterSpace
-from mlmc_torch.bayes.model.vectorise import Batching
+from mlmc_torch.bayes.model.rows.data import RowData
 
 
 def no_likelihood(params: Any, row: Tensor) -> Tensor:

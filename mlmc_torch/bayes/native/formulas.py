@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.batching.vectorise import derivative, user_code
+from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import derivative, user_code
 from mlmc_torch.runtime.native import toolchain
 from mlmc_torch.runtime.native.graph import Graph, Nodes, UnsupportedError
 from mlmc_torch.runtime.native.tracing import Tracer, UntraceableError

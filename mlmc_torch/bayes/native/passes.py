@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.families import Canonical, Poisson
-from mlmc_torch.bayes.model.data import RowData
+from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.native.formulas import Term
 from mlmc_torch.bayes.native.library import Estimator, Table, address
 from mlmc_torch.runtime.deadline import check_deadline

@@ -13,15 +13,14 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.coordinates.affine import Reference, SpectralReference
 from mlmc_torch.bayes.density.base import STENCIL, LogDensity, beyond_quadratic, defined
 from mlmc_torch.bayes.hierarchical.matrices import Array, Matrix, from_host, to_host
-from mlmc_torch.bayes.hmc.metric import MAX_DENSE
-from mlmc_torch.bayes.model.data import fill_rows
+from mlmc_torch.bayes.model.batching.vectorise import derivative
+from mlmc_torch.bayes.model.rows.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.model.vectorise import derivative
 from mlmc_torch.bayes.sparse.gaussian import CentredMatrix, GaussianFit
 from mlmc_torch.bayes.sparse.responses import Normal, Response
+from mlmc_torch.bayes.transforms.affine import MAX_DENSE, Reference, SpectralReference
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import normal
 

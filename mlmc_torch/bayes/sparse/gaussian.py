@@ -15,9 +15,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import ndtri
 from torch import Tensor
 
-from mlmc_torch.bayes.coordinates.affine import SpectralReference
 from mlmc_torch.bayes.hierarchical.matrices import Array, from_host
 from mlmc_torch.bayes.sparse.responses import Response
+from mlmc_torch.bayes.transforms.affine import SpectralReference
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
 
 _NODES = 8

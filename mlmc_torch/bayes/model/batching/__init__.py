@@ -1,0 +1,1 @@
+"""Run a function of one parameter value on a batch of values."""

@@ -1,0 +1,1 @@
+"""A model's rows of data: in memory, sparse, streamed, or split over ranks."""

@@ -1,0 +1,1 @@
+"""The warm-up that tunes Hamiltonian chains, stage by stage."""

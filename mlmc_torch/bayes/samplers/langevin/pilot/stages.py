@@ -1,0 +1,184 @@
+"""The pilot: the mode, and then the stages that choose coordinates, batch, step and horizon."""
+
+import math
+from collections import abc
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Generator
+
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.checks import gradient_blind_spots
+from mlmc_torch.bayes.laplace.mode import Mode, find_mode
+from mlmc_torch.bayes.laplace.other_modes import LATE, OWN_GAUSSIAN, Landscape, search_modes
+from mlmc_torch.bayes.samplers.langevin.gradients import ExactGradient
+from mlmc_torch.bayes.samplers.langevin.pilot.batching import choose_gradient, plain_gradient
+from mlmc_torch.bayes.samplers.langevin.pilot.coordinates import (
+    glance,
+    refit_reference,
+    settle,
+    spread_over_modes,
+)
+from mlmc_torch.bayes.samplers.langevin.pilot.ensemble import Ensemble
+from mlmc_torch.bayes.samplers.langevin.pilot.horizon import Race, measure_memory
+from mlmc_torch.bayes.samplers.langevin.pilot.options import PilotOptions
+from mlmc_torch.bayes.samplers.langevin.pilot.step_size import choose_step
+from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, PlainSGLD
+from mlmc_torch.multilevel.reasons import Kind, Reason
+from mlmc_torch.multilevel.tolerance import noise_aim
+from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
+from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
+from mlmc_torch.runtime.streams import normal
+
+# With more parameters than this, a pilot for draws alone keeps to a quick look.
+_LARGE_MODEL = 128
+
+
+def tune(
+    density: LogDensity,
+    sampler: SGLD,
+    generator: Generator,
+    for_draws: bool = False,
+    watch: Callable[[Tuning], None] = lambda tuning: None,
+) -> Tuning:
+    """Run the pilot. If time runs out, return the best so far, and say so among the concerns.
+
+    Draws promise no accuracy, so ``for_draws`` tunes on where an estimate would give up.
+    ``watch`` sees the settings after each stage, and may end the pilot by raising.
+    """
+    quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
+    # A file without its pilot needs the one that it was written with, whatever the tolerance.
+    aim = 0.0 if for_draws or resumes_legacy_file() else noise_aim()
+    options = PilotOptions.of(density.dimension, quick, aim)
+    landscape = _survey(density, generator, quick)
+    modes = landscape.modes[: 1 if landscape.concerns else None]
+    if modes[0].in_float64:
+        density = density.in_float64()
+    first, stages = _PLAIN if isinstance(sampler, PlainSGLD) else _WHITENED
+    tuning = first(density, sampler, modes[0], options, generator)
+    notes = landscape.notes + density.notes
+    tuning = replace(tuning, concerns=landscape.concerns, notes=notes)
+    state = tuning.start(options.few, generator)
+    if quick:
+        # Draws from a network's Laplace approximation fit the data far worse than its mode.
+        state[0] = 0
+    ensemble = Ensemble(tuning, options, generator, modes, state, state, modes[0].reference.sd)
+    if landscape.late or (landscape.concerns and not for_draws):
+        return tuning
+    try:
+        for latest in stages(ensemble, not for_draws):
+            watch((ensemble := latest).tuning)
+        return _judge(ensemble, insist=not for_draws).tuning
+    except OutOfTimeError:
+        return ensemble.doubted(LATE).tuning
+
+
+def _survey(density: LogDensity, generator: Generator, quick: bool) -> Landscape:
+    """Return the Gaussians that the chains start from."""
+    if (own := density.own_reference(generator)) is not None:
+        centre = Mode(own, float(density.value(own.mean[None])))
+        return Landscape.unsearched(centre, OWN_GAUSSIAN)
+    mode = find_mode(density, density.model.start, generator)
+    if quick:
+        return Landscape.unsearched(mode, f"draws of more than {_LARGE_MODEL} parameters")
+    return search_modes(density, mode, generator)
+
+
+def _whitened_start(
+    density: LogDensity, sampler: SGLD, mode: Mode, options: PilotOptions, generator: Generator
+) -> Tuning:
+    reference, size = mode.reference, sampler.batch_size
+    z = normal((options.few, density.dimension), reference.mean, generator)
+    try:
+        check_deadline()
+        gradient = choose_gradient(
+            density, reference, mode.expansion, z, size, generator, options.batch
+        )
+    except OutOfTimeError:
+        # The first stage finds that it is late, and says so.
+        gradient = ExactGradient(density, reference)
+    return Tuning(sampler, gradient, sampler.step_size or sampler.longest_step, "laplace")
+
+
+def _whitened_stages(ensemble: Ensemble, insist: bool) -> Iterator[Ensemble]:
+    """Choose the step, refit the Gaussian if that may pay, and measure the chains' memory."""
+    options = ensemble.options
+    if len(ensemble.modes) > 1:
+        ensemble = spread_over_modes(ensemble)
+    yield (ensemble := choose_step(ensemble))
+    if settled := glance(ensemble):
+        ensemble, race = settled, Race.whitened(settled, options.noise_aim)
+    else:
+        ensemble = yield from _refits(ensemble)
+        race = Race.whitened(ensemble)
+    yield (ensemble := measure_memory(ensemble, race))
+    found = ensemble.tuning.contraction
+    assert found is not None
+    # Chains that took longer to meet than they had to settle were not in equilibrium yet.
+    if insist and found.contracts and found.time_to(options.horizon.settled) > ensemble.elapsed:
+        ensemble = settle(ensemble.widened(), 2 * options.coordinates.settling_time)[0]
+        yield measure_memory(ensemble, Race.whitened(ensemble))
+
+
+def _refits(ensemble: Ensemble) -> abc.Generator[Ensemble, None, Ensemble]:
+    """Refit the Gaussian until it stays put."""
+    options = ensemble.options
+    time, refits = options.coordinates.settling_time, options.coordinates.refits
+    for attempt in range(refits + 1):
+        if attempt:
+            yield (ensemble := choose_step(ensemble))
+        settled, z, gradients = settle(ensemble, time * (1 + attempt))
+        ensemble = settled
+        if options.quick or attempt == refits:
+            continue
+        yield (ensemble := refit_reference(settled, z, gradients))
+        if ensemble is settled and _has_seen_enough(ensemble):
+            break
+        ensemble = ensemble.widened()
+    return ensemble
+
+
+def _has_seen_enough(ensemble: Ensemble) -> bool:
+    """Whether all the chains there may be have run, or the few that did stayed near Gaussian."""
+    options, state = ensemble.options, ensemble.state
+    return (
+        state.shape[1] == options.many
+        or ensemble.whitened_gap(state, ensemble.twin) < options.coordinates.not_gaussian
+    )
+
+
+def _plain_start(
+    density: LogDensity, sampler: SGLD, mode: Mode, options: PilotOptions, generator: Generator
+) -> Tuning:
+    gradient = plain_gradient(density, mode.point, sampler.batch_size)
+    return Tuning(sampler, gradient, sampler.step_size or sampler.longest_step, "mode")
+
+
+def _plain_stages(ensemble: Ensemble, insist: bool) -> Iterator[Ensemble]:
+    """Tune nothing: race chains near equilibrium against twins at the mode."""
+    ensemble = spread_over_modes(ensemble)
+    ensemble = replace(ensemble, twin=torch.zeros_like(ensemble.state), elapsed=math.inf)
+    yield measure_memory(ensemble, Race.plain(ensemble))
+
+
+_WHITENED, _PLAIN = (_whitened_start, _whitened_stages), (_plain_start, _plain_stages)
+
+
+def _judge(ensemble: Ensemble, insist: bool) -> Ensemble:
+    """Look for what the gradient hides, and ``insist`` that the chains contract."""
+    tuning, contraction = ensemble.tuning, ensemble.tuning.contraction
+    assert contraction is not None
+    visited = tuning.reference(torch.cat(ensemble.visits))
+    spots = gradient_blind_spots(tuning.gradient.density, visited, ensemble.generator)
+    concerns = [Reason(Kind.BLIND_GRADIENT, text) for text in spots]
+    if insist and not contraction.contracts:
+        text = (
+            f"coupled chains do not contract: after time {contraction.times[-1]:.3g} two chains "
+            f"with the same noise are still {contraction.distances[-1]:.2g} standard deviations "
+            "apart. The posterior has several modes, very heavy tails or a funnel; reparametrise "
+            "it, or use sample() for draws without a guarantee"
+        )
+        concerns.append(Reason(Kind.NO_CONTRACTION, text))
+    return ensemble.doubted(*concerns)

@@ -1,0 +1,79 @@
+"""Kinetic Langevin steps that tune their own preconditioner and step size.
+
+With a stochastic gradient g, widths s, a momentum p and a standard normal ξ, one step is
+
+    p ← p + h s g,   x ← x + (h / 2) s p,   p ← a p + √(1 − a²) ξ,   x ← x + (h / 2) s p.
+
+The widths are s = (v b / N + c)^(−1/2), where v is the running mean of g², b of the N rows are in a
+minibatch, and c is the prior's curvature. In equilibrium v b / N is about the Hessian's diagonal.
+
+A minibatch's noise and an unstable step both heat the momentum along the gradient, whose variance
+would otherwise be 1. Each chain holds that variance at a set value by changing its h. All the
+tuning slows down as the chains run.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.samplers.network.options import OPTIONS
+from mlmc_torch.runtime.streams import normal
+
+# The share by which `Chains.drift` follows each step, and the most that one step's heat counts.
+_FOLLOWING, _HOTTEST = 0.1, 10.0
+# The heat of a momentum five standard deviations out.
+_BLOWN_UP = 50.0
+
+
+class Chains(NamedTuple):
+    """x, p and v, each ``(chains, d)``, and then two numbers for each chain, ``(chains, 1)``.
+
+    Attributes:
+        drift: The running mean of the momentum along the gradient, which is not heat.
+    """
+
+    position: Tensor
+    momentum: Tensor
+    squares: Tensor
+    step_size: Tensor
+    drift: Tensor
+
+
+class Dynamics(NamedTuple):
+    """``curvature`` is c, and ``share`` is b / N. A step that is not ``tuned`` stays as it is."""
+
+    curvature: Tensor
+    share: float
+    tuned: bool
+
+    def step(self, chains: Chains, gradient: Tensor, number: int, generator: Generator) -> None:
+        """Take step ``number``, in place. The ``gradient`` is overwritten."""
+        x, p, squares, h, _ = chains
+        # A row that overflows must not end the run. Chains that are lost show in their values.
+        gradient.nan_to_num_(0.0, 0.0, 0.0)
+        rate = 1 / (1 + OPTIONS.memory * number)
+        squares.mul_(1 - rate).addcmul_(gradient, gradient, value=rate)
+        widths = torch.add(self.curvature, squares, alpha=self.share).rsqrt_()
+        force = gradient.mul_(widths)
+        if self.tuned:
+            _tune(chains, force, number)
+        p += force.mul_(h).clamp_(-OPTIONS.max_kick, OPTIONS.max_kick)
+        kept = 1 - max(OPTIONS.damping, OPTIONS.cooling / (number + 2 * OPTIONS.cooling))
+        x.addcmul_(p, widths.mul_(h), value=0.5)
+        p.mul_(kept).add_(normal(p.shape, p, generator), alpha=math.sqrt(1 - kept**2))
+        x.addcmul_(p, widths, value=0.5)
+
+
+def _tune(chains: Chains, force: Tensor, number: int) -> None:
+    along = torch.linalg.vecdot(chains.momentum, force)[:, None] / force.norm(dim=1, keepdim=True)
+    # A chain that is still falling gains speed downhill alone, so only uphill speed counts.
+    uphill = (along.nan_to_num_(0.0, 0.0, 0.0) - chains.drift.clamp_max(0)).clamp_max(0)
+    chains.drift.lerp_(along, _FOLLOWING)
+    heat = 2 * uphill.square() / OPTIONS.heat
+    # Left to the damping, the energy of one blow-up would go on shortening the step for long.
+    chains.momentum.mul_(1 - 0.5 * (heat > _BLOWN_UP))
+    excess = heat.clamp_max(_HOTTEST) - 1
+    gain = OPTIONS.gain * (1 + number / OPTIONS.patience) ** -0.75
+    chains.step_size.mul_(torch.exp(-gain * excess)).clamp_max_(OPTIONS.longest_step)

@@ -1,0 +1,125 @@
+"""A whole network's chains, as `sample` moves them from draw to draw."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from mlmc_torch.bayes.model.batching.vectorise import derivative
+from mlmc_torch.bayes.model.rows.stream import Batch, RowStream
+from mlmc_torch.bayes.model.spec import ModelSpec
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
+from mlmc_torch.bayes.samplers.network.dynamics import Chains, Dynamics
+from mlmc_torch.bayes.samplers.network.gradients import NetworkGradient
+from mlmc_torch.bayes.samplers.network.mixing import predictive_r_hat
+from mlmc_torch.bayes.samplers.network.options import OPTIONS
+from mlmc_torch.bayes.samplers.walkers import LARGE_R_HAT, Schedule, Verdict, Walk, Walker
+from mlmc_torch.bayes.transforms.affine import LowRankReference
+from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.streams import Streams, normal
+
+NO_GUARANTEE = (
+    "draws of a whole network carry no guarantee: the chains stay near their starting weights, and "
+    "the bias from the step size and the minibatches is not measured. Judge the predictions on "
+    "held-out data"
+)
+_PROBED_ROWS, _LEAST_DRAWS = 16, 4
+
+
+class NetworkWalker(Walker):
+    """Chains from ``starts``, ``(k, d)``, in turn. ``streams`` orders the minibatches."""
+
+    def __init__(
+        self,
+        model: ModelSpec,
+        stream: RowStream | None,
+        starts: Tensor,
+        sampler: SGLD,
+        streams: Streams,
+    ) -> None:
+        self.gradient = NetworkGradient(model, stream, sampler.batch_size)
+        self.model, self.starts, self.sampler, self.streams = model, starts, sampler, streams
+        self.reference, self.concerns = LowRankReference.unit(model.start), ()
+        self.notes = (NO_GUARANTEE, *self.gradient.notes)
+        self.settings = {"sampler": "preconditioned SGHMC", "batch_size": self.gradient.batch_size}
+        share, tuned = self.gradient.batch_size / self.gradient.size, sampler.step_size is None
+        self._dynamics = Dynamics(_prior_curvature(model), share, tuned)
+        self._batches: Iterator[Batch] = iter(())
+        self._next: int | None = None
+
+    def parameters(self, z: Tensor) -> Tree:
+        return self.model.space.constrain(z)
+
+    def flat_parameters(self, z: Tensor) -> Tensor:
+        return z
+
+    def schedule(self, chains: int, draws: int, warmup: int | None, thin: int | None) -> Schedule:
+        return Schedule(
+            chains, draws, OPTIONS.warmup if warmup is None else warmup, thin or OPTIONS.thin
+        )
+
+    def affordable(self, chains: int, draws: int) -> int:
+        return min(draws, max(OPTIONS.room // (chains * self.model.start.nbytes), _LEAST_DRAWS))
+
+    def start(self, chains: int, generator: Generator) -> Walk:
+        x = self.starts[torch.arange(chains, device=self.starts.device) % len(self.starts)]
+        step_size = x.new_full((chains, 1), self.sampler.step_size or OPTIONS.first_step)
+        return {
+            "state": torch.stack([x, normal(x.shape, x, generator), torch.zeros_like(x)]),
+            "tuning": torch.stack([step_size, torch.zeros_like(step_size)]),
+        }
+
+    def advance(self, walk: Walk, elapsed: int, steps: int, generator: Generator) -> Walk:
+        walk = {name: part.clone() for name, part in walk.items()}
+        parts = (part.split(self.gradient.stride) for part in (*walk["state"], *walk["tuning"]))
+        groups = list(map(Chains._make, zip(*parts, strict=True)))
+        if self._next != elapsed:
+            self._batches = self.gradient.minibatches(self.streams, elapsed)
+        for number in range(elapsed, elapsed + steps):
+            batch, self._next = next(self._batches), number + 1
+            for chains in groups:
+                self._dynamics.step(
+                    chains, self.gradient(chains.position, batch), number, generator
+                )
+        return walk
+
+    def step_bias(self, schedule: Schedule, walk: Walk, generator: Generator) -> Tensor:
+        return self.starts.new_full((4, self.starts.shape[1]), math.nan)
+
+    def probe(self, generator: Generator) -> Tensor:
+        rows = slice(_PROBED_ROWS if self.model.divisible else None)
+        slopes = self.gradient(self.starts, self.model.data.take(rows))
+        asked = torch.full_like(slopes[:1], math.log(self.sampler.step_size or 1e-9))
+        return torch.cat([self.starts, slopes / slopes.abs().max(), asked])
+
+    def verdict(self, values: Tensor, walk: Walk, biases: Tensor) -> Verdict:
+        settings: dict[str, Any] = {"step_size": float(walk["tuning"][0].median())}
+        if values.shape[1] < _LEAST_DRAWS:
+            return Verdict(settings | {"prediction_r_hat": math.nan}, [])
+        r_hat, half = predictive_r_hat(self.model, values)
+        faults = []
+        if not r_hat <= LARGE_R_HAT + 1 / half:
+            faults.append(
+                f"the chains' predictions have not mixed: their median R-hat is {r_hat:.2f}. The "
+                "draws can still be used as an ensemble. For more agreement, take more draws or "
+                "raise thin"
+            )
+        return Verdict(settings | {"prediction_r_hat": r_hat}, faults)
+
+
+def _prior_curvature(model: ModelSpec) -> Tensor:
+    """Return each weight's secant of the prior's gradient, across the size of its tensor's weights.
+
+    Where the prior is flat, a width of 1 or of that size stands in for it.
+    """
+    parts = model.start.split(model.space.layout.sizes)
+    sizes = torch.cat([part.square().mean().sqrt().expand(len(part)) for part in parts]) + 1e-2
+    slopes = []
+    with torch.enable_grad():
+        for x in (sizes.requires_grad_(), sizes.detach().neg().requires_grad_()):
+            value = torch.as_tensor(model.log_prior(model.space.constrain(x)))
+            slopes.append(derivative(value.sum(), x))
+    curvature = ((slopes[1] - slopes[0]) / (2 * sizes)).nan_to_num(0, 0, 0)
+    return torch.where(curvature > 0, curvature, sizes.clamp_min(1) ** -2)
