@@ -124,6 +124,6 @@ def _room(density: LogDensity, reference: DenseReference, edge: Tensor, axis: in
     others = torch.arange(len(edge), device=edge.device) != axis
     curvature = -density.expand(DenseReference(edge, reference.scale)).hessian
     # These columns move the other parameters alone, in the reference's coordinates.
-    basis = torch.linalg.qr(reference.inverse[:, others]).Q
+    basis = torch.linalg.qr(reference.inverse_scale[:, others]).Q
     curvatures = torch.linalg.eigvalsh((basis.T @ curvature @ basis).nan_to_num())
     return math.exp(min(-float(curvatures.abs().clamp_min(_EDGES[-1] ** -2).log().sum()) / 2, 50))

@@ -41,7 +41,7 @@ def require_hill(density: LogDensity, reference: DenseReference, heading: Tensor
     """Refuse a mean that is not on top of a hill, seen along the axes and ``heading``, in x."""
     directions = _axes(reference)
     if heading.any():
-        along = (reference.inverse @ heading.double()).to(directions)
+        along = (reference.inverse_scale @ heading.double()).to(directions)
         directions = torch.cat([directions, along[None] / along.norm()])
     widths = _half_widths(density, reference, directions)
     lopsided = widths.max(0).values > _LOPSIDED * widths.min(0).values
@@ -59,7 +59,7 @@ def require_resolution(reference: DenseReference, settled: bool) -> None:
     dtype = reference.mean.dtype
     spacing = torch.finfo(dtype).eps * (reference.mean.abs() + 10 * reference.sd)
     spacing = spacing.clamp_min(0 if settled else _COLLAPSED)
-    if (spacing * reference.inverse.norm(dim=0) < 0.25).all():
+    if (spacing * reference.inverse_scale.norm(dim=0) < 0.25).all():
         return
     if not settled:
         raise NoModeError("the search ran into an unbounded ridge, or a peak that keeps narrowing")

@@ -1,17 +1,19 @@
-"""The Gaussian near a posterior: x = mean + A z, with z standard normal."""
+"""Affine coordinates, x = mean + A z. With z standard normal, x is a Gaussian near the mass."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+
 # Above this many parameters, a map that is fitted to draws is diagonal plus low rank.
 MAX_DENSE = 768
 
 
-class Reference(ABC):
-    """An affine map from whitened coordinates z to unconstrained parameters x, both ``(n, d)``."""
+class Reference(Coordinates):
+    """The affine kind, from whitened z to x. Its Jacobian is constant, and needs no autograd."""
 
     mean: Tensor
 
@@ -27,9 +29,10 @@ class Reference(ABC):
     def unpull(self, gradient: Tensor) -> Tensor:
         """Undo `pull`."""
 
+    @property
     @abstractmethod
-    def whiten(self, x: Tensor) -> Tensor:
-        """Return the z of ``x``."""
+    def log_determinant(self) -> Tensor:
+        """log |det A|."""
 
     @property
     @abstractmethod
@@ -39,6 +42,13 @@ class Reference(ABC):
     def __call__(self, z: Tensor) -> Tensor:
         """Return the x of ``z``."""
         return self.mean + self.push(z)
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return self(u), self.log_determinant.expand(u.shape[:-1])
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """Return the z of ``x``."""
+        return self.inverse(x)
 
 
 class DenseReference(Reference):
@@ -54,17 +64,21 @@ class DenseReference(Reference):
         return gradient @ self.scale
 
     def unpull(self, gradient: Tensor) -> Tensor:
-        return (gradient.double() @ self.inverse).to(gradient.dtype)
+        return (gradient.double() @ self.inverse_scale).to(gradient.dtype)
 
-    def whiten(self, x: Tensor) -> Tensor:
-        return ((x - self.mean).double() @ self.inverse.T).to(x.dtype)
+    def inverse(self, x: Tensor) -> Tensor:
+        return ((x - self.mean).double() @ self.inverse_scale.T).to(x.dtype)
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return self.scale.slogdet().logabsdet
 
     @property
     def sd(self) -> Tensor:
         return self.scale.norm(dim=1)
 
     @cached_property
-    def inverse(self) -> Tensor:
+    def inverse_scale(self) -> Tensor:
         """``A⁻¹`` in float64."""
         return torch.linalg.inv_ex(self.scale.double()).inverse
 
@@ -79,12 +93,8 @@ class LowRankReference(Reference):
     """``A = diag(diagonal) (I + U diag(factors − 1) Uᵀ)``, for orthonormal ``U = directions``."""
 
     def __init__(self, mean: Tensor, diagonal: Tensor, directions: Tensor, factors: Tensor) -> None:
-        self.mean, self.diagonal, self.directions, self.factors = (
-            mean,
-            diagonal,
-            directions,
-            factors,
-        )
+        self.mean, self.diagonal = mean, diagonal
+        self.directions, self.factors = directions, factors
 
     @classmethod
     def unit(cls, mean: Tensor, diagonal: Tensor | None = None) -> "LowRankReference":
@@ -101,8 +111,12 @@ class LowRankReference(Reference):
     def unpull(self, gradient: Tensor) -> Tensor:
         return self._stretch(gradient, 1 / self.factors) / self.diagonal
 
-    def whiten(self, x: Tensor) -> Tensor:
+    def inverse(self, x: Tensor) -> Tensor:
         return self._stretch((x - self.mean) / self.diagonal, 1 / self.factors)
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return self.diagonal.log().sum() + self.factors.log().sum()
 
     @property
     def sd(self) -> Tensor:

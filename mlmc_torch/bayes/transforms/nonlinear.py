@@ -1,4 +1,4 @@
-"""Coordinates that bend: a smooth bijection in front of the unconstrained parameters."""
+"""The coordinates that chains move in: a smooth bijection onto the unconstrained parameters."""
 
 from abc import ABC, abstractmethod
 
