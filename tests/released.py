@@ -1,16 +1,13 @@
 """What a release promises: its names with their arguments, and the objects that users pickle.
 
-``python tests/released.py FOLDER``, run on a release's own checkout, pins that release.
+`released_models` has more of those objects, and the runs that users store.
+``tests/release/pin.py`` writes all of it down.
 """
 
 import argparse
 import dataclasses
 import inspect
-import json
-import pickle
 import re
-import sys
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -64,7 +61,7 @@ def members(kind):
 def interface():
     """Map each public name to its arguments, or to None if it is not called."""
     found = {}
-    for module in (mt, mt.datasets, mt.optim, mt.plots, mt.problems, mt.sklearn):
+    for module in (mt, mt.constraints, mt.datasets, mt.optim, mt.plots, mt.problems, mt.sklearn):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             is_error = isinstance(value, type) and issubclass(value, BaseException)
@@ -145,29 +142,3 @@ def train(module, optimizer, steps=3):
         optimizer.zero_grad()
         (module(torch.tensor(X).float())[:, 0] - torch.tensor(SIGNAL)).square().mean().backward()
         optimizer.step()
-
-
-def pin(folder):
-    names = {"names": interface(), "options": command_options()}
-    lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in names["names"].items())
-    text = f'{{"options": {json.dumps(names["options"])},\n"names": {{\n{lines}\n}}}}\n'
-    (folder / "interface.json").write_text(text, encoding="utf-8")
-    fitted = {name: (e, e.predict(X), e.summary().to_dict()) for name, e in estimators().items()}
-    models = {name: (p, float(p(p.init))) for name, p in posteriors().items()}
-    posed = {name: (p, mt.estimate(p, sd_tol=0.05, seed=0)) for name, p in problems().items()}
-    posed = {name: (p, result.value, result.error) for name, (p, result) in posed.items()}
-    for name, value in {"estimators": fitted, "posteriors": models, "problems": posed}.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    module = layer()
-    train(module, optimizer := optimizer_of(module, seed=7))
-    state = {"module": module.state_dict(), "optimizer": optimizer.state_dict()}
-    state = pickle.loads(pickle.dumps(state))
-    train(module, optimizer)
-    torch.save(state | {"later": module.state_dict()}, folder / "optimizer.pt")
-
-
-if __name__ == "__main__":
-    # The pickles must name this module as the tests import it.
-    import released
-
-    released.pin(Path(sys.argv[1]))
