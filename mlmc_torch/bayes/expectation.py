@@ -1,21 +1,14 @@
 """Posterior expectations as a problem for the driver."""
 
-from functools import partial
+import copy
+from typing import Any
 
-from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.posterior import Posterior, log_density
-from mlmc_torch.bayes.samplers.choice import cheapest, resolve_sampler, setback_of
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.posterior import Posterior
+from mlmc_torch.bayes.samplers.choice import adapted, resolve_sampler, setback_of
 from mlmc_torch.bayes.samplers.hmc.sampler import HMC
-from mlmc_torch.bayes.samplers.hmc.stored import warmed_up
-from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.langevin.levels import Horizon, PosteriorLevels, Quantity, levels_of
-from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
-from mlmc_torch.bayes.samplers.langevin.pilot.stored import (
-    remembered_tuning,
-)
-from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
-from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, PlainSGLD
+from mlmc_torch.bayes.samplers.langevin.levels import Horizon, Quantity
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
+from mlmc_torch.bayes.samplers.protocol import Task, TunedSampler
 from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import Problem
@@ -44,6 +37,7 @@ class PosteriorExpectation(Piloted, Choosing):
 
     # The sampler, if the user gave none.
     _default: SGLD | HMC | None = None
+    _is_as_written = False
 
     def __init__(
         self,
@@ -68,28 +62,20 @@ class PosteriorExpectation(Piloted, Choosing):
             )
 
     def prepare(self, streams: Streams) -> Problem:
-        density, sampler = self._checked_density(), self.sampler
-        generator = streams.generator(density.model.start.device)
-        if isinstance(sampler, HMC):
-            return self._problem(warmed_up(density, sampler, generator, quantity=self.quantity))
-        tuning = remembered_tuning(
-            density, sampler, generator, lambda: tune(density, sampler, generator), self.quantity
-        )
-        return self._problem(tuning)
+        return self._adapted(self._task(self.sampler, streams)).problem
 
     def _prepare_cheapest(self, streams: Streams, setback: Setback | None) -> Problem:
-        if not self._chooses or isinstance(self.sampler, HMC):
+        if not self._chooses:
             return self.prepare(streams)
-        density = self._checked_density()
-        generator = partial(streams.generator, density.model.start.device)
-        return self._problem(
-            cheapest(density, self.sampler, generator, quantity=self.quantity, setback=setback)
-        )
+        return self._adapted(self._task(None, streams), setback).problem
 
     def _setback(self, prepared: Problem, outlook: Outlook) -> Setback | None:
-        if self._chooses and isinstance(prepared, PosteriorLevels) and prepared.tuning.was_chosen:
-            return setback_of(prepared.tuning, outlook)
-        return None
+        return setback_of(prepared, outlook) if self._chooses else None
+
+    def _as_written(self) -> Problem:
+        problem = copy.copy(self)
+        problem._default, problem._is_as_written = None, True
+        return problem
 
     @property
     def _chooses(self) -> bool:
@@ -97,12 +83,17 @@ class PosteriorExpectation(Piloted, Choosing):
         is_ours = type(self).prepare is PosteriorExpectation.prepare
         return is_ours and self.sampler is self._default and self.horizon is None
 
-    def _checked_density(self) -> LogDensity:
+    def _task(self, sampler: SGLD | HMC | None, streams: Streams) -> Task:
         if self.quantity is not None:
             leaves(self.quantity(self.posterior.init), "what quantity returns")
-        return log_density(self.posterior, as_written=isinstance(self.sampler, PlainSGLD))
+        return Task(
+            self.posterior,
+            sampler,
+            streams,
+            self._is_as_written,
+            quantity=self.quantity,
+            horizon=self.horizon,
+        )
 
-    def _problem(self, tuning: Tuning | HMCTuning) -> Problem:
-        if isinstance(tuning, HMCTuning):
-            return HMCProblem.fitted(tuning, self.quantity)
-        return levels_of(tuning, self.quantity, self.horizon)
+    def _adapted(self, task: Task, setback: Setback | None = None) -> TunedSampler[Any]:
+        return adapted(task, setback)

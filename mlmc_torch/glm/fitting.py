@@ -3,7 +3,6 @@
 The estimators, formulas and the command all come through `fit_regression`.
 """
 
-import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,25 +13,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mlmc_torch.bayes.drawing import estimate_and_draw
+from mlmc_torch.bayes.hierarchical.regression import HierarchicalRegression
 from mlmc_torch.glm.families import canonical
 from mlmc_torch.glm.linear import integrate_linear
 from mlmc_torch.glm.marginals import Marginals
 from mlmc_torch.glm.models import posterior_of, raw_map
 from mlmc_torch.glm.settings import Settings
-from mlmc_torch.glm.simulation import KeptExpectation, flat, on_cpu
 from mlmc_torch.glm.spectrum import has_spectrum, noise_prior, size_and_spread
 from mlmc_torch.glm.standard import Grouping, Law, Replaced, Standardised, standardise
-from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.result import Result
-from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning
-from mlmc_torch.runtime.layout import Layout, leaves
+from mlmc_torch.runtime.layout import as_tree, flattened, leaves
 from mlmc_torch.runtime.streams import Streams
 
 # Apart from the streams that `estimate` takes from the same seed.
 _DRAW_STREAMS = 2**20
-# How long after max_seconds the draws may go on.
-_DRAW_SECONDS = 1.0
+# Sharpening the sds of more effects would be most of a run's work, so the draws give those sds.
+_MANY_EFFECTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +92,6 @@ def fit_regression(
     an offset or groups, X may be a SciPy sparse matrix. With ``baseline="first"``, the first class
     has no output. A `ConvergenceWarning` says if the tolerance was not met.
     """
-    started = time.monotonic()
     weights = np.ones(len(y)) if weights is None else weights
     y, weights = (np.asarray(part, dtype=np.float64) for part in (y, weights))
     data = standardise(X, y, settings, weights, offset, groups or {}, priors or {})
@@ -106,7 +103,7 @@ def fit_regression(
             with np.errstate(over="ignore"):
                 found, result, reasons = _integrate(data)
         else:
-            found, result, reasons = _sample(data, started)
+            found, result, reasons = _sample(data)
     found = {name: _in_raw_units(part, *data.affine(name)) for name, part in found.items()}
 
     def in_place(values: np.ndarray) -> np.ndarray:
@@ -168,34 +165,35 @@ def _integrate(data: Standardised) -> _Outcome:
     return {"coefficients": coefficients, "noise_scale": noise}, None, reasons
 
 
-def _sample(data: Standardised, started: float) -> _Outcome:
-    settings = data.settings
-    problem = KeptExpectation(*posterior_of(data), settings.draws)
-    result = estimate(
-        problem,
+def _sample(data: Standardised) -> _Outcome:
+    settings, (posterior, quantity) = data.settings, posterior_of(data)
+    has_effects = isinstance(posterior, HierarchicalRegression)
+    result, sd, draws, reasons = estimate_and_draw(
+        posterior,
+        quantity,
+        settings.draws,
         sd_tol=settings.tol,
         seed=settings.seed,
         max_seconds=settings.max_seconds,
         progress=settings.progress,
-        distributed=False,
+        # The flag counts only for the plain regressions, whose quantities are linear.
+        is_linear=True,
+        sharpens_sd=not (has_effects and len(flattened(posterior.init)) > _MANY_EFFECTS),
     )
-    limit, reasons = settings.max_seconds, result.reasons
-    with time_limit(limit and started + limit + _DRAW_SECONDS - time.monotonic()):
-        streams = Streams(settings.seed).branch(_DRAW_STREAMS)
-        draws, late = problem.draws(result, streams)
-    if late and not reasons:
-        reasons = (
-            f"max_seconds={limit:g} passed during the draws. The means meet the tolerance, but "
-            "intervals and predictions are based on a rough approximation",
-        )
-        warnings.warn(f"Not converged: {reasons[0]}", ConvergenceWarning, stacklevel=3)
-    layout, sd = Layout.of(leaves(result.value, "value")), problem.sd(result, draws)
-    named = [layout.split(x) for x in (flat(result.value), sd, flat(result.error), draws)]
-    found = {}
-    for key in layout.shapes:
+    named, found = (leaves(result.value, "value"), sd, leaves(result.error, "error"), draws), {}
+    for key in draws:
         part, name = Marginals.of(*(x[key] for x in named)), key or "coefficients"
         found[name] = _centred(name, part if part.mean.ndim else part.map(lambda x: x[..., None]))
-    return found, on_cpu(result), reasons
+    return found, _on_cpu(result), reasons
+
+
+def _on_cpu(result: Result) -> Result:
+    """Return a result that unpickles on a machine with no accelerator."""
+    moved: dict[str, Any] = {
+        name: as_tree({key: x.cpu() for key, x in leaves(getattr(result, name), name).items()})
+        for name in ("value", "error", "std_error", "bias", "sd", "sd_error")
+    }
+    return replace(result, **moved)
 
 
 def _centred(name: str, found: Marginals) -> Marginals:

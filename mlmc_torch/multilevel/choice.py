@@ -45,3 +45,7 @@ class Choosing(Problem):
     @abstractmethod
     def _setback(self, prepared: Problem, outlook: Outlook) -> Setback | None:
         """Say why the levels ``prepared`` should give way to chains, if they should."""
+
+    @abstractmethod
+    def _as_written(self) -> Problem:
+        """Return the problem that chooses nothing: it has levels, in the model's own parameters."""

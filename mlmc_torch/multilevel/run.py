@@ -148,10 +148,14 @@ class Run:
 
     def _prepare(self, problem: Problem, seed: int) -> None:
         self.bar.begin_pilot()
+        piloted, aim = problem, aiming_at(self.tolerance)
+        if self.team.from_leader(lambda: self.checkpoint.lacks_pilot):
+            piloted = problem._as_written() if isinstance(problem, Choosing) else problem
+            aim = aiming_at(replace(self.tolerance, sd_tol=0.0))
         prepare = functools.partial(
-            Sampler.prepare, problem, seed, self.method not in _LEVELS_ONLY, self.setback
+            Sampler.prepare, piloted, seed, self.method not in _LEVELS_ONLY, self.setback
         )
-        with aiming_at(self.tolerance):
+        with aim:
             sampler = self.checkpoint.prepared(prepare, problem, self.team)
         if isinstance(sampler.problem, ChainProblem) and self.method in _LEVELS_ONLY:
             raise ValueError(NO_LEVELS)

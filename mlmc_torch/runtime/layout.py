@@ -81,3 +81,9 @@ def as_tree(named: Mapping[str | None, Tensor]) -> Tree:
     if None in named:
         return named[None]
     return {name: leaf for name, leaf in named.items() if name is not None}
+
+
+def flattened(tree: object, axes: int = 0) -> Tensor:
+    """Join a tensor's or a dict's components on one axis, after the first ``axes``."""
+    named = leaves(tree, "the quantity")
+    return Layout.of(named, axes).flatten(named, next(iter(named.values())).shape[:axes])

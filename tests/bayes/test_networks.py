@@ -14,7 +14,7 @@ from toys import normal_prior as prior
 import mlmc_torch as mt
 from mlmc_torch.bayes.model.rows import stream
 from mlmc_torch.bayes.posterior import streamed_model
-from mlmc_torch.bayes.samplers.network import walker
+from mlmc_torch.bayes.samplers.network import tuned
 from mlmc_torch.bayes.samplers.network.gradients import NetworkGradient
 from mlmc_torch.bayes.samplers.network.mixing import predictive_r_hat
 from mlmc_torch.runtime.modes import numerical_mode
@@ -187,7 +187,7 @@ def test_mixing_is_judged_on_predictions_and_not_on_weights():
 
 
 def test_the_default_number_of_draws_fits_in_memory(monkeypatch):
-    monkeypatch.setattr(walker, "OPTIONS", replace(walker.OPTIONS, room=5 * 8 * 41 * 4))
+    monkeypatch.setattr(tuned, "OPTIONS", replace(tuned.OPTIONS, room=5 * 8 * 41 * 4))
     posterior = mt.Posterior.from_module(mlp(), gaussian, prior, regression())
     assert mt.sample(posterior, warmup=0, thin=1).values["2.bias"].shape == (8, 5, 1)
     assert mt.sample(posterior, 6, warmup=0, thin=1).values["2.bias"].shape == (8, 6, 1)

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import mlmc_torch as mt
+from mlmc_torch.bayes import drawing
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace import mode
-from mlmc_torch.glm.simulation import KeptExpectation
 from mlmc_torch.sklearn import BayesianLogisticRegression
 
 PASS = 0.05
@@ -61,14 +61,14 @@ def test_every_stage_of_the_search_ends_with_a_sensible_guess(
 
 @pytest.mark.parametrize("converges", [False, True])
 def test_the_estimators_draws_keep_to_the_limit(converges, clock, monkeypatch):
-    draws = KeptExpectation.draws
+    draws = drawing._agreeing_draws
 
     def at_the_last_moment(*arguments):
         clock[0] = seconds + 0.9
         return draws(*arguments)
 
     seconds, labels = (1e4 if converges else 1.0), X[:, 0] + X[:, 5] > 0
-    monkeypatch.setattr(KeptExpectation, "draws", at_the_last_moment)
+    monkeypatch.setattr(drawing, "_agreeing_draws", at_the_last_moment)
     model = BayesianLogisticRegression(tol=0.05, n_draws=10**5, max_seconds=seconds, random_state=0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         model.fit(X[:, :2].numpy(), labels.numpy())

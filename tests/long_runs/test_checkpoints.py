@@ -17,7 +17,7 @@ from safetensors.torch import load_file
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.samplers import walkers
+from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.runtime.persistence import archive, checkpoint
 from mlmc_torch.stepping.coupled import advance
 
@@ -297,7 +297,7 @@ def test_sample_keeps_its_warm_up_and_knows_its_sampler(tmp_path, monkeypatch, d
             raise KeyboardInterrupt
         return advance(chain, state, steps, generator)
 
-    monkeypatch.setattr(walkers, "advance", counted)
+    monkeypatch.setattr(tuned, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
         mt.sample(posterior, checkpoint=path, **options, **sampler)
     resumed = mt.sample(posterior, checkpoint=path, **options, **sampler)

@@ -9,9 +9,9 @@ from pretend_cuda import pretend_cuda
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import expectation, sampling
 from mlmc_torch.bayes.samplers import choice
 from mlmc_torch.bayes.samplers.hmc import stored as hmc_stored
+from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.bayes.samplers.langevin.pilot import stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
@@ -22,8 +22,7 @@ X = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))
 # The rows have unit variance, and the prior has precision 2.
 TRUTH = X.sum(0) / 302
 PILOTS = [
-    (expectation, "tune"),
-    (sampling, "tune"),
+    (tuned, "tune"),
     (choice, "tune"),
     (hmc_stored, "warm_up"),
     (control, "run_pilot"),

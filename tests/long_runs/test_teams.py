@@ -15,9 +15,9 @@ import torch.distributed as dist
 from toys import SUMS, Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes import expectation
 from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
 from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
+from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.runtime.parallel import rendezvous
 
 pytestmark = [
@@ -188,11 +188,11 @@ def test_rank_zero_alone_runs_the_pilot_however_long_the_users_group_would_wait(
     problem.sampler = mt.KineticSGLD()
     expected = run(problem, atol=0.1)
 
-    def slow(*arguments, tune=expectation.tune):
+    def slow(*arguments, tune=tuned.tune):
         pilots.append(time.sleep(1.5))
         return tune(*arguments)
 
-    monkeypatch.setattr(expectation, "tune", slow)
+    monkeypatch.setattr(tuned, "tune", slow)
     found = on_ranks(lambda rank: (run(problem, atol=0.1), len(pilots)))
     assert found == [(expected, 1), (expected, 0)]
 

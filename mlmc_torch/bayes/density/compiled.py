@@ -17,7 +17,6 @@ from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.native.graph import UnsupportedError
 from mlmc_torch.runtime.native.toolchain import NoCompilerError
 from mlmc_torch.runtime.native.tracing import UntraceableError
-from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
 # With more points than the first, on more points × rows than the second, torch's products win.
 _FEW_POINTS, _FEW_VALUES = 8, 2**18
@@ -33,8 +32,6 @@ class CompiledDensity(LogDensity):
         super().__init__(model)
         self._warns = current_policy().mode is True
         is_wanted = model.divisible and library.is_wanted(self.rows, model.start)
-        # Such a file's minibatches are drawn again, and depend on how influences were rounded.
-        is_wanted = is_wanted and not resumes_legacy_file()
         # Copies for other rows share the one build.
         self._built = functools.cache(functools.partial(self._build, model)) if is_wanted else None
 

@@ -22,7 +22,6 @@ from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
-from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
 # Parameters beside the wₖ, such as an intercept or a noise scale. Each costs a pass.
 _MAX_OTHERS = 4
@@ -92,8 +91,7 @@ class PredictorDensity(CompiledDensity):
         if self._confirmed and isinstance(reference, DenseReference):
             if len(self.predictors) == 1:
                 return fill_rows(self.rows, self._influences_by_lines(reference))
-            if not resumes_legacy_file():
-                return fill_rows(self.rows, self._influences_by_bends(reference))
+            return fill_rows(self.rows, self._influences_by_bends(reference))
         return super().influence(reference, generator)
 
     def _checked_expansion(self, reference: DenseReference) -> Expansion | None:

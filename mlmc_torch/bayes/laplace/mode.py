@@ -22,7 +22,6 @@ from mlmc_torch.bayes.laplace.mode_checks import (
 )
 from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
-from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 
 # Above this many parameters the reference is low rank plus diagonal.
 MAX_DENSE = 2000
@@ -161,7 +160,7 @@ def nearest_mode(
 
 def _warm_start_rows(density: LogDensity) -> int:
     """Built-in models seek out their rare categories. Others must meet them by chance."""
-    is_small = density.concave or resumes_legacy_file()
+    is_small = density.concave
     share = 0 if is_small else min(density.rows // _WARM_START_SHARE, _MOST_WARM_START_ROWS)
     return max(_WARM_START_ROWS, 20 * density.dimension, share)
 

@@ -26,7 +26,6 @@ from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.persistence.pilot_log import (
     MismatchError,
     remembered,
-    resumes_legacy_file,
 )
 from mlmc_torch.runtime.streams import Streams, normal
 
@@ -44,7 +43,7 @@ def whitened(density: LogDensity) -> LogDensity:
     """Return the density in Kronecker coordinates, if it has heads and no dense map would do."""
     model, size = density.model, density.dimension
     is_open = type(density) in _KINDS and model.divisible and not model.start.is_meta
-    if size <= affine.MAX_DENSE or not is_open or resumes_legacy_file():
+    if size <= affine.MAX_DENSE or not is_open:
         return density
     with numerical_mode():
         structure, generator = structure_of(model), Streams(0).generator(model.start.device)

@@ -1,31 +1,34 @@
-"""Choose between multilevel Langevin chains and HMC, by counted cost.
+"""Choose the sampler: the one asked for, or else multilevel Langevin chains or HMC, by cost.
 
 Multilevel chains pay where a minibatch is far cheaper than all rows, and the posterior is near its
 reference Gaussian. HMC reads every row in each step, but needs fewer steps, and no such shape.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from torch import Generator
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.multipliers import has_scales
 from mlmc_torch.bayes.laplace.mode_checks import NoModeError
-from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.samplers.hmc.sampler import HMC
-from mlmc_torch.bayes.samplers.hmc.stored import STAGE as HMC_STAGE
-from mlmc_torch.bayes.samplers.hmc.stored import warmed_up
-from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
+from mlmc_torch.bayes.samplers.hmc.tuned import TunedHMC
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
-from mlmc_torch.bayes.samplers.langevin.pilot.stored import STAGE as LANGEVIN_STAGE
-from mlmc_torch.bayes.samplers.langevin.pilot.stored import remembered_tuning
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, KineticSGLD
+from mlmc_torch.bayes.samplers.langevin.tuned import TunedLangevin
+from mlmc_torch.bayes.samplers.network.tuned import TunedNetwork
+from mlmc_torch.bayes.samplers.protocol import Task, TunedSampler
 from mlmc_torch.multilevel.choice import Outlook, Setback
+from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.persistence.pilot_log import is_logged, resumes_legacy_file
+from mlmc_torch.runtime.persistence.pilot_log import is_logged
+
+# In order of preference.
+SAMPLERS: tuple[type[TunedSampler[Any]], ...] = (TunedNetwork, TunedLangevin, TunedHMC)
 
 # An exact gradient of this many rows costs 8 steps on the smallest minibatch, which is about the
 # factor by which HMC needs fewer steps.
@@ -68,39 +71,40 @@ def resolve_sampler(sampler: SGLD | HMC | None) -> SGLD | HMC:
     return sampler
 
 
-def cheapest(
-    density: LogDensity,
-    langevin: SGLD,
-    generator: Callable[[], Generator],
-    *,
-    quantity: Quantity | None = None,
-    setback: Setback | None = None,
-    draws_from: int | None = None,
-) -> Tuning | HMCTuning:
-    """Tune whichever sampler suits the posterior, and note why.
-
-    ``draws_from`` is a number of chains, if those are for draws and not for an estimate.
-    """
-    cause = setback.cause if setback else _cause_at_sight(density, generator())
+def adapted(task: Task, setback: Setback | None = None) -> TunedSampler[Any]:
+    """Adapt the sampler that suits the task. After a ``setback`` of the levels, that is HMC."""
+    kinds = [kind for kind in SAMPLERS if kind.serves(task)]
     # A stored run goes on with the sampler that it began with.
-    if resumes_legacy_file() or is_logged(LANGEVIN_STAGE):
-        cause = None
-    if cause is None and not is_logged(HMC_STAGE):
+    kinds = [kind for kind in kinds if is_logged(kind.stage)] or kinds
+    if task.init is not None and kinds[0] is not TunedNetwork:
+        raise ValueError(
+            "init is only supported for a whole network, with the default sampler or "
+            "KineticSGLD. For any other posterior, including a last layer, the draws do not "
+            "depend on the start: leave init out"
+        )
+    is_open = kinds == [TunedLangevin, TunedHMC]
+    return _cheapest(task, setback) if is_open else kinds[0].adapt(task)
+
+
+def _cheapest(task: Task, setback: Setback | None) -> TunedSampler[Any]:
+    """Try the multilevel pilot unless there is cause not to, and note why HMC takes over."""
+    density = task.density
+    cause = setback.cause if setback else _cause_at_sight(density, task.generator())
+    if cause is None:
         try:
-            return _multilevel(density, langevin, generator(), quantity, draws_from is not None)
+            return TunedLangevin.adapt(task, _tune_while_favoured)
         except _GiveWayError as error:
             (cause,) = error.args
     if setback:
         density.meter.rows += setback.cost / density.sweep_cost * density.rows
-    notes = (f"HMC was chosen, since {cause}",)
-    return warmed_up(
-        density, HMC(), generator(), quantity=quantity, notes=notes, draws_from=draws_from
-    )
+    return TunedHMC.adapt(task, (f"HMC was chosen, since {cause}",))
 
 
-def setback_of(tuning: Tuning, outlook: Outlook) -> Setback | None:
-    """Say why levels under way should give way to HMC, if they should."""
-    density = tuning.gradient.density
+def setback_of(levels: Problem, outlook: Outlook) -> Setback | None:
+    """Say why levels under way should give way to HMC, if they were chosen and they should."""
+    if not (isinstance(levels, PosteriorLevels) and levels.tuning.was_chosen):
+        return None
+    tuning, density = levels.tuning, levels.density
     # To keep its acceptance, HMC's step must shrink like the fourth root of the dimension.
     step = tuning.step_size / max(density.dimension / _FULL_STEP_DIMENSION, 1) ** 0.25
     gradients = _FIXED_GRADIENTS + outlook.draws * _GRADIENTS_PER_DRAW / step
@@ -134,43 +138,29 @@ def _cause_at_sight(density: LogDensity, generator: Generator) -> str | None:
     return None
 
 
-def _multilevel(
-    density: LogDensity,
-    sampler: SGLD,
-    generator: Generator,
-    quantity: Quantity | None,
-    for_draws: bool,
+def _tune_while_favoured(
+    density: LogDensity, sampler: SGLD, generator: Generator, for_draws: bool
 ) -> Tuning:
     """Run the multilevel pilot, for as long as its findings favour it."""
-    is_free = not resumes_legacy_file()
+    try:
+        tuning = tune(density, sampler, generator, for_draws, _watch)
+    except NoModeError as error:
+        raise _GiveWayError("no mode was found for Langevin chains to start from") from error
+    except DivergenceError as error:
+        raise _GiveWayError("Langevin chains diverged") from error
+    _watch(tuning)
+    has_batches = tuning.gradient.batch_size
+    saving = "minibatches make its steps cheap" if has_batches else "it needs only a few steps"
+    note = f"multilevel SGLD was chosen, since the posterior is nearly Gaussian, and {saving}"
+    return replace(tuning, notes=(*tuning.notes, note), was_chosen=True)
 
-    def watch(tuning: Tuning) -> None:
-        for concern in tuning.concerns:
-            if concern.kind in _CAUSES:
-                raise _GiveWayError(_CAUSES[concern.kind])
-            if concern.kind is Kind.MASS_ELSEWHERE and density.rows <= _SECOND_OPINION_ROWS:
-                raise _GiveWayError("the posterior seemed to have several modes or a flat tail")
-        if tuning.step_size <= (
-            _SHORT_MINIBATCH_STEP if tuning.gradient.batch_size else _SHORT_STEP
-        ):
-            raise _GiveWayError("the posterior is far from Gaussian")
 
-    def find() -> Tuning:
-        if not is_free:
-            return tune(density, sampler, generator, for_draws)
-        try:
-            tuning = tune(density, sampler, generator, for_draws, watch)
-        except NoModeError as error:
-            raise _GiveWayError("no mode was found for Langevin chains to start from") from error
-        except DivergenceError as error:
-            raise _GiveWayError("Langevin chains diverged") from error
-        watch(tuning)
-        saving = (
-            "minibatches make its steps cheap"
-            if tuning.gradient.batch_size
-            else "it needs only a few steps"
-        )
-        note = f"multilevel SGLD was chosen, since the posterior is nearly Gaussian, and {saving}"
-        return replace(tuning, notes=(*tuning.notes, note), was_chosen=True)
-
-    return remembered_tuning(density, sampler, generator, find, quantity)
+def _watch(tuning: Tuning) -> None:
+    rows = tuning.gradient.density.rows
+    for concern in tuning.concerns:
+        if concern.kind in _CAUSES:
+            raise _GiveWayError(_CAUSES[concern.kind])
+        if concern.kind is Kind.MASS_ELSEWHERE and rows <= _SECOND_OPINION_ROWS:
+            raise _GiveWayError("the posterior seemed to have several modes or a flat tail")
+    if tuning.step_size <= (_SHORT_MINIBATCH_STEP if tuning.gradient.batch_size else _SHORT_STEP):
+        raise _GiveWayError("the posterior is far from Gaussian")

@@ -7,13 +7,14 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
 
+from mlmc_torch.runtime.compilation import eagerly
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.identity import (
     Identity,
@@ -111,7 +112,7 @@ class Checkpoint:
 
         def run(contents: Contents | None) -> Contents:
             self.log = PilotLog.of(contents)
-            with logging_to(self.log):
+            with logging_to(self.log), eagerly() if self.lacks_pilot else nullcontext():
                 outcome.append(prepare())
             return self.log.contents
 
@@ -142,6 +143,15 @@ class Checkpoint:
         if names:
             self.refuse(" and ".join(names))
         self._give_up()
+
+    @property
+    def lacks_pilot(self) -> bool:
+        """Whether the file is of a format that holds no pilot, and so needs the same one run again.
+
+        Its writer had only Langevin chains on the model as written, ran that model eagerly, and
+        piloted alike for every tolerance. A replay then shows whether the levels are the same.
+        """
+        return self.stored is not None and "pilot" not in self.stored[0]
 
     @property
     def outdated_pilot(self) -> bool:

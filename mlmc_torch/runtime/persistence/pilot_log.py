@@ -39,14 +39,12 @@ class PilotLog:
     Attributes:
         entries: By the stage's name and how many of that name came before, in plain JSON.
         arrays: The arrays that the entries refer to.
-        legacy: Whether the run goes on from a file whose format holds no pilot.
         recalled: Whether any stage was taken from the log.
         vouches: Whether a recalled stage has recognised the problem without random numbers.
     """
 
     entries: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    legacy: bool = False
     recalled: bool = False
     vouches: bool = False
     _calls: Counter[str] = field(default_factory=Counter)
@@ -54,9 +52,9 @@ class PilotLog:
     @classmethod
     def of(cls, contents: Contents | None) -> "PilotLog":
         """Return the log in a checkpoint's contents, or an empty one."""
-        header, arrays = contents or ({"pilot": {}}, {})
+        header, arrays = contents or ({}, {})
         own = {name: array for name, array in arrays.items() if name.startswith(_PREFIX)}
-        return cls(dict(header.get("pilot", {})), own, legacy="pilot" not in header)
+        return cls(dict(header.get("pilot", {})), own)
 
     @property
     def contents(self) -> Contents:
@@ -112,11 +110,6 @@ def logging_to(log: PilotLog | None) -> Iterator[None]:
         _LOG.reset(token)
 
 
-def resumes_legacy_file() -> bool:
-    """Whether the pilot under way must choose as the release that wrote format 1 or 2 did."""
-    return bool((log := _LOG.get()) and log.legacy)
-
-
 def is_logged(name: str) -> bool:
     """Whether the next stage of this name will be recalled."""
     return bool((log := _LOG.get()) and f"{name}/{log._calls[name]}" in log.entries)
@@ -146,7 +139,7 @@ def remembered(
         return find()
     key, device = log.next_key(name), generator.device
     if (entry := log.entries.get(key)) is None:
-        with logging_to(PilotLog(legacy=log.legacy)):
+        with logging_to(PilotLog()):
             found = find()
         with time_limit(None):
             log.entries[key] = {

@@ -86,10 +86,10 @@ class PosteriorLevels(Batching):
         if level < self.first_chain:
             return {"step_size": math.nan, "horizon": 0.0}
         step_size = self.tuning.step_size / 2 ** (level - self.first_chain)
-        return {"step_size": step_size, "horizon": self._steps(level) * step_size}
+        return {"step_size": step_size, "horizon": self.steps(level) * step_size}
 
     def sobol_path_steps(self, level: int) -> int:
-        return self._steps(level)
+        return self.steps(level)
 
     def extra_bias(self, level: int, sd: Tensor) -> Tensor:
         contraction = self.tuning.contraction
@@ -122,11 +122,11 @@ class PosteriorLevels(Batching):
         return list(map(self._outcome, levels, courses, run_together(courses)))
 
     def _course(self, level: int, n: int, coupled: bool, generator: Generator) -> Course:
-        tuning, halvings, steps = self.tuning, level - self.first_chain, self._steps(level)
+        tuning, halvings, steps = self.tuning, level - self.first_chain, self.steps(level)
         fine, start = tuning.chain(halvings), tuning.start(n, generator)
         if not coupled:
             return Course(fine, start, generator, steps)
-        shared = self._steps(level - 1)
+        shared = self.steps(level - 1)
         coarse = tuning.chain(halvings - 1) if shared else None
         twin = self._twin(halvings)
         return Course(fine, start, generator, steps - 2 * shared, twin, coarse, shared)
@@ -139,9 +139,9 @@ class PosteriorLevels(Batching):
         (x, y), members = ends, course.fine.members if course.coarse else 1
         is_coupled = course.coarse or course.twin
         below = tuple(self._evaluate(z) for z in y[0].chunk(members)) if is_coupled else None
-        return self._sample(x[0], below, self._steps(level) + members * course.shared)
+        return self._sample(x[0], below, self.steps(level) + members * course.shared)
 
-    def _steps(self, level: int) -> int:
+    def steps(self, level: int) -> int:
         """Return the steps in the horizon of ``level``; the Gaussian level takes none."""
         if level < self.first_chain:
             return 0

@@ -29,7 +29,6 @@ from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, PlainSGLD
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.tolerance import noise_aim
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline
-from mlmc_torch.runtime.persistence.pilot_log import resumes_legacy_file
 from mlmc_torch.runtime.streams import normal
 
 # With more parameters than this, a pilot for draws alone keeps to a quick look.
@@ -49,8 +48,7 @@ def tune(
     ``watch`` sees the settings after each stage, and may end the pilot by raising.
     """
     quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
-    # A file without its pilot needs the one that it was written with, whatever the tolerance.
-    aim = 0.0 if for_draws or resumes_legacy_file() else noise_aim()
+    aim = 0.0 if for_draws else noise_aim()
     options = PilotOptions.of(density.dimension, quick, aim)
     landscape = _survey(density, generator, quick)
     modes = landscape.modes[: 1 if landscape.concerns else None]

@@ -1,21 +1,26 @@
-"""A whole network's chains, as `sample` moves them from draw to draw."""
+"""A whole network's chains, which need no pilot: they tune themselves as they run."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.bayes.last_layer.heads import structure_of
 from mlmc_torch.bayes.model.batching.vectorise import derivative
+from mlmc_torch.bayes.model.network import NetworkLikelihood
 from mlmc_torch.bayes.model.rows.stream import Batch, RowStream
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
+from mlmc_torch.bayes.posterior import streamed_model
+from mlmc_torch.bayes.samplers.faults import LARGE_R_HAT
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, KineticSGLD
 from mlmc_torch.bayes.samplers.network.dynamics import Chains, Dynamics
 from mlmc_torch.bayes.samplers.network.gradients import NetworkGradient
 from mlmc_torch.bayes.samplers.network.mixing import predictive_r_hat
 from mlmc_torch.bayes.samplers.network.options import OPTIONS
-from mlmc_torch.bayes.samplers.walkers import LARGE_R_HAT, Schedule, Verdict, Walk, Walker
+from mlmc_torch.bayes.samplers.network.starts import starts_of
+from mlmc_torch.bayes.samplers.protocol import Schedule, Task, TunedSampler, Verdict
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.streams import Streams, normal
@@ -26,10 +31,20 @@ NO_GUARANTEE = (
     "held-out data"
 )
 _PROBED_ROWS, _LEAST_DRAWS = 16, 4
+_ORDER_STREAM = 4
 
 
-class NetworkWalker(Walker):
+class NetworkWalk(NamedTuple):
+    """The fields of `Chains`: those for each weight, and those for each chain."""
+
+    state: Tensor
+    tuning: Tensor
+
+
+class TunedNetwork(TunedSampler[NetworkWalk]):
     """Chains from ``starts``, ``(k, d)``, in turn. ``streams`` orders the minibatches."""
+
+    stage = "network"
 
     def __init__(
         self,
@@ -49,6 +64,25 @@ class NetworkWalker(Walker):
         self._batches: Iterator[Batch] = iter(())
         self._next: int | None = None
 
+    @classmethod
+    def serves(cls, task: Task) -> bool:
+        is_wanted = task.chains and isinstance(task.sampler, KineticSGLD | None)
+        likelihood = getattr(task.posterior, "log_likelihood", None)
+        if task.as_written or not (is_wanted and isinstance(likelihood, NetworkLikelihood)):
+            return False
+        return not structure_of(streamed_model(task.posterior)[0]).is_shallow
+
+    @classmethod
+    def adapt(cls, task: Task) -> Self:
+        (model, stream), likelihood = streamed_model(task.posterior), task.posterior.log_likelihood
+        assert isinstance(likelihood, NetworkLikelihood)
+        assert task.chains
+        starts = model.start[None]
+        if task.init is not None:
+            starts = starts_of(likelihood, task.init, task.chains)
+        sampler = task.sampler if isinstance(task.sampler, SGLD) else KineticSGLD()
+        return cls(model, stream, starts, sampler, task.streams.branch(_ORDER_STREAM))
+
     def parameters(self, z: Tensor) -> Tree:
         return self.model.space.constrain(z)
 
@@ -63,17 +97,19 @@ class NetworkWalker(Walker):
     def affordable(self, chains: int, draws: int) -> int:
         return min(draws, max(OPTIONS.room // (chains * self.model.start.nbytes), _LEAST_DRAWS))
 
-    def start(self, chains: int, generator: Generator) -> Walk:
+    def start(self, chains: int, generator: Generator) -> NetworkWalk:
         x = self.starts[torch.arange(chains, device=self.starts.device) % len(self.starts)]
         step_size = x.new_full((chains, 1), self.sampler.step_size or OPTIONS.first_step)
-        return {
-            "state": torch.stack([x, normal(x.shape, x, generator), torch.zeros_like(x)]),
-            "tuning": torch.stack([step_size, torch.zeros_like(step_size)]),
-        }
+        return NetworkWalk(
+            torch.stack([x, normal(x.shape, x, generator), torch.zeros_like(x)]),
+            torch.stack([step_size, torch.zeros_like(step_size)]),
+        )
 
-    def advance(self, walk: Walk, elapsed: int, steps: int, generator: Generator) -> Walk:
-        walk = {name: part.clone() for name, part in walk.items()}
-        parts = (part.split(self.gradient.stride) for part in (*walk["state"], *walk["tuning"]))
+    def advance(
+        self, walk: NetworkWalk, elapsed: int, steps: int, generator: Generator
+    ) -> NetworkWalk:
+        walk = NetworkWalk(walk.state.clone(), walk.tuning.clone())
+        parts = (part.split(self.gradient.stride) for part in (*walk.state, *walk.tuning))
         groups = list(map(Chains._make, zip(*parts, strict=True)))
         if self._next != elapsed:
             self._batches = self.gradient.minibatches(self.streams, elapsed)
@@ -85,7 +121,7 @@ class NetworkWalker(Walker):
                 )
         return walk
 
-    def step_bias(self, schedule: Schedule, walk: Walk, generator: Generator) -> Tensor:
+    def step_bias(self, schedule: Schedule, walk: NetworkWalk, generator: Generator) -> Tensor:
         return self.starts.new_full((4, self.starts.shape[1]), math.nan)
 
     def probe(self, generator: Generator) -> Tensor:
@@ -94,8 +130,8 @@ class NetworkWalker(Walker):
         asked = torch.full_like(slopes[:1], math.log(self.sampler.step_size or 1e-9))
         return torch.cat([self.starts, slopes / slopes.abs().max(), asked])
 
-    def verdict(self, values: Tensor, walk: Walk, biases: Tensor) -> Verdict:
-        settings: dict[str, Any] = {"step_size": float(walk["tuning"][0].median())}
+    def verdict(self, values: Tensor, walk: NetworkWalk, biases: Tensor) -> Verdict:
+        settings: dict[str, Any] = {"step_size": float(walk.tuning[0].median())}
         if values.shape[1] < _LEAST_DRAWS:
             return Verdict(settings | {"prediction_r_hat": math.nan}, [])
         r_hat, half = predictive_r_hat(self.model, values)
