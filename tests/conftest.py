@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -10,6 +11,17 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def pytest_addoption(parser):
     about = "run the tests that take a device on a make-believe GPU, in place of the CPU"
     parser.addoption("--pretend-cuda", action="store_true", help=about)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported here stays for good, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from marks import slow
 from scipy import stats
 
 from calibration import ranks
@@ -14,14 +15,13 @@ from calibration.study import Score
 from calibration.table import line, meets_target, summary
 
 SEEDS = 24
-QUICK = [
+QUICK = ["posteriors.separable", "sdes.ornstein_uhlenbeck"]
+LONGER = [
     "posteriors.skewed_rate",
-    "posteriors.separable",
     "hmc.wall",
     "choice.rare_category",
     "real_data.wells",
     "sdes.oscillator_euler",
-    "sdes.ornstein_uhlenbeck",
     "options.asian_call",
     "methods.qmc_asian",
     "extensions.birth_death",
@@ -36,7 +36,7 @@ ONCE = [
 SHARED = "x", "sd", "first effect", "log likelihood"
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", [*QUICK, *map(slow, LONGER)])
 def test_error_bars_are_true(name):
     score = study(name, tight=False, runs=SEEDS)
     assert score.converged * SEEDS >= stats.binom.ppf(0.001, SEEDS, 0.99)
@@ -47,7 +47,14 @@ def test_error_bars_are_true(name):
 
 def test_the_study_spans_every_family():
     assert len(CASES) >= 25
-    assert {name.partition(".")[0] for name in QUICK + ONCE} == set(FAMILIES)
+    assert {name.partition(".")[0] for name in QUICK + LONGER + ONCE} == set(FAMILIES)
+
+
+@pytest.mark.parametrize("name", LONGER)
+def test_one_run_of_a_longer_case(name):
+    score = study(name, tight=False, runs=1)
+    assert score.converged
+    assert score.ratio < stats.norm.isf(0.0005)
 
 
 @pytest.mark.parametrize("name", ONCE)
@@ -60,9 +67,10 @@ def test_one_run_of_a_slow_case(name):
     assert (np.abs(flat(result.sd) - case.sd) < limit * flat(result.sd_error)).all()
 
 
-def test_ranks_among_the_draws_of_fit_are_uniform():
+@pytest.mark.parametrize("families", [["gaussian", "poisson"], slow(LAWS)], ids=["two", "all"])
+def test_ranks_among_the_draws_of_fit_are_uniform(families):
     """Two tables in each family, pooled over the values that all families have."""
-    runs = [ranks.ranks(family, seed) for family in LAWS for seed in range(2)]
+    runs = [ranks.ranks(family, seed) for family in families for seed in range(2)]
     assert all(converged for converged, _ in runs)
     found = np.array([[own[name][0] for name in SHARED] for _, own in runs])
     assert ranks.least_p_value(found) > 0.001

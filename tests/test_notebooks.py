@@ -5,7 +5,8 @@ import re
 import sys
 from dataclasses import replace
 
-import pytest
+import nbclient
+import nbformat
 import torch
 from toys import Geometric
 
@@ -41,8 +42,6 @@ CELLS = [
 
 
 def test_one_bar_moves_through_the_pilot_and_the_levels_and_then_goes(tmp_path, monkeypatch):
-    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
-    pytest.importorskip("ipykernel")
     (folder := tmp_path / "kernels" / "own").mkdir(parents=True)
     command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     (folder / "kernel.json").write_text(json.dumps({"argv": command, "display_name": "own"}))

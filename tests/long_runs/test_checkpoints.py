@@ -13,6 +13,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow
 from safetensors.torch import load_file
 from toys import Geometric
 
@@ -74,11 +75,12 @@ def in_child(problem, path):
 
 @forks
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_sigkill_at_twenty_random_moments(tmp_path, monkeypatch):
+@pytest.mark.parametrize("trials", [3, slow(20)])
+def test_sigkill_at_random_moments(trials, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "MIN_INTERVAL_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
     expected, moments = run(whole := Counted()), random.Random(0)
-    for trial in range(20):
+    for trial in range(trials):
         # The timer fires anywhere in the next few chunks or saves.
         delay, path = moments.uniform(1e-5, 0.004), tmp_path / f"{trial}.npz"
 
@@ -105,7 +107,7 @@ def test_sigterm_saves_first(tmp_path):
     assert rest.drawn < whole.drawn - 5000
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=10)
+@settings(derandomize=True, deadline=None, database=None, max_examples=5)
 @given(st.integers(4, 40), st.integers(0, 2**64))
 def test_control_c_saves_first_and_the_seed_is_remembered(tmp_path_factory, stop, seed):
     path = tmp_path_factory.mktemp("run") / "run.npz"

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from marks import slow
 from pretend_cuda import pretend_cuda
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -186,8 +187,14 @@ def influential_rows():
     return rows
 
 
-@pytest.mark.parametrize("coupling", COUPLINGS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "coupling"),
+    [
+        (model, coupling) if model == "logistic" or coupling == "union" else slow(model, coupling)
+        for model in MODELS
+        for coupling in COUPLINGS
+    ],
+)
 def test_chains_stay_on_their_device_and_never_read_it(model, coupling):
     density, generator = log_density(MODELS[model]().to("meta")), torch.Generator()
     mean = density.model.start

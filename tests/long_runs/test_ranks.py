@@ -1,5 +1,6 @@
 """Real torchrun processes, on loopback."""
 
+import multiprocessing
 import os
 import pickle
 import runpy
@@ -10,22 +11,42 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from marks import slow
+from torch.distributed import run as torchrun
 
 import mlmc_torch as mt
 from calibration.case import flat
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface"),
+    pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning"),
+]
+ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""}
 
 
-def launch(folder, ranks, *trouble, job="job.py"):
-    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
-    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command += ["--max-restarts=1", Path(__file__).with_name(job), folder, *trouble]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""}
-    done = subprocess.run(
-        command, env=environment, capture_output=True, text=True, timeout=200, check=False
-    )
-    assert done.returncode == 0, done.stderr
+def from_the_shell(arguments):
+    command = [sys.executable, "-m", "torch.distributed.run", *arguments]
+    subprocess.run(command, env=os.environ | ENVIRONMENT, timeout=200, check=True)
+
+
+def forked(arguments):
+    """Run the same launcher, with ranks that need not import everything again."""
+
+    def main():
+        os.environ.update(ENVIRONMENT)
+        torch.set_num_threads(1)
+        torchrun.main(["--start-method=fork", "--run-path", *arguments])
+
+    (launcher := multiprocessing.get_context("fork").Process(target=main)).start()
+    launcher.join(200)
+    launcher.terminate()
+    assert launcher.exitcode == 0
+
+
+def launch(folder, ranks, *trouble, job="job.py", start=forked):
+    options = [f"--nproc-per-node={ranks}", "--max-restarts=1", "--rdzv-backend=c10d"]
+    options += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    start([*options, str(Path(__file__).with_name(job)), str(folder), *trouble])
     return [(folder / f"{rank}.txt").read_text() for rank in range(ranks)]
 
 
@@ -37,11 +58,17 @@ def alone(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "trouble"), [(2, []), pytest.param(3, [], marks=pytest.mark.slow), (2, ["die"])]
+    ("ranks", "trouble", "start"),
+    [
+        (2, [], forked),
+        (2, ["die"], forked),
+        slow(3, [], from_the_shell),
+        slow(2, ["die"], from_the_shell),
+    ],
 )
-def test_ranks_share_the_work_and_get_one_result(ranks, trouble, alone, tmp_path):
+def test_ranks_share_the_work_and_get_one_result(ranks, trouble, start, alone, tmp_path):
     expected, calls = alone
-    for rank, report in enumerate(launch(tmp_path, ranks, *trouble)):
+    for rank, report in enumerate(launch(tmp_path, ranks, *trouble, start=start)):
         result = mt.Result.load(tmp_path / f"{rank}.safetensors")
         torch.testing.assert_close(result.value, expected.value, rtol=1e-10, atol=0)
         assert result.levels["samples"].equals(expected.levels["samples"])

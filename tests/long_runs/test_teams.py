@@ -12,6 +12,7 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
+from marks import slow
 from toys import SUMS, Geometric
 
 import mlmc_torch as mt
@@ -163,7 +164,9 @@ def test_ranks_that_share_a_checkpoint_of_draws_get_the_same_draws(on_ranks, tmp
     )
 
 
-@pytest.mark.parametrize("estimator", [mt.estimate_quantiles, mt.estimate_cdf, mt.estimate_density])
+@pytest.mark.parametrize(
+    "estimator", [mt.estimate_quantiles, mt.estimate_cdf, slow(mt.estimate_density)]
+)
 def test_ranks_share_a_distribution_and_its_checkpoint(estimator, on_ranks, tmp_path):
     def script(rank, path=tmp_path / "run"):
         drawn = []

@@ -4,6 +4,7 @@ import time
 
 import pytest
 import torch
+from marks import slow
 from matplotlib import pyplot
 from quasi_toy import Smooth
 
@@ -42,7 +43,7 @@ def test_threads_change_nothing(method):
     torch.testing.assert_close((result.value, result.error), (expected.value, expected.error))
 
 
-@pytest.mark.parametrize("share", [0.2, 0.6, 0.95])
+@pytest.mark.parametrize("share", [slow(0.2), 0.6, slow(0.95)])
 def test_an_interrupted_run_resumes_to_the_same_result(method, share, tmp_path):
     whole = Smooth(chunk=1000)
     expected = run(method, whole)

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from quasi_toy import Smooth
 from scipy import stats
 from toys import Geometric
@@ -34,8 +35,8 @@ def assert_true(result, truth, atol):
 @pytest.mark.parametrize(
     ("function", "truth"),
     [
-        (torch.special.ndtri, 0.0),
-        (torch.exp, math.e - 1),
+        slow(torch.special.ndtri, 0.0),
+        slow(torch.exp, math.e - 1),
         # So near the edge of a cell that all scrambles often agree on the wrong count.
         (lambda u: u + (u > 0.5 + 2**-14), 1 - 2**-14),
     ],

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 
 import mlmc_torch as mt
@@ -40,7 +41,9 @@ class Autoregressive(ChainProblem):
         return "x"
 
 
-@pytest.mark.parametrize(("memory", "offset"), [(0.0, 0.0), (0.8, 0.0), (0.8, 0.4), (0.9, 3.0)])
+@pytest.mark.parametrize(
+    ("memory", "offset"), [slow(0.0, 0.0), slow(0.8, 0.0), (0.8, 0.4), slow(0.9, 3.0)]
+)
 def test_the_error_bar_covers_noise_and_a_short_warm_up(memory, offset):
     runs = 40
     results = [mt.estimate(Autoregressive(memory, offset), atol=0.06, seed=s) for s in range(runs)]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 from toys import Geometric
 
@@ -16,7 +17,9 @@ def rms_limit(runs):
     return math.sqrt(stats.chi2.ppf(0.999, runs) / runs)
 
 
-@pytest.mark.parametrize(("alpha", "beta"), [(1, 2), (1, 1), (2, 4), (0.5, 1), (0.3, 2)])
+@pytest.mark.parametrize(
+    ("alpha", "beta"), [(1, 2), slow(1, 1), (2, 4), slow(0.5, 1), slow(0.3, 2)]
+)
 def test_error_bar_is_true(alpha, beta, device):
     problem = Geometric(alpha, beta, bias=0.2, device=device)
     results = [mt.estimate(problem, atol=0.02, seed=seed) for seed in range(40)]

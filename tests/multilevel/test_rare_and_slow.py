@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 from toys import Geometric
 
@@ -26,7 +27,7 @@ class ThinAtFirst(Geometric):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda device: Geometric(bias=0, quantity=lambda x: x > 4.4, device=device),
+        slow(lambda device: Geometric(bias=0, quantity=lambda x: x > 4.4, device=device)),
         lambda device: ThinAtFirst(quantity=lambda x: x > 3.4, device=device),
     ],
     ids=["noisy levels", "thin tails on level 0"],

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from marks import slow
 
 import mlmc_torch as mt
 from mlmc_torch import problems
@@ -11,8 +12,8 @@ from mlmc_torch import problems
     ("entry", "arguments", "published", "atol"),
     [
         (problems.drift_blowup, (1 / 2,), 1.749802704, 0.02),
-        (problems.drift_blowup, (2 / 3,), 2.567958188, 0.03),
-        (problems.drift_blowup, (3 / 4,), 3.797208633, 0.05),
+        slow(problems.drift_blowup, (2 / 3,), 2.567958188, 0.03),
+        slow(problems.drift_blowup, (3 / 4,), 3.797208633, 0.05),
         (problems.drift_blowup, (1 / 2, False), 1.749802704, 0.05),
         (problems.geometric_brownian, (), math.e, 0.05),
         (problems.cubic_martingale, (), 0.0, 0.05),
@@ -56,7 +57,7 @@ def test_the_cubic_martingale_has_less_error_than_on_uniform_steps(device):
     assert squares.mean() + 3 * squares.std() / math.sqrt(len(x)) < (9 - 3 / steps) / steps
 
 
-@pytest.mark.parametrize("bonds", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bonds", [1, slow(2)])
 def test_fene_at_rest(bonds, device):
     stress = problems.fene(bonds, 4.0, dtype=torch.float32, device=device).quantity
 
@@ -71,6 +72,7 @@ def test_fene_at_rest(bonds, device):
     assert 0 < result.counts["clamped_steps"] < 1e-2 * result.counts["steps"]
 
 
+@pytest.mark.slow
 def test_fene_under_shear_obeys_the_giesekus_relation(device):
     # In equilibrium, Itô's formula for q qᵀ gives stress = I + E[κ q qᵀ + q qᵀ κᵀ] / 4.
     gradient = torch.tensor([[0, 8.0, 0], [0, 0, 0], [0, 0, 0]], device=device)

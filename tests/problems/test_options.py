@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import integrate, stats
 
 import mlmc_torch as mt
@@ -38,10 +39,11 @@ def test_published_values(kind, device):
     assert_meets(problem, PUBLISHED[kind], 0.015)
 
 
-def test_heston(device):
+@pytest.mark.parametrize("atol", [0.1, slow(0.03)])
+def test_heston(atol, device):
     problem = heston_option(device=device, **SINGLE)
     assert float(problem.true_value) == pytest.approx(10.4596717, abs=1e-7)
-    assert_meets(problem, 10.4596717, 0.03)
+    assert_meets(problem, 10.4596717, atol)
     assert 1.5 - 0.3 < fitted_beta(problem, 3, 5, 8000) < 2 + 0.3
 
 
@@ -53,7 +55,7 @@ def test_heston(device):
         ("european", {}, 2, 4000),
         ("asian", {}, 2, 4000),
         ("lookback", {}, 2, 4000),
-        ("barrier", {}, 1.5, 40000),
+        slow("barrier", {}, 1.5, 40000),
         ("digital", {}, 1.5, 10000),
         ("digital", {"smoothing": mt.Splitting()}, 1.5, 10000),
         ("digital", {"smoothing": mt.ChangeOfMeasure()}, 1.5, 10000),
@@ -66,7 +68,7 @@ def test_variance_rates(kind, options, beta, samples):
 
 
 @pytest.mark.parametrize("kind", ["european", "lookback", "digital", "barrier"])
-@pytest.mark.parametrize("terms", [(50, 40, 0.0, 0.35, 2.0), (100, 110, -0.02, 0.25, 0.5)])
+@pytest.mark.parametrize("terms", [slow((50, 40, 0.0, 0.35, 2.0)), (100, 110, -0.02, 0.25, 0.5)])
 def test_other_terms_meet_their_closed_forms(kind, terms):
     problem = gbm_option(kind, *terms, **SINGLE)
     assert_meets(problem, problem.true_value, 0.04)
@@ -84,7 +86,7 @@ def test_heston_with_a_steady_variance_is_black_scholes():
     assert abs(problem.true_value - gbm_option(strike=90).true_value) < 1e-5
 
 
-@pytest.mark.parametrize(("kind", "beta"), [("european", 2), ("digital", 1.5)])
+@pytest.mark.parametrize(("kind", "beta"), [("european", 2), slow("digital", 1.5)])
 def test_basket_against_exact_lognormal_prices(kind, beta):
     sigma = np.array([0.2, 0.25, 0.3, 0.35, 0.4])
     covariance = np.outer(sigma, sigma) * (0.25 + 0.75 * np.eye(5))

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from marks import slow
 
 import mlmc_torch as mt
 from mlmc_torch import problems
@@ -11,7 +12,8 @@ CLASSIC = {"integrator": mt.SROCK(variant="s-rock")}
 
 PUBLISHED = [
     (problems.ornstein_uhlenbeck, (0.4,), {}, 2.5, 0.03),
-    (problems.quartic, (), {}, 0.467919916974, 8e-3),
+    (problems.quartic, (), {}, 0.467919916974, 0.03),
+    slow(problems.quartic, (), {}, 0.467919916974, 8e-3),
     (problems.harmonic_oscillator, (4, 2), {}, 0.447904416997582, 1e-3),
     (problems.harmonic_oscillator, (9, 3), SPLITTING, 0.418086875513087, 1e-3),
     (

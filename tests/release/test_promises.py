@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and what they stored keeps opening."""
 
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -14,6 +15,15 @@ import mlmc_torch as mt
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/interface.json"))]
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@functools.cache
+def fresh_summary(name):
+    return summary_of(released.posteriors()[name])
+
+
+def summary_of(posterior):
+    return mt.estimate(mt.PosteriorExpectation(posterior), sd_tol=0.1, seed=0).summary()
 
 
 def load(release, name):
@@ -54,10 +64,7 @@ def test_pickled_estimators_predict_as_they_did_and_fit_again(release):
 def test_pickled_posteriors_keep_their_density_and_can_be_estimated(release):
     for name, (posterior, density) in load(release, "posteriors").items():
         assert float(posterior(posterior.init)) == pytest.approx(density, rel=1e-5)
-        stored, fresh = (
-            mt.estimate(mt.PosteriorExpectation(p), sd_tol=0.1, seed=0).summary()
-            for p in (posterior, released.posteriors()[name])
-        )
+        stored, fresh = summary_of(posterior), fresh_summary(name)
         assert ((stored - fresh)["value"].abs() < 4 * (stored + fresh)["error"]).all()
 
 

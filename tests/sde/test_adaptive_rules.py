@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from marks import slow
 
 import mlmc_torch as mt
 
@@ -75,7 +76,7 @@ def test_a_second_well_is_noticed(device):
         )
 
 
-@pytest.mark.parametrize("strength", [1, 5])
+@pytest.mark.parametrize("strength", [slow(1), 5])
 def test_a_drift_that_jumps_has_its_equilibrium(strength, device):
     sde, truth = mt.SDE(lambda t, x: -strength * x.sign(), math.sqrt(2)), 2 / strength**2
     problem = mt.InvariantMeasure(sde, torch.zeros(1, device=device), torch.square)

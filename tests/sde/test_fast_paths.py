@@ -1,11 +1,13 @@
 """Threads, compilation and bulk noise change the speed, and not the answer."""
 
+import functools
 import math
 import shutil
 import threading
 
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 
 import mlmc_torch as mt
@@ -62,7 +64,12 @@ def test_paths_that_interact_or_have_their_own_parameters_stay_in_one_batch():
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 @pytest.mark.filterwarnings("error:Running eagerly")
-def test_one_compilation_serves_every_level_and_gives_the_eager_result(device):
+@pytest.mark.parametrize("backend", ["eager", slow("inductor")])
+def test_one_compilation_serves_every_level_and_gives_the_eager_result(
+    backend, device, monkeypatch
+):
+    # The eager backend captures the graph as ever, and builds no code from it.
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
     # A cumulative sum has no form in the C++ loop, and so goes to torch.compile.
     sde = mt.SDE(lambda t, x: torch.cos(t) - x.cumsum(1), FORCED.diffusion)
     problem = mt.FiniteHorizon(sde, torch.ones(1, device=device), 1.0, step_size=1 / 11)

@@ -34,6 +34,7 @@ def check(problem, truth, atol, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "atol"),
     [

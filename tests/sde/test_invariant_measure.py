@@ -22,6 +22,7 @@ def square(x):
     return x[:, 0] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 10])
 def test_error_bar_is_true(start, device):
     problem = mt.InvariantMeasure(OU, at([start], device), square)

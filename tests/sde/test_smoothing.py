@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 
 import mlmc_torch as mt
@@ -39,7 +40,7 @@ def averaged(side):
 
 
 @each_way
-@pytest.mark.parametrize("method", ["multilevel", "single"])
+@pytest.mark.parametrize("method", ["multilevel", slow("single")])
 def test_smoothing_keeps_the_expectation(way, method, device):
     truth = stats.norm.cdf((math.log(1.1) - 0.025) / math.sqrt(0.17))
     result = mt.estimate(race(way, device), atol=0.003, seed=0, method=method)
@@ -142,7 +143,7 @@ def levy_area(integrator, device="cpu", **options):
     return mt.FiniteHorizon(CLARK_CAMERON, x0, 1, lambda x: x[:, 1].cos(), integrator, **options)
 
 
-@pytest.mark.parametrize("smoothing", [None, mt.Splitting(2)])
+@pytest.mark.parametrize("smoothing", [None, slow(mt.Splitting(2))])
 def test_antithetic_milstein_meets_the_law_of_an_iterated_integral(smoothing, device):
     problem = levy_area(mt.AntitheticMilstein(), device, smoothing=smoothing)
     result = mt.estimate(problem, atol=0.002, seed=0)
