@@ -1,4 +1,7 @@
-"""A script for torchrun: sharded_job.py FOLDER [die]. The rows are sorted by their response."""
+"""A script for torchrun: sharded_job.py FOLDER [die | more].
+
+The rows are sorted by their response.
+"""
 
 import os
 import pickle
@@ -45,7 +48,18 @@ def refusal(call):
         return str(error)
 
 
-def everything(own, rank):
+def more(own):
+    logistic = mt.LogisticRegression(X[own], labels[own], sharded=True)
+    return {
+        "written": fit(written(X[own], labels[own])),
+        "compiled": fit(logistic, compile=True),
+        "traced": fit(written(X[own], labels[own]), compile=True),
+        "hmc": fit(logistic, mt.HMC(chains=32), sd_tol=0.05),
+        "classes": fit(mt.MultinomialRegression(X[own], classes[own], sharded=True), sd_tol=0.1),
+    }
+
+
+def basics(own, rank):
     logistic = mt.LogisticRegression(X[own], labels[own], sharded=True)
     draws = mt.sample(logistic, 8, 16, seed=0)
     assert draws.posterior is logistic
@@ -56,12 +70,7 @@ def everything(own, rank):
 
     return {
         "built-in": fit(logistic),
-        "written": fit(written(X[own], labels[own])),
-        "compiled": fit(logistic, compile=True),
-        "traced": fit(written(X[own], labels[own]), compile=True),
-        "hmc": fit(logistic, mt.HMC(chains=32), sd_tol=0.05),
         "linear": fit(mt.LinearRegression(X[own], response[own], sharded=True)),
-        "classes": fit(mt.MultinomialRegression(X[own], classes[own], sharded=True), sd_tol=0.1),
         "draws": draws.values,
         "nan": refusal(lambda: written(X[own] / (rank != 2), labels[own])),
         "columns": refusal(lambda: written(X[own].repeat(1, 1 + (rank == 3)), labels[own])),
@@ -99,9 +108,9 @@ if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
     attempt = int(os.environ["TORCHELASTIC_RESTART_COUNT"])
     own = slice(*CUTS[int(os.environ["WORLD_SIZE"])][rank : rank + 2])
-    if sys.argv[2:]:
+    if "die" in sys.argv:
         found = interrupted(own, folder, rank == 1 and not attempt)
     else:
-        found = everything(own, rank)
+        found = basics(own, rank) | (more(own) if "more" in sys.argv else {})
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(found))
     (folder / f"{rank}.txt").write_text(str(attempt))

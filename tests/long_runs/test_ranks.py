@@ -79,7 +79,7 @@ def test_ranks_share_the_work_and_get_one_result(ranks, trouble, start, alone, t
 
 def sharded(folder, ranks, *trouble):
     attempts = launch(folder, ranks, *trouble, job="sharded_job.py")
-    assert attempts == [str(len(trouble))] * ranks
+    assert attempts == [str(trouble.count("die"))] * ranks
     return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(ranks)]
 
 
@@ -88,8 +88,9 @@ def job():
     return runpy.run_path(str(Path(__file__).with_name("sharded_job.py")))
 
 
-def test_shards_that_are_sorted_unequal_tiny_and_empty(job, tmp_path):
-    found, *others = sharded(tmp_path, 4)
+@pytest.mark.parametrize("more", [[], slow(["more"])], ids=["basics", "more"])
+def test_shards_that_are_sorted_unequal_tiny_and_empty(more, job, tmp_path):
+    found, *others = sharded(tmp_path, 4, *more)
     X, labels = job["X"], job["labels"]
     grid = np.stack(np.meshgrid(np.linspace(0.45, 0.75, 41), np.linspace(-3, 1, 61)), -1).reshape(
         -1, 2
@@ -102,7 +103,7 @@ def test_shards_that_are_sorted_unequal_tiny_and_empty(job, tmp_path):
     weights = (heights - points.square().sum(1) / 2).softmax(0).numpy()
     mean = weights @ grid
     sd = np.sqrt(weights @ (grid - mean) ** 2)
-    for name in ("built-in", "written", "compiled", "traced", "hmc"):
+    for name in ["built-in", *["written", "compiled", "traced", "hmc"] * len(more)]:
         result = found[name]
         assert result.converged
         assert (np.abs(flat(result.value) - mean) < 4 * flat(result.error)).all()
@@ -114,7 +115,7 @@ def test_shards_that_are_sorted_unequal_tiny_and_empty(job, tmp_path):
     for name, whole in [
         ("linear", mt.LinearRegression(X, job["response"])),
         ("classes", mt.MultinomialRegression(X, job["classes"])),
-    ]:
+    ][: 1 + len(more)]:
         ours, expected = found[name], job["fit"](whole, seed=1, sd_tol=0.1)
         errors = np.hypot(flat(ours.error), flat(expected.error))
         assert (np.abs(flat(ours.value) - flat(expected.value)) < 4 * errors).all()
