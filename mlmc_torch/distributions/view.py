@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output, members
 from mlmc_torch.distributions.softening import Softening
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.stats.assessment import declared_bias
@@ -157,8 +157,8 @@ class ChainView(ChainProblem, View):
     def monitor_label(self, monitor: int) -> str:
         return self._chains.monitor_label(monitor)
 
-    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
-        return self._chains.retuned(chains, counts)
+    def retuned(self, chains: Chains, tallies: Tallies) -> Chains:
+        return self._chains.retuned(chains, tallies)
 
-    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
-        return self._chains.review(counts, elapsed)
+    def review(self, tallies: Tallies, elapsed: int) -> Review:
+        return self._chains.review(tallies, elapsed)

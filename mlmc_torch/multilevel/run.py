@@ -83,7 +83,7 @@ class Run:
     def summary(self, reasons: list[Reason]) -> tuple[dict[str, Any], Ledger]:
         """Return the fields of a `Result` but its seed and seconds, and the ledger behind them."""
         if run := self.chains:
-            review = run.problem.review(run.state.counts, run.state.elapsed)
+            review = run.problem.review(run.state.tallies, run.state.elapsed)
             return summarise_chains(run.problem, run.state, review, reasons)
         problem, state = self.sampler.problem, self.state
         drawn = state.ledger, state.lottery, state.indices

@@ -1,5 +1,7 @@
 """HMC in tails that the warm-up does not meet."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,18 +9,17 @@ from scipy import stats
 
 import mlmc_torch as mt
 from calibration.catalogue import built
-from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel
-from mlmc_torch.bayes.samplers.hmc.retuning import (
-    STABLE_ENTRY,
-    Adjustment,
-    Retuning,
-    count_troubles,
-)
+from mlmc_torch.bayes.posterior import log_density as log_density_of
+from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, joined
+from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.rehearsal import rehearsed
+from mlmc_torch.bayes.samplers.hmc.retuning import STABLE_ENTRY, Retuning, adjusted
 from mlmc_torch.bayes.samplers.hmc.tails import Tails
+from mlmc_torch.bayes.samplers.hmc.tallies import Adjustment, HMCTallies
+from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.samplers.hmc.warmup.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.metric import unit_reference
 from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
-from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
@@ -44,59 +45,111 @@ def test_a_step_that_is_unstable_in_the_tails_is_shortened_unless_it_was_given()
     assert not any("shortened" in note for note in result.notes)
 
 
-def transitions(adjustment, failures=0, lingering=0, accepted=True):
-    """Return the counts of 500 transitions. The last chains have been far out for long."""
+def tuned_by_hand(log_density, z, step_size, steps):
+    """Return chains at ``z (n,)`` with this kernel, as if a warm-up had left them."""
+    density = log_density_of(mt.Posterior.from_density(log_density, torch.zeros(()).double()))
+    kernel = Kernel(density, unit_reference(density.model.start), step_size, steps)
+    with numerical_mode():
+        return HMCTuning(kernel, kernel.at(torch.as_tensor(z)[:, None]), len(z), 0.0)
+
+
+def after_rehearsal(tuning):
+    with numerical_mode():
+        return rehearsed(tuning, torch.Generator().manual_seed(0))
+
+
+def failing_share(tuning):
+    with numerical_mode():
+        _, facts = tuning.kernel.run(tuning.state, range(20), torch.Generator().manual_seed(1))
+    return float((joined(facts).energy_error > 10).double().mean())
+
+
+LEVELS = (np.arange(512) + 0.5) / 512
+
+
+def test_a_kernel_that_suits_the_posterior_is_left_alone():
+    tuning = tuned_by_hand(lambda x: -x * x / 2, stats.norm.ppf(LEVELS), 1.0, 2)
+    assert after_rehearsal(tuning).kernel == tuning.kernel
+
+
+def test_a_step_is_cut_until_it_is_stable_in_a_steep_tail_unless_it_was_given():
+    law = stats.gennorm(4, scale=1.7)
+    tuning = tuned_by_hand(lambda x: -((x / 1.7) ** 4), law.ppf(LEVELS), 0.9, 4)
+    later = after_rehearsal(tuning)
+    assert failing_share(later) < 0.002 < 0.01 < failing_share(tuning)
+    assert later.kernel.step_size * later.kernel.steps == pytest.approx(0.9 * 4, rel=0.1)
+    assert stats.kstest(later.state.z[:, 0], law.cdf).pvalue > 1e-3
+    assert after_rehearsal(replace(tuning, has_given_step=True)).kernel.step_size == 0.9
+
+
+def test_trajectories_double_until_they_fill_a_long_tail_and_earlier_draws_do_not_count():
+    """A twentieth of the mass is in an arm 10 long, which holds too few of the chains at first."""
+
+    def with_arm(x):
+        return torch.logaddexp(-x * x / 2 + np.log(0.95), -((x / 10) ** 2) / 2 + np.log(0.05 / 10))
+
+    start = stats.norm.ppf(LEVELS) * np.where(np.arange(len(LEVELS)) % 64, 1, 10)
+    tuning = tuned_by_hand(with_arm, start, 0.5, 2)
+    result = mt.estimate(HMCProblem(tuning, lambda x: x.abs() > 5, None), atol=0.005, seed=0)
+    assert result.converged
+    assert abs(result.value - 0.05 * 2 * stats.norm.sf(0.5)) < 4 * result.error < 0.02
+    assert any("trajectories were lengthened" in note for note in result.notes)
+    assert len(LEVELS) * result.levels.length[0] < result.counts["transitions"]
+
+
+def leg(adjustment, failures=0, lingering=0, accepted=True, jumps=0):
+    """Count 500 transitions. The first 100 are short, and the last have long been far out."""
     order, never = torch.arange(500), torch.zeros(500, dtype=torch.bool)
-    errors = torch.where(order < failures, 50.0, 0.1)
-    facts = Facts(errors, (order >= failures) & accepted, never, never, never)
-    return count_troubles(facts, 20 * (order.flip(0) < lingering), adjustment)
+    fails = (order < jumps) | ((order >= 100) & (order < 100 + failures))
+    facts = Facts(torch.where(fails, 50.0, 0.1), ~fails & accepted, never, never, order < 100)
+    return HMCTallies.of(facts, 20 * (order.flip(0) < lingering), adjustment, 1.0)
 
 
-def needed_after(legs, steps=4):
-    """Follow the rule through ``legs``, each of which is the arguments of `transitions`."""
-    counts, tuned = {}, Kernel(None, None, 1.0, steps)
-    for leg in legs:
-        counts = add_counts(counts, transitions(Retuning.of(counts, tuned).needed, *leg))
-    return Retuning.of(counts, tuned).needed
+def retuning_after(legs, steps=4):
+    """Follow the rule through ``legs``, each of which holds the options of `leg`."""
+    retuning, adjustment = Retuning(HMCTallies(), Kernel(None, None, 1.0, steps), 500), Adjustment()
+    for options in legs:
+        retuning = replace(retuning, tallies=retuning.tallies + leg(adjustment, **options))
+        adjustment = retuning.needed
+    return retuning
 
 
-@pytest.mark.parametrize(
-    ("failures", "cuts"),
-    [([], 0), ([2], 0), ([3], 1), ([9, 2], 1), ([9, 9, 0], 2), ([100] * 9, 4)],
-)
-def test_cuts_follow_the_failures_at_each_step_size(failures, cuts):
-    assert needed_after([(count,) for count in failures]) == (cuts, 0)
+RULES = {
+    "two failures may be chance": ([{"failures": 2}], (0, 0)),
+    "three are not": ([{"failures": 3}], (1, 0)),
+    "each step has its own count": ([{"failures": 9}, {"failures": 2}], (1, 0)),
+    "an edge fails at any step": ([{"failures": 100}] * 9, (4, 0)),
+    "blocked chains bring more cuts": ([{"lingering": 40, "accepted": False}] * 7, (7, 0)),
+    "one visit to a tail": ([{"lingering": 20}], (0, 0)),
+    "chains that wander": ([{"lingering": 40}, {"lingering": 40}, {}], (0, 2)),
+    "a jump takes back a cut": ([{"failures": 9}, {"jumps": 5}], (0, 0)),
+    "but no doubling": ([{"failures": 9}, {"lingering": 40}, {"jumps": 5}], (1, 1)),
+    "a jump far out": ([{"failures": 400, "lingering": 100, "jumps": 11}], (0, 0)),
+    "the same with no jump": ([{"failures": 400, "lingering": 100}], (1, 0)),
+}
 
 
-def test_chains_that_linger_get_longer_trajectories_and_blocked_ones_a_shorter_step():
-    assert needed_after([(0, 20)]) == (0, 0)
-    assert needed_after([(0, 40), (0, 40), (0, 0)]) == (0, 2)
-    assert needed_after([(0, 40, False)] * 7) == (7, 0)
+@pytest.mark.parametrize("rule", RULES)
+def test_the_adjustment_follows_the_tallies_also_through_a_checkpoint(rule):
+    legs, expected = RULES[rule]
+    retuning = retuning_after(legs)
+    assert retuning.needed == expected
+    tallies = retuning.tallies
+    assert HMCTallies().unpack(tallies.events._asdict() | tallies.pack()) == tallies
 
 
-@pytest.mark.parametrize(("steps", "most"), [(2, 128), (200, 1024)])
-def test_trajectories_stop_growing(steps, most):
-    needed = needed_after([(0, 40)] * 30, steps)
-    assert needed.applied_to(Kernel(None, None, 1.0, steps)).steps == most
-    assert steps * 2**needed.doublings < 2 * most
+@pytest.mark.parametrize(("steps", "most", "doublings"), [(2, 128, 6), (200, 1024, 3)])
+def test_trajectories_stop_growing(steps, most, doublings):
+    retuning = retuning_after([{"lingering": 40}] * 30, steps)
+    assert adjusted(retuning.tuned, retuning.needed).steps == most
+    assert retuning.warming == doublings
 
 
-def test_a_doubling_is_not_taken_back_when_a_jump_shows():
-    counts = transitions(Adjustment(), 9) | transitions(Adjustment(1, 0), 0, 40)
-    counts |= transitions(Adjustment(1, 1)) | {"~jumps": 5, "short_transitions": 100}
-    retuning = Retuning.of(counts, Kernel(None, None, 1.0, 4))
-    assert retuning.jumps > 0.1
-    assert (retuning.needed, retuning.too_short) == ((1, 1), 1000)
-
-
-def test_failures_at_a_jump_do_not_cut_the_step_of_chains_that_are_far_out_elsewhere():
-    counts = transitions(Adjustment(), 500, 100) | {"~jumps": 11, "short_transitions": 100}
-    assert Retuning.of(counts, Kernel(None, None, 1.0, 4)).needed.cuts == 0
-
-
-def test_a_checkpoint_without_these_tallies_gives_no_adjustment():
-    retuning = Retuning.of({"transitions": 500, "~tried 0": 500}, Kernel(None, None, 1.0, 4))
-    assert (retuning.needed, retuning.unreached_mass(50)) == ((0, 0), 0)
+def test_the_mass_that_failures_kept_out_is_allowed_for_until_the_chains_have_filled_it():
+    assert retuning_after([{}]).unreached_mass == 0
+    share = (7 - 2) / 500
+    early, late = (retuning_after([{"failures": 7}] + [{}] * legs) for legs in (1, 479))
+    assert (early.unreached_mass, late.unreached_mass) == pytest.approx((share, share * 48 / 480))
 
 
 def test_a_stay_lasts_while_one_coordinate_is_far_out_on_one_side():
@@ -127,7 +180,7 @@ def test_the_far_end_of_a_curved_ridge_is_reached(name):
 
 
 def test_a_curved_ridge_is_not_taken_for_a_funnel():
-    density = log_density(built("hmc.thin_ridge").problem.posterior)
+    density = log_density_of(built("hmc.thin_ridge").problem.posterior)
     with numerical_mode():
         tuning = warm_up(density, mt.HMC(), Streams(0).generator(torch.device("cpu")))
     assert bent_by(tuning.kernel.density) is None

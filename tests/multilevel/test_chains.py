@@ -131,7 +131,7 @@ def test_chains_that_keep_a_small_shift_of_their_own_have_not_mixed():
 
 def reviewed(review, **settings):
     problem = Autoregressive(**settings)
-    problem.review = lambda counts, elapsed: review
+    problem.review = lambda tallies, elapsed: review
     return problem
 
 
@@ -142,7 +142,7 @@ def test_transitions_that_the_problem_calls_warm_up_do_not_count():
             times = torch.arange(max(transitions, 1)).repeat_interleave(len(chains["x"]))
             return replace(leg, values={"x": leg.values, "early": 1.0 * (elapsed + times < 70)})
 
-        def review(self, counts, elapsed):
+        def review(self, tallies, elapsed):
             return Review(warming=min(elapsed, 70))
 
     result = mt.estimate(Late(), atol=0.05, seed=0)

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.chains.mixing import Mixing, tail_shape
-from mlmc_torch.multilevel.chains.problem import PRIVATE, Review
+from mlmc_torch.multilevel.chains.problem import Review
 from mlmc_torch.multilevel.chains.state import ChainState
 from mlmc_torch.multilevel.chains.sums import Span, total
 from mlmc_torch.multilevel.stats.assessment import Assessment
@@ -104,8 +104,7 @@ def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
         watched=np.full_like(sd, effective),
     )
     moments, none = Moments.of(torch.from_numpy(quantity.centre + means)), Moments.empty(len(sd))
-    counts = {name: count for name, count in state.counts.items() if not name.startswith(PRIVATE)}
-    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, counts)
+    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, state.counts)
     record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
     ledger = Ledger(quantity, [record])
     return ChainAssessment(ledger, estimate, mixing, review, priced, tails, distance)

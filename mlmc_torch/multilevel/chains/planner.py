@@ -72,7 +72,7 @@ class ChainPlanner:
 
     def __init__(self, problem: ChainProblem, state: ChainState, tolerance: Tolerance) -> None:
         self.problem, self.state, self.tolerance = problem, state, tolerance
-        self.found = assess_chains(state, problem.review(state.counts, state.elapsed))
+        self.found = assess_chains(state, problem.review(state.tallies, state.elapsed))
         self.varies = ~constants(problem, self.found.ledger, tolerance)
         self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
         self.bound[~self.varies] = math.inf

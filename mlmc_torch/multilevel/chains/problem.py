@@ -15,11 +15,27 @@ from mlmc_torch.runtime.layout import Tree
 # Named tensors with a row for each chain.
 Chains: TypeAlias = dict[str, Tensor]
 
+# In a checkpoint, this marks the `Tallies` among the counts.
 PRIVATE = "~"
 NO_LEVELS = (
     "HMC has no levels, but check_levels, ControlVariates and every method except the default "
     "need them; leave out the sampler, or use KineticSGLD()"
 )
+
+
+class Tallies:
+    """The sums over its transitions by which a problem decides. These are empty."""
+
+    def __add__(self, other: "Tallies") -> "Tallies":
+        return self
+
+    def pack(self) -> dict[str, float]:
+        """Return what a checkpoint needs beside the counts, under `PRIVATE` names."""
+        return {}
+
+    def unpack(self, counts: Mapping[str, float]) -> "Tallies":
+        """Return the tallies of this kind in a checkpoint's counts."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -33,7 +49,7 @@ class Leg:
         controls: Terms of mean zero that cancel noise when added to the quantity and to its squared
             distance from its mean, ``(2, k, n, components)``.
         cost: The work for all ``n`` chains.
-        counts: As in `LevelSample`. Those that begin with `PRIVATE` stay out of the result.
+        counts: As in `LevelSample`.
         kept: Rows of numbers that stay with these draws, as in `Record.kept`.
     """
 
@@ -44,6 +60,7 @@ class Leg:
     cost: float = 0.0
     counts: Mapping[str, float] = field(default_factory=dict)
     kept: Array | None = None
+    tallies: Tallies = field(default_factory=Tallies)
 
 
 class Review(NamedTuple):
@@ -101,11 +118,11 @@ class ChainProblem(Problem):
     def monitor_label(self, monitor: int) -> str:
         """Name a monitor for the user."""
 
-    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+    def retuned(self, chains: Chains, tallies: Tallies) -> Chains:
         """Return all the chains, on the CPU, with the settings that the tallies call for next."""
         return chains
 
-    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
+    def review(self, tallies: Tallies, elapsed: int) -> Review:
         """Judge the tallies of ``elapsed`` transitions."""
         return Review()
 

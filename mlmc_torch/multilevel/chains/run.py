@@ -33,7 +33,7 @@ class ChainRun:
         if self.team.size > 1:
             stored = stored or self.team.from_leader(self._contents)
         if stored:
-            self.state = ChainState.unpack(stored, self.state.quantity, self.tolerance)
+            self.state = self.state.resumed(stored, self.tolerance)
 
     def complete(self) -> list[Reason]:
         """Return why the planner gave up, if it did. Time may run out on the sds alone."""

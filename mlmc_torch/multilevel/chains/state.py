@@ -2,12 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, join, split
+from mlmc_torch.multilevel.chains.problem import (
+    PRIVATE,
+    ChainProblem,
+    Chains,
+    Leg,
+    Tallies,
+    join,
+    split,
+)
 from mlmc_torch.multilevel.chains.sums import Span, extended
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.stats.ledger import STORED_FACTS, QuantityInfo, add_counts
@@ -21,8 +29,27 @@ from mlmc_torch.runtime.persistence.archive import Contents
 # A leg holds at most so many values of the quantity and the monitors, and so many transitions.
 _LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32
 _SHORTEST_LEG = 4
-_TALLIES = ("elapsed", "goal", "dropped", "cost", "counts")
+_NUMBERS = ("elapsed", "goal", "dropped", "cost")
 _CHAINS = "chains/"
+
+
+class _Outcome(NamedTuple):
+    """What remains of one group's `Leg`, on the CPU."""
+
+    chains: Chains
+    span: Span
+    extremes: Array
+    cost: float
+    counts: dict[str, float]
+    tallies: Tallies
+
+    @classmethod
+    def of(cls, problem: ChainProblem, leg: Leg, quantity: QuantityInfo) -> "_Outcome":
+        span, extremes = Span.of(leg, quantity)
+        if not (finite := np.isfinite(span.powers).all((0, 1))).all():
+            label, remedy = quantity.layout.label(int(finite.argmin())), problem.divergence_remedy
+            raise DivergenceError(f"Some draws of {label} are not finite. {remedy}")
+        return cls(_on(leg.chains, "cpu"), span, extremes, leg.cost, dict(leg.counts), leg.tallies)
 
 
 @dataclass(frozen=True)
@@ -49,16 +76,16 @@ class ChainState:
     dropped: int = 0
     cost: float = 0.0
     counts: dict[str, float] = field(default_factory=dict)
+    tallies: Tallies = field(default_factory=Tallies)
 
     @classmethod
     def opened(cls, problem: ChainProblem, sampler: Sampler) -> "ChainState":
         """Return the state before the first transition, which costs no gradient."""
-        quantity, generator = (
-            sampler.guess_ledger().quantity,
-            sampler.streams.generator(problem.device),
-        )
+        quantity = sampler.guess_ledger().quantity
+        generator = sampler.streams.generator(problem.device)
         leg = problem.advance(problem.first_chains(), 0, 0, generator)
-        return cls(quantity, _on(leg.chains, "cpu"), *_checked_sums(problem, leg, quantity))
+        first = _Outcome.of(problem, leg, quantity)
+        return cls(quantity, first.chains, first.span, first.extremes, tallies=first.tallies)
 
     def legs(self, problem: ChainProblem, sampler: Sampler, team: Team) -> Iterator["ChainState"]:
         """Yield the state after each leg, up to the goal.
@@ -77,19 +104,18 @@ class ChainState:
     def _after_leg(
         self, problem: ChainProblem, length: int, sampler: Sampler, team: Team
     ) -> "ChainState":
-        def work(job: tuple[int, Chains]) -> tuple[Chains, Span, Array, float, dict[str, float]]:
+        def work(job: tuple[int, Chains]) -> _Outcome:
             generator = sampler.streams.generator(problem.device, job[0], self.elapsed)
             leg = problem.advance(_on(job[1], problem.device), self.elapsed, length, generator)
-            sums = _checked_sums(problem, leg, self.quantity)
-            return _on(leg.chains, "cpu"), *sums, leg.cost, dict(leg.counts)
+            return _Outcome.of(problem, leg, self.quantity)
 
         threads = available_threads(problem.device)
         wide = problem.runs_on_threads(0, problem.group) and sampler.may_use_threads
         jobs = enumerate(split(self.chains, problem.group))
         batches = team.map(lambda share: map_wide(work, share, threads, lambda _: wide), jobs)
         outcomes = [outcome for batch in batches for outcome in batch]
-        groups, spans, extremes, costs, counts = map(list, zip(*outcomes, strict=True))
-        tallies = add_counts(self.counts, *counts)
+        groups, spans, extremes, costs, counts, parts = map(list, zip(*outcomes, strict=True))
+        tallies = sum(parts, self.tallies)
         return replace(
             self,
             chains=problem.retuned(join(groups), tallies),
@@ -97,15 +123,17 @@ class ChainState:
             spans=extended(self.spans, Span.side_by_side(spans)),
             elapsed=self.elapsed + length,
             cost=self.cost + sum(costs),
-            counts=tallies,
+            counts=add_counts(self.counts, *counts),
+            tallies=tallies,
         )
 
     def pack(self, problem: ChainProblem, tolerance: Tolerance) -> Contents:
         """Return the header and the arrays of a checkpoint, which opens without the problem."""
         spans, quantity = (self.origin, *self.spans), self.quantity
-        own = {name: getattr(self, name) for name in _TALLIES} | {
+        own = {name: getattr(self, name) for name in _NUMBERS} | {
             "lengths": [span.length for span in spans],
-            "review": problem.review(self.counts, self.elapsed)._asdict(),
+            "counts": self.counts | self.tallies.pack(),
+            "review": problem.review(self.tallies, self.elapsed)._asdict(),
         }
         traits = {
             "shapes": list(quantity.layout.shapes.items()),
@@ -139,18 +167,18 @@ class ChainState:
             origin,
             arrays["extremes"],
             tuple(spans),
-            **{name: header[name] for name in _TALLIES},
+            counts={k: n for k, n in header["counts"].items() if not k.startswith(PRIVATE)},
+            **{name: header[name] for name in _NUMBERS},
         )
         is_same = contents[0]["tolerance"] == asdict(tolerance)
         return state if is_same else replace(state, goal=state.elapsed)
 
-
-def _checked_sums(problem: ChainProblem, leg: Leg, quantity: QuantityInfo) -> tuple[Span, Array]:
-    span, extremes = Span.of(leg, quantity)
-    if not (finite := np.isfinite(span.powers).all((0, 1))).all():
-        label = quantity.layout.label(int(finite.argmin()))
-        raise DivergenceError(f"Some draws of {label} are not finite. {problem.divergence_remedy}")
-    return span, extremes
+    def resumed(self, contents: Contents, tolerance: Tolerance) -> "ChainState":
+        """Return the stored state of the run that this one opens."""
+        stored = self.unpack(contents, self.quantity, tolerance)
+        tallies = self.tallies.unpack(contents[0]["chains"]["counts"])
+        # A file from before the first leg may lack some of the chains' tensors.
+        return replace(stored, chains=self.chains | stored.chains, tallies=tallies)
 
 
 def _on(chains: Chains, device: torch.device | str) -> Chains:

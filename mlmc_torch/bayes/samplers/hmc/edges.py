@@ -7,36 +7,28 @@ pull of about 3 k / N sds, of which at most √3 G / N can hide from the draws.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mlmc_torch.multilevel.chains.assessment import FAR
-from mlmc_torch.multilevel.chains.problem import PRIVATE
 from mlmc_torch.multilevel.stats.tails import UNSEEN_EVENTS
 
 # Smaller energy errors are those of any smooth posterior.
 _ORDINARY_ERROR = 2.0
 # The upper ends of the classes of slopes.
-_SLOPES = (*(2.0**power for power in range(2, 12)), math.inf)
+SLOPES = (*(2.0**power for power in range(2, 12)), math.inf)
 
 
-def count_edges(energy_error: Tensor, step_size: float) -> dict[str, float]:
+def count_edges(energy_error: Tensor, step_size: float) -> tuple[int, ...]:
     """Return how many proposals reached each class of slopes."""
     slopes = (8 * energy_error * (energy_error > _ORDINARY_ERROR)).sqrt() / step_size
-    floors = slopes.new_tensor((0.0, *_SLOPES[:-1]))
-    totals = torch.gt(slopes[:, None], floors).sum(0).tolist()
-    return {_name(slope): total for slope, total in zip(_SLOPES, totals, strict=True)}
+    floors = slopes.new_tensor((0.0, *SLOPES[:-1]))
+    return tuple(torch.gt(slopes[:, None], floors).sum(0).tolist())
 
 
-def control_error(counts: Mapping[str, float]) -> float:
-    """Return the pull that may be hidden, in sds. At a wall there is no layer, and no bound."""
-    if counts["wall_hits"]:
-        return 1.0
-    pulls = (min(FAR * counts[_name(slope)], UNSEEN_EVENTS**0.5 * slope) for slope in _SLOPES)
-    return max(pulls) / counts["transitions"]
-
-
-def _name(slope: float) -> str:
-    return f"{PRIVATE}slope {slope:g}"
+def hidden_pull(edges: Sequence[int], transitions: int) -> float:
+    """Return the pull, in sds, that may be hidden behind these counts."""
+    classes = zip(edges, SLOPES, strict=True)
+    return max(min(FAR * k, UNSEEN_EVENTS**0.5 * slope) for k, slope in classes) / transitions

@@ -12,9 +12,9 @@ exact for any force in place of the gradient, so one that is NaN is taken as 0.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -36,11 +36,6 @@ class State(NamedTuple):
     value: Tensor
     gradient: Tensor
 
-    @classmethod
-    def among(cls, tensors: Mapping[str, Tensor]) -> "State":
-        """Return the state whose parts are among these named tensors."""
-        return cls(*map(tensors.__getitem__, cls._fields))
-
     def take(self, chains: Tensor | slice) -> "State":
         """Return the state of these chains."""
         return State(*(part[chains] for part in self))
@@ -61,6 +56,14 @@ class Facts(NamedTuple):
     diverged: Tensor
     walled: Tensor
     short: Tensor
+
+
+Batch = TypeVar("Batch", State, Facts)
+
+
+def joined(parts: Sequence[Batch]) -> Batch:
+    """Return the states or facts as one batch."""
+    return parts[0]._make(map(torch.cat, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,17 @@ class Kernel:
         end = self.at(z.addcmul(p, drift))
         p.addcmul_(end.gradient, kick)
         return self.decide(state, end, kinetic_gain(momentum, p), sizes, generator)
+
+    def run(
+        self, state: State, numbers: range, generator: Generator
+    ) -> tuple[list[State], list[Facts]]:
+        """Take the transitions of these ``numbers``, and return the outcome of each."""
+        states, records = [], []
+        for number in numbers:
+            state, facts = self.transition(state, self.length(number), generator)
+            states.append(state)
+            records.append(facts)
+        return states, records
 
     def trajectory(
         self, state: State, sizes: Tensor, generator: Generator

@@ -2,35 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.bayes.samplers.hmc.controls import ScoreControls
-from mlmc_torch.bayes.samplers.hmc.edges import control_error, count_edges
-from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, State
-from mlmc_torch.bayes.samplers.hmc.retuning import (
-    STABLE_ENTRY,
-    Adjustment,
-    Retuning,
-    count_troubles,
-)
+from mlmc_torch.bayes.samplers.hmc.edges import hidden_pull
+from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State, joined
+from mlmc_torch.bayes.samplers.hmc.retuning import STABLE_ENTRY, Retuning, adjusted
 from mlmc_torch.bayes.samplers.hmc.tails import Tails
+from mlmc_torch.bayes.samplers.hmc.tallies import Adjustment, HMCTallies
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import joined
 from mlmc_torch.bayes.samplers.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.multilevel.chains.assessment import FAR
-from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review
+from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies
 from mlmc_torch.multilevel.problem import Setup, survey_points
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
 _Controls = ScoreControls | WideControls | None
 
 _MONITORED = 64
-_ADJUSTMENT, _STAY = "adjustment", "stay"
 # Chains that have not mixed are given up after this many gradient calls, or this many transitions.
 _PATIENT_CALLS, _LEAST_PATIENCE = 2**15, 512
 # Where the tuned step diverges, the short ones take about this many transitions to get in and out.
@@ -44,6 +39,24 @@ _LENGTHENED = (
     "trajectories were lengthened from {} to {} steps during the run, since chains were slow to "
     "return from a long tail"
 )
+
+
+class _Chains(NamedTuple):
+    """Each chain's `State`, its time in a far tail, and a copy of the kernel's `Adjustment`."""
+
+    z: Tensor
+    value: Tensor
+    gradient: Tensor
+    stay: Tensor
+    adjustment: Tensor
+
+    @property
+    def state(self) -> State:
+        return State(self.z, self.value, self.gradient)
+
+    @property
+    def made(self) -> Adjustment:
+        return Adjustment(*self.adjustment[0].tolist())
 
 
 class HMCProblem(ChainProblem):
@@ -83,42 +96,39 @@ class HMCProblem(ChainProblem):
         return cls(tuning, quantity, controls)
 
     def first_chains(self) -> Chains:
-        return self.tuning.state._asdict()
+        stay = torch.zeros(self.size, dtype=torch.int64, device=self.device)
+        return _Chains(*self.tuning.state, stay, stay.new_zeros(self.size, 2))._asdict()
 
-    def kernel_of(self, chains: Chains) -> Kernel:
-        """Return the kernel with which these chains move next."""
-        return _adjustment(chains).applied_to(self.kernel)
+    def tuning_at(self, chains: Chains) -> HMCTuning:
+        """Return the tuning from which draws can go on where these chains are."""
+        own = _Chains(**chains)
+        return replace(self.tuning, kernel=adjusted(self.kernel, own.made), state=own.state)
 
     def advance(self, chains: Chains, elapsed: int, transitions: int, generator: Generator) -> Leg:
-        kernel, state, states, records = self.kernel_of(chains), State.among(chains), [], []
-        lengths = [kernel.length(elapsed + number) for number in range(transitions)]
-        for steps in lengths:
-            state, facts = kernel.transition(state, steps, generator)
-            states.append(state)
-            records.append(facts)
-        draws, n = joined(states or [state]), len(state.z)
-        values = evaluate(self.quantity, self.tuning.parameters(draws.z))
-        controls = None
-        if self.controls is not None:
-            controls = self.controls(draws.z, draws.gradient).unflatten(1, (-1, n))
-        gradients, density = n * sum(lengths), kernel.density
-        counts = {"passes": gradients * density.sweep_rows / density.rows}
+        own, numbers = _Chains(**chains), range(elapsed, elapsed + transitions)
+        kernel, n, tallies = adjusted(self.kernel, own.made), len(own.z), HMCTallies()
+        states, facts = kernel.run(own.state, numbers, generator)
+        draws, gradients = joined(states or [own.state]), n * sum(map(kernel.length, numbers))
         if transitions:
-            path = torch.cat([chains["z"], draws.z]).unflatten(0, (-1, n))
-            stays = self._tails.stays(path, chains.get(_STAY, 0))
-            facts = Facts(*map(torch.cat, zip(*records, strict=True)))
-            counts |= _tally(facts, kernel.step_size)
-            counts |= count_troubles(facts, stays.flatten(), _adjustment(chains))
-            chains = chains | state._asdict() | {_STAY: stays[-1]}
-        monitors = self._monitors(draws).unflatten(0, (-1, n))
-        cost = gradients * self.tuning.gradient_cost
-        return Leg(chains, values, monitors, controls, cost, counts)
+            stays = self._tails.stays(torch.cat([own.z, draws.z]).unflatten(0, (-1, n)), own.stay)
+            tallies = HMCTallies.of(joined(facts), stays.flatten(), own.made, kernel.step_size)
+            own = _Chains(*states[-1], stays[-1], own.adjustment)
+        passes = gradients * kernel.density.sweep_rows / kernel.density.rows
+        return Leg(
+            own._asdict(),
+            evaluate(self.quantity, self.tuning.parameters(draws.z)),
+            self._monitors(draws).unflatten(0, (-1, n)),
+            self.controls and self.controls(draws.z, draws.gradient).unflatten(1, (-1, n)),
+            cost=gradients * self.tuning.gradient_cost,
+            counts={"passes": passes, **tallies.events._asdict()},
+            tallies=tallies,
+        )
 
-    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
-        needed = self._retuning(counts).needed
+    def retuned(self, chains: Chains, tallies: Tallies) -> Chains:
+        own, needed = _Chains(**chains), self._retuning(tallies).needed
         # A stay says nothing of trajectories that are longer than those that led to it.
-        stay = chains[_STAY] * (needed.doublings == _adjustment(chains).doublings)
-        return chains | {_ADJUSTMENT: stay.new_tensor([needed] * len(stay)), _STAY: stay}
+        stay = own.stay * (needed.doublings == own.made.doublings)
+        return _Chains(*own.state, stay, stay.new_tensor([needed] * len(stay)))._asdict()
 
     def monitor_label(self, monitor: int) -> str:
         count = math.ceil(self.kernel.density.dimension / self._stride)
@@ -129,22 +139,22 @@ class HMCProblem(ChainProblem):
         )
         return label if monitor < count else f"the spread of {label}"
 
-    def review(self, counts: Mapping[str, float], elapsed: int) -> Review:
+    def review(self, tallies: Tallies, elapsed: int) -> Review:
         """Take the share of divergent transitions for the mass that the chains may be missing."""
         if not elapsed:
             return Review()
-        divergences, total = counts["divergences"], counts["transitions"]
-        short, tries = counts["short_divergences"], max(counts["short_transitions"], 1)
-        retuning = self._retuning(counts)
-        made, warming = retuning.made, int(retuning.too_short) // self.size
-        kernel = made.applied_to(self.kernel)
+        retuning = self._retuning(tallies)
+        events, made = retuning.tallies.events, retuning.made
+        divergences, total = events.divergences, events.transitions
+        short, tries = events.short_divergences, max(events.short_transitions, 1)
+        kernel = adjusted(self.kernel, made)
         text = (
             f"{divergences:,.0f} of {total:,.0f} transitions diverged, {short:,.0f} of them at a "
             "quarter of the step or less, so the chains may miss a narrow region such as the neck "
             "of a funnel. Reparametrise the model, narrow the priors of its scales, use float64, "
             f"or give HMC a step_size below {kernel.step_size:.2g}"
         )
-        notes = [_WALL.format(100 * counts["wall_hits"] / total)] if counts["wall_hits"] else []
+        notes = [_WALL.format(100 * events.wall_hits / total)] if events.wall_hits else []
         if made.cuts:
             notes.append(_SHORTENED.format(self.kernel.step_size, kernel.step_size))
         if made.doublings:
@@ -153,12 +163,13 @@ class HMCProblem(ChainProblem):
             bias=FAR * (short / tries + divergences / total * min(_SLOW_ENTRY / elapsed, 1)),
             lasting=FAR * max(short - 3 * math.sqrt(short), 0) / tries,
             cause=text,
-            control_error=control_error(counts),
+            # At a wall nothing bounds the pull of the controls.
+            control_error=1.0 if events.wall_hits else hidden_pull(retuning.tallies.edges, total),
             note="; ".join(notes),
-            unreached=retuning.unreached_mass(self.size),
-            lingering=retuning.lingering_mass(self.size),
+            unreached=retuning.unreached_mass,
+            lingering=retuning.lingering_mass,
             least_transitions=STABLE_ENTRY * any(made),
-            warming=warming,
+            warming=retuning.warming,
             patience=_patience(kernel),
         )
 
@@ -173,8 +184,9 @@ class HMCProblem(ChainProblem):
     def describe(self, level: int) -> Mapping[str, float]:
         return {"step_size": self.kernel.step_size}
 
-    def _retuning(self, counts: Mapping[str, float]) -> Retuning:
-        return Retuning.of(counts, self.kernel, may_cut=not self.tuning.has_given_step)
+    def _retuning(self, tallies: Tallies) -> Retuning:
+        assert isinstance(tallies, HMCTallies)
+        return Retuning(tallies, self.kernel, self.size, may_cut=not self.tuning.has_given_step)
 
     def _monitors(self, draws: State) -> Tensor:
         offsets = self.kernel.reference.push(draws.z)[:, :: self._stride].double()
@@ -183,22 +195,5 @@ class HMCProblem(ChainProblem):
         )
 
 
-def _adjustment(chains: Chains) -> Adjustment:
-    return Adjustment(*chains[_ADJUSTMENT][0].tolist()) if _ADJUSTMENT in chains else Adjustment()
-
-
 def _patience(kernel: Kernel) -> int:
     return max(_PATIENT_CALLS // (kernel.steps + 1), _LEAST_PATIENCE)
-
-
-def _tally(facts: Facts, step_size: float) -> dict[str, float]:
-    events = {
-        "accepted": facts.accepted,
-        "divergences": facts.diverged,
-        "short_transitions": facts.short,
-        "short_divergences": facts.diverged & facts.short,
-        "wall_hits": facts.walled,
-    }
-    totals = torch.stack(list(events.values())).sum(1).tolist()
-    counts = dict(zip(events, totals, strict=True)) | count_edges(facts.energy_error, step_size)
-    return {"transitions": len(facts.short), **counts}

@@ -32,7 +32,7 @@ class Tails:
         reach = sd * (_BEYOND_TYPICAL * (distances / sd).amax(1).median()).clamp_min(_FAR)
         return cls(centre - reach, centre + reach)
 
-    def stays(self, path: Tensor, before: Tensor | int) -> Tensor:
+    def stays(self, path: Tensor, before: Tensor) -> Tensor:
         """Return for how many transitions each chain has been far out, after each of k, ``(k, n)``.
 
         ``path`` is ``(k + 1, n, d)``, and ``before`` is the count at its start.

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,7 +17,7 @@ from mlmc_torch.bayes.samplers.hmc.sampler import HMC
 from mlmc_torch.bayes.samplers.hmc.stored import STAGE, warmed_up
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.samplers.protocol import Schedule, Supply, Task, TunedSampler, Verdict
-from mlmc_torch.multilevel.chains.problem import Chains, Leg
+from mlmc_torch.multilevel.chains.problem import Chains, Leg, Tallies
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.runtime.layout import Tree, flattened
@@ -114,7 +114,7 @@ class TunedHMC(TunedSampler[HMCWalk]):
         else:
             kept = [latest[index * len(latest) // needed] for index in range(needed)]
         chains = {name: rows.to(problem.device) for name, rows in problem.last.items()}
-        tuning = replace(self.tuning, kernel=problem.kernel_of(chains), state=State.among(chains))
+        tuning = problem.tuning_at(chains)
         schedule = Schedule(problem.size, needed - len(kept), 0, _THIN)
         yield Supply(TunedHMC(self.task, tuning), schedule, kept)
 
@@ -135,7 +135,7 @@ class _Trailing(HMCProblem):
         values = flattened(leg.values, 1).unflatten(0, (transitions, -1))
         return replace(leg, chains=leg.chains | {"trail": values.transpose(0, 1)})
 
-    def retuned(self, chains: Chains, counts: Mapping[str, float]) -> Chains:
+    def retuned(self, chains: Chains, tallies: Tallies) -> Chains:
         self.trail.extend(chains.pop("trail").unbind(1))
-        self.last = super().retuned(chains, counts)
+        self.last = super().retuned(chains, tallies)
         return self.last

@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.samplers.hmc.kernel import Facts, State
+from mlmc_torch.bayes.samplers.hmc.kernel import Facts, State, joined
 from mlmc_torch.bayes.samplers.hmc.options import CLIMB
-from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage, joined
+from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric
 
 

@@ -4,7 +4,6 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
@@ -62,8 +61,3 @@ class Ensemble:
 
 # A stage yields the ensemble whenever time may run out, and returns the last one.
 Stage: TypeAlias = Generator[Ensemble, None, Ensemble]
-
-
-def joined(states: list[State]) -> State:
-    """Return the states as one batch."""
-    return State(*map(torch.cat, zip(*states, strict=True)))

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, State, energy_error
+from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, State, energy_error, joined
 from mlmc_torch.bayes.samplers.hmc.options import KERNEL, SETTLE
 from mlmc_torch.bayes.samplers.hmc.warmup.bending import bend
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
-from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage, joined
+from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE, LowRankReference, Reference
 
