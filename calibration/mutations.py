@@ -75,7 +75,7 @@ ERROR_BAR_FAULTS = [
         "0 * trusted[ledger.base :]])",
     ),
     ("variance, extrapolation", ASSESSMENT, "variances * weights[:, None] ** 2", "variances"),
-    ("bias, left out", "summary.py", "np.hypot(found.std_error, bias)", "found.std_error"),
+    ("bias, left out", "summary.py", "np.hypot(std_error, bias)", "std_error"),
     ("bias, tail", BIAS, "/ (growth - 1)", "/ growth"),
     ("bias, declared", ASSESSMENT, "self.tail.size + self.extra_bias", "self.tail.size"),
     ("allocation, shares", "planning/allocation.py", "np.sqrt(worst / costs)", "np.sqrt(worst)"),

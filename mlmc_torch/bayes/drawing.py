@@ -15,6 +15,7 @@ from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.samplers.protocol import Supply, Task, TunedSampler, Walk
 from mlmc_torch.multilevel.choice import Setback
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
+from mlmc_torch.multilevel.methods import Multilevel
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -70,7 +71,7 @@ def estimate_and_draw(
     with compilation("auto"), time_limit(max_seconds):
         alone = Team(), Checkpoint("checkpoint")
         result, _, ledger = drive(
-            problem, tolerance, seed, max_seconds, progress, "multilevel", *alone
+            problem, Multilevel(tolerance), seed, max_seconds, progress, *alone
         )
     left = max_seconds and started + max_seconds + _DRAW_SECONDS - time.monotonic()
     with numerical_mode(), time_limit(left):

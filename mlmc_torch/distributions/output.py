@@ -16,10 +16,11 @@ from torch import Generator, Tensor
 from mlmc_torch.distributions.grid import Grid, Question
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
+from mlmc_torch.multilevel.drawing.values import first_member, flat_members
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.deadline import OutOfTimeError
-from mlmc_torch.runtime.layout import Layout, Tree, leaves
+from mlmc_torch.runtime.layout import Layout, Tree
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.finite_horizon import FiniteHorizon
@@ -105,15 +106,8 @@ class Output:
         return rounded
 
     def flatten(self, values: Tree) -> Tensor:
-        """Return a batch of outputs as ``(n, components)`` in float64."""
-        named = leaves(values, "the quantity")
-        if (found := Layout.of(named, 1)) != self.layout:
-            raise ValueError(
-                "the quantity must have the same shape on every level, "
-                f"got {found.shapes} after {self.layout.shapes}"
-            )
-        doubles = {name: leaf.detach().double() for name, leaf in named.items()}
-        return self.layout.flatten(doubles, next(iter(named.values())).shape[:1])
+        """Return a batch of outputs, or its first antithetic member, as ``(n, components)``."""
+        return flat_members(values, None, self.layout)[0]
 
 
 def with_own_law(problem: Problem) -> Problem:
@@ -151,8 +145,7 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
             "the samples of this problem have the mean of its output but not its distribution; "
             "leave out control variates, weights and exact levels"
         )
-    named = leaves(members(first.fine)[0], "the quantity")
-    dtypes = tuple(leaf.dtype for leaf in named.values())
+    dtypes = tuple(leaf.dtype for leaf in first_member(first.fine).values())
     layout, device = ledger.quantity.layout, ledger.quantity.device
     output = Output(problem, layout, Grid.of(question, layout), dtypes, device)
     wanted = np.isin(np.arange(layout.size), output.grid.components)
@@ -183,13 +176,6 @@ def inspect_output(problem: Problem, question: Question, streams: Streams) -> Ou
         "use estimate for it"
     )
     return replace(output, concerns=(concern,))
-
-
-def members(values: Tree | tuple[Tree, ...] | None) -> tuple[Tree, ...]:
-    """Return the antithetic members of one side of a `LevelSample`."""
-    if values is None:
-        return ()
-    return values if isinstance(values, tuple) else (values,)
 
 
 def _apart(fine: Array, coarse: Array) -> NDArray[np.bool_]:
@@ -233,5 +219,5 @@ class _Tap(Problem):
         return self.problem.describe(level)
 
     def sorted(self, output: Output, side: str) -> Array:
-        batches = [output.flatten(members(getattr(sample, side))[0]) for sample in self.drawn]
+        batches = [output.flatten(getattr(sample, side)) for sample in self.drawn]
         return np.sort(torch.cat(batches).cpu().numpy(), axis=0)

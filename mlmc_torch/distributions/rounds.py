@@ -17,10 +17,11 @@ from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.distributions.view import COLUMN, ChainView, View
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
+from mlmc_torch.multilevel.methods import Method, Multilevel
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
-from mlmc_torch.multilevel.run import Run
+from mlmc_torch.multilevel.resume.start import Start, begin
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.summary import ROUGH_GUESS
@@ -124,7 +125,7 @@ class Rounds:
         part = Part(self.parts, key)
         with compilation("auto"):
             result, reasons, ledger = drive(
-                view, wanted, seed, self.seconds, self.progress, "multilevel", self.team, part
+                view, Multilevel(wanted), seed, self.seconds, self.progress, self.team, part
             )
         records = (ledger.records[level] for level in ledger.levels)
         self.kept = [np.concatenate(record.kept) for record in records if record.kept]
@@ -186,9 +187,7 @@ def solve(
     seconds = None if seconds is None else positive("max_seconds", seconds)
     team, file = Team.join(options.distributed), Checkpoint("checkpoint of a distribution")
     seed, problem = file.open(options.checkpoint, options.seed, team), with_own_law(problem)
-    # This run draws nothing. It has the pilot run once, and ranks and file agree on the problem.
-    first, streams = Run(tolerance, options.name, team, file, Progress(False)), Streams(seed)
-
+    streams = Streams(seed)
     prepared: Problem
 
     def attempt() -> Result:
@@ -210,7 +209,8 @@ def solve(
     bar = Progress(options.progress if team.leads else False)
     with closing(bar), time_limit(seconds), numerical_mode(), file.guard():
         asked = [[name, x.tolist()] for name, x in leaves(question.values, question.name).items()]
-        first.begin(problem, seed, **{f"choice of {question.name}": asked})
+        facts = {"method": options.name, f"choice of {question.name}": asked}
+        first = begin(problem, seed, Method(tolerance), team, file, facts=facts)
         prepared, parts = first.sampler.problem, Parts(first.checkpoint)
         result = restarting(attempt, retreat)
     if team.leads:
@@ -218,7 +218,7 @@ def solve(
     return replace(result, seed=seed, seconds=time.monotonic() - started)
 
 
-def _inspected(problem: Problem, question: Question, streams: Streams, first: Run) -> Output:
+def _inspected(problem: Problem, question: Question, streams: Streams, first: Start) -> Output:
     """Return what rank 0 sees of the output, or saw when it began the checkpoint."""
 
     def inspect() -> dict[str, Any]:

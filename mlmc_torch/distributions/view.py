@@ -8,10 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Indices
-from mlmc_torch.distributions.output import Output, members
+from mlmc_torch.distributions.output import Output
 from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
+from mlmc_torch.multilevel.drawing.values import flat_members
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.moments import Array, ratio
@@ -95,7 +96,7 @@ class View(Problem):
     def _map(self, level: int, sample: LevelSample) -> LevelSample:
         level += self._base
         fine, coarse = (
-            [self.output.flatten(member) for member in members(side)]
+            [] if side is None else flat_members(side, None, self.output.layout)
             for side in (sample.fine, sample.coarse)
         )
         if (soft := self.softening) is not None and level >= soft.level:
@@ -133,12 +134,8 @@ class ChainView(ChainProblem, View):
         super().__post_init__()
         inner = self.output.problem
         assert isinstance(inner, ChainProblem)
-        self._chains, self.size, self.group, self.patience = (
-            inner,
-            inner.size,
-            inner.group,
-            inner.patience,
-        )
+        self._chains = inner
+        self.size, self.group, self.patience = inner.size, inner.group, inner.patience
 
     def first_chains(self) -> Chains:
         return self._chains.first_chains()

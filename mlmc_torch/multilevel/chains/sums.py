@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from mlmc_torch.multilevel.chains.problem import Leg
-from mlmc_torch.multilevel.drawing.chunks import flat_members
+from mlmc_torch.multilevel.drawing.values import flat_members
 from mlmc_torch.multilevel.stats.ledger import QuantityInfo
 from mlmc_torch.multilevel.stats.moments import Array
 

@@ -8,8 +8,8 @@ import pandas as pd
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.stats.diagnostics import telescoping_gap
 from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.lottery import Lottery
 from mlmc_torch.multilevel.stats.moments import Array, ratio
-from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 
 
 def level_table(problem: Problem, ledger: Ledger) -> pd.DataFrame:
@@ -39,17 +39,10 @@ def level_table(problem: Problem, ledger: Ledger) -> pd.DataFrame:
     return table
 
 
-def lottery_table(problem: Problem, ledger: Ledger, lottery: Lottery) -> pd.DataFrame:
-    """Return `level_table` for the levels that came up, with the samples that are in the sum."""
-    return (
-        level_table(problem, ledger)
-        .head(len(lottery.samples))
-        .assign(
-            samples=lottery.samples,
-            mean=[*map(_largest, lottery.means(ledger))],
-            probability=lottery.chances(ledger),
-        )
-    )
+def lottery_table(levels: pd.DataFrame, ledger: Ledger, lottery: Lottery) -> pd.DataFrame:
+    """Return the rows of ``levels`` that came up, with the samples that are in the sum."""
+    means, chances = [*map(_largest, lottery.means(ledger))], lottery.chances(ledger)
+    return levels.head(len(means)).assign(samples=lottery.samples, mean=means, probability=chances)
 
 
 def format_levels(levels: pd.DataFrame) -> str:

@@ -1,4 +1,4 @@
-"""Draw a problem's levels in chunks, check what comes back, and enter it in the ledger."""
+"""Draw a problem's levels in chunks, from random numbers or Sobol points, and sum each one up."""
 
 import functools
 import math
@@ -6,37 +6,43 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mlmc_torch.multilevel.batching import Batching, in_batches
 from mlmc_torch.multilevel.choice import Choosing, Setback
+from mlmc_torch.multilevel.drawing.values import (
+    first_member,
+    flat_members,
+    inspect_quantity,
+    rows_in,
+    with_survey,
+)
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
-from mlmc_torch.multilevel.stats.survey import may_be_constant, rare_jumps, rounding_noise
+from mlmc_torch.multilevel.stats.scrambles import scramble_sums
+from mlmc_torch.multilevel.stats.survey import may_be_constant
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.layout import Layout, Named, leaves
+from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.modes import require_float64
 from mlmc_torch.runtime.parallel.memory import MemoryGauge
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.workers import available_threads, map_wide, switches_shared_state
+from mlmc_torch.runtime.sobol import Points, QuasiStreams, Scrambles
 from mlmc_torch.runtime.streams import Streams
 
 _PILOT_STREAMS, _LEVEL_STREAMS = 0, 1
 # Beside the levels' own streams, so above any level.
-_RESTART_STREAMS, _SURVEY = 2**16, 2**16 + 2
+_RESTART_STREAMS, _SCRAMBLE_STREAMS, _SURVEY = 2**16, 2**16 + 1, 2**16 + 2
 _MAX_CHUNK_VALUES = 2**20
 # However few its samples, a chunk takes the interpreter about as long as this many would.
 _OVERHEAD_SAMPLES = 2**12
 _PROBE_SAMPLES, _PROBE_CHUNK = 16, 2**32 - 1
-# A component counts as discrete when this share of neighbouring samples are equal.
-_TIE_SHARE = 0.05
 # The tally of chunks that did not fit the memory, and so did not use their own streams.
 HALVED = "halved_chunks"
 
@@ -49,8 +55,31 @@ class Request(NamedTuple):
     coupled: bool
 
 
-# A chunk, and its number on its level.
-_Job: TypeAlias = tuple[Request, int]
+class Chunk(NamedTuple):
+    """The part of a `Request` that one call draws.
+
+    Attributes:
+        number: How many chunks of its level came before.
+        start: How many samples those held, or None if it must not take Sobol points.
+        halves: Which half of that chunk this is, each time that it had to be halved.
+    """
+
+    level: int
+    samples: int
+    coupled: bool
+    number: int = 0
+    start: int | None = None
+    halves: tuple[int, ...] = ()
+
+    def half(self, which: int) -> "Chunk":
+        """Return the first half, 0, or the second, 1."""
+        start = None if self.start is None else self.start + which * (self.samples // 2)
+        samples, halves = (self.samples + which) // 2, (*self.halves, 1 + which)
+        return self._replace(samples=samples, start=start, halves=halves)
+
+
+class _QuasiSample(LevelSample):
+    """A sample that took Sobol points."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +97,7 @@ class Sampler:
         problem: The problem after its pilot.
         streams: The root of the chunks' streams.
         thread_safe: What the user's own problem said of itself.
+        quasi_levels: How many of the coarsest levels are offered Sobol points.
         too_many: For each level, the fewest samples that have run out of memory.
         memory: What the chunks of each level need of a GPU.
     """
@@ -75,8 +105,10 @@ class Sampler:
     problem: Problem
     streams: Streams
     thread_safe: bool | None = None
+    quasi_levels: float = 0
     too_many: dict[int, int] = field(default_factory=dict)
     memory: MemoryGauge = field(default_factory=MemoryGauge)
+    _scrambles: dict[int, Scrambles] = field(default_factory=dict)
 
     @classmethod
     def prepare(
@@ -102,13 +134,15 @@ class Sampler:
         if problem is None:
             return None
         problem.setup = replace(problem.setup, cost=problem.setup.cost + wasted)
-        return Sampler(problem, self.streams.branch(_RESTART_STREAMS), self.thread_safe)
+        streams = self.streams.branch(_RESTART_STREAMS)
+        return Sampler(problem, streams, self.thread_safe, self.quasi_levels)
 
     def open_ledger(self, samples: int) -> Ledger:
         """Draw the first chunk of level 0, even a little late, and learn the quantity from it."""
-        chunk = Request(0, min(samples, self.problem.chunk_size(0)), coupled=False)
+        samples = 2 ** int(math.log2(samples)) if self.quasi_levels else samples
+        chunk = Chunk(0, min(samples, self.problem.chunk_size(0)), coupled=False, start=0)
         with overtime():
-            while (sample := self._sample_if_room(chunk, 0)) is None:
+            while (sample := self._sample_if_room(chunk)) is None:
                 chunk = chunk._replace(samples=chunk.samples // 2)
         return self._opened(sample, chunk)
 
@@ -117,49 +151,24 @@ class Sampler:
         guess = self.problem._rough_guess(self.streams.generator(self.problem.device, 0, 0))
         if guess is None:
             raise late or TypeError("this problem can only be evaluated by sampling its levels")
-        first = guess.fine[0] if isinstance(guess.fine, tuple) else guess.fine
-        samples = len(next(iter(leaves(first, "the quantity").values())))
-        return self._opened(guess, Request(0, samples, coupled=False))
+        return self._opened(guess, Chunk(0, rows_in(first_member(guess.fine)), coupled=False))
 
-    def _opened(self, sample: LevelSample, chunk: Request) -> Ledger:
-        member = _members(sample.fine, chunk.samples)[0]
-        quantity = _inspect(member, chunk.samples)
-        if sample.exact:
-            # The rows of an exact level repeat whatever the quantity is like.
-            quantity = replace(quantity, discrete=np.zeros_like(quantity.discrete))
+    def _opened(self, sample: LevelSample, chunk: Chunk) -> Ledger:
+        member = first_member(sample.fine, chunk.samples)
+        quantity = inspect_quantity(member, sample.exact)
         record = self._summarise(sample, chunk, quantity)
         if may_be_constant(record.member, quantity.epsilon):
-            quantity = self._surveyed(member, quantity)
+            generator = self.streams.generator(self.problem.device, _SURVEY)
+            quantity = with_survey(quantity, member, self.problem, generator)
         return Ledger(quantity, [record])
-
-    def _surveyed(self, member: Named, quantity: QuantityInfo) -> QuantityInfo:
-        """Tell constants from rare events. Whole numbers and truth values are never constants."""
-        layout, generator = quantity.layout, self.streams.generator(self.problem.device, _SURVEY)
-        floating = np.repeat([leaf.is_floating_point() for leaf in member.values()], layout.sizes)
-        try:
-            surveyed = self.problem._surveyed(generator)
-        except Exception:
-            # The quantity may refuse inputs that no level reaches, in any way it likes.
-            surveyed = None
-        if surveyed is None:
-            return quantity
-        named = [leaves(values, "the quantity") for values in surveyed]
-        n = len(next(iter(named[0].values())))
-        values, nudged, far = (_doubles(batch, n, layout).cpu().numpy() for batch in named)
-        rounding = np.where(floating, rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
-        jumps = rare_jumps(values, far, np.where(floating, quantity.epsilon, 0))
-        return replace(quantity, rounding=rounding, rare_jump=jumps)
 
     def probe(self) -> tuple[Array, Layout]:
         """Return a few values of the first levels, ``(levels, n, components)``."""
-        levels = range(min(self.problem.first_refinement, self.problem.max_level) + 1)
+        n, last = _PROBE_SAMPLES, min(self.problem.first_refinement, self.problem.max_level)
         with overtime():
-            samples = [
-                self._sample(Request(i, _PROBE_SAMPLES, i > 0), _PROBE_CHUNK) for i in levels
-            ]
-        members = [_members(sample.fine, _PROBE_SAMPLES)[0] for sample in samples]
-        layout = Layout.of(members[0], 1)
-        values = torch.stack([_doubles(member, _PROBE_SAMPLES, layout) for member in members])
+            fine = [self._sample(Chunk(i, n, i > 0, _PROBE_CHUNK)).fine for i in range(last + 1)]
+        layout = Layout.of(first_member(fine[0], n), 1)
+        values = torch.stack([flat_members(side, n, layout)[0] for side in fine])
         return values.nan_to_num(0, 0, 0).cpu().numpy(), layout
 
     def draw(
@@ -170,84 +179,74 @@ class Sampler:
         This is the one place where chunks meet threads and ranks.
         """
         quantity, threads = ledger.quantity, available_threads(self.problem.device)
-        numbers = Counter({level: record.chunks for level, record in enumerate(ledger.records)})
-        known = tuple(ledger.records)
-        wide = self._wide_levels(requests, quantity.layout.size) if threads > 1 else set()
+        known, components = tuple(ledger.records), quantity.layout.size
+        wide = self._wide_levels(requests, components) if threads > 1 else set()
 
-        def jobs() -> Iterator[_Job]:
-            chunks = (c for request in requests for c in self._cut(request, quantity.layout.size))
-            for index, chunk in enumerate(chunks):
-                # Another release may have cut the round otherwise, and no level may be left out.
-                if index >= done or chunk.level >= len(known):
-                    yield chunk, numbers[chunk.level]
-                    numbers[chunk.level] += 1
-
-        def work(batch: list[_Job]) -> list[tuple[int, Record]]:
+        def work(batch: list[Chunk]) -> list[tuple[int, Record]]:
             check_deadline()
-            levels = (chunk.level for chunk, _ in batch)
+            levels = (chunk.level for chunk in batch)
             return list(zip(levels, self._records(batch, quantity), strict=True))
 
-        def is_wide(batch: list[_Job]) -> bool:
-            return len(batch) == 1 and batch[0][0].level in wide
+        def is_wide(batch: list[Chunk]) -> bool:
+            return len(batch) == 1 and batch[0].level in wide
 
         waves = team.map(
             lambda share: map_wide(work, share, threads, is_wide),
-            in_batches(jobs(), lambda job: self._share_of_batch(job[0])),
-            lambda batch: sum(self._effort(chunk, known) for chunk, _ in batch),
+            in_batches(self._cut(requests, known, components, done), self._share_of_batch),
+            lambda batch: sum(self._effort(chunk, known) for chunk in batch),
         )
         with closing(waves):
             yield from ([entry for batch in wave for entry in batch] for wave in waves)
 
-    def record(self, chunk: Request, quantity: QuantityInfo, *address: int) -> Record:
+    def record(self, chunk: Chunk, quantity: QuantityInfo) -> Record:
         """Draw a chunk, in halves on streams of their own if it does not fit the device."""
-        if (sample := self._sample_if_room(chunk, *address)) is not None:
+        if (sample := self._sample_if_room(chunk)) is not None:
             try:
                 return self._summarise(sample, chunk, quantity)
             except torch.cuda.OutOfMemoryError:
                 if chunk.samples == 1:
                     raise
         del sample
-        halves = (chunk._replace(samples=(chunk.samples + half) // 2) for half in (0, 1))
-        first, second = (self.record(c, quantity, *address, 1 + i) for i, c in enumerate(halves))
-        whole = first + second
+        whole = self.record(chunk.half(0), quantity) + self.record(chunk.half(1), quantity)
         return replace(whole, chunks=1, counts=whole.counts | {HALVED: 1})
 
-    def _records(self, batch: list[_Job], quantity: QuantityInfo) -> list[Record]:
+    def _records(self, batch: list[Chunk], quantity: QuantityInfo) -> list[Record]:
         """Draw chunks in one batch, or one after another if they do not fit the device."""
-        problem, chunks = self.problem, [chunk for chunk, _ in batch]
-        if len(batch) > 1 and isinstance(problem, Batching) and not self.too_many:
-            generators = [self.streams.generator(problem.device, c.level, n) for c, n in batch]
-            with suppress(torch.cuda.OutOfMemoryError):
-                samples = zip(problem._sample_together(chunks, generators), chunks, strict=True)
-                return [self._summarise(sample, chunk, quantity) for sample, chunk in samples]
-        return [self.record(chunk, quantity, number) for chunk, number in batch]
-
-    def _share_of_batch(self, chunk: Request) -> float:
         problem = self.problem
-        joins = isinstance(problem, Batching) and problem._joins_batches(chunk.level)
-        return chunk.samples / problem.chunk_size(chunk.level) if joins else 1.0
+        if len(batch) > 1 and isinstance(problem, Batching) and not self.too_many:
+            generators = [self.streams.generator(problem.device, c.level, c.number) for c in batch]
+            with suppress(torch.cuda.OutOfMemoryError):
+                samples = problem._sample_together([chunk[:3] for chunk in batch], generators)
+                return [self._summarise(*x, quantity) for x in zip(samples, batch, strict=True)]
+        return [self.record(chunk, quantity) for chunk in batch]
 
-    def _sample_if_room(self, chunk: Request, *address: int) -> LevelSample | None:
+    def _share_of_batch(self, chunk: Chunk) -> float:
+        problem, level = self.problem, chunk.level
+        may_join = level >= self.quasi_levels
+        joins = may_join and isinstance(problem, Batching) and problem._joins_batches(level)
+        return chunk.samples / problem.chunk_size(level) if joins else 1.0
+
+    def _sample_if_room(self, chunk: Chunk) -> LevelSample | None:
         """Return None if memory is short. A handler's traceback would keep the tensors alive."""
         if chunk.samples >= self.too_many.get(chunk.level, math.inf):
             return None
 
         def trial(samples: int) -> None:
             with suppress(DivergenceError):
-                self._sample(chunk._replace(samples=samples), _PROBE_CHUNK)
+                self._sample(Chunk(chunk.level, samples, chunk.coupled, _PROBE_CHUNK))
 
         device, kind = self.problem.device, (chunk.level, chunk.coupled)
         try:
             if self.memory.admits(device, kind, chunk.samples, trial):
                 with self.memory.measuring(device, kind, chunk.samples):
-                    return self._sample(chunk, *address)
+                    return self._sample(chunk)
         except torch.cuda.OutOfMemoryError:
             if chunk.samples == 1:
                 raise
             self.too_many[chunk.level] = chunk.samples
         return None
 
-    def _effort(self, chunk: Request, records: Sequence[Record]) -> float:
+    def _effort(self, chunk: Chunk, records: Sequence[Record]) -> float:
         """Guess a chunk's time in units of cost. A new level costs twice the one below."""
         nearest = min(chunk.level, len(records) - 1)
         unit = records[nearest].cost / records[nearest].fine.count * 2 ** (chunk.level - nearest)
@@ -274,17 +273,33 @@ class Sampler:
         limit = max(1, min(self.problem.chunk_size(request.level), _MAX_CHUNK_VALUES // components))
         return math.ceil(request.samples / limit)
 
-    def _cut(self, request: Request, components: int) -> Iterator[Request]:
-        """Cut a request into chunks of nearly equal size."""
-        chunks = self._chunk_count(request, components)
-        for index in range(chunks):
-            yield request._replace(samples=(request.samples + index) // chunks)
+    def _cut(
+        self, requests: Sequence[Request], known: Sequence[Record], components: int, done: int
+    ) -> Iterator[Chunk]:
+        """Cut each request into chunks of nearly equal size, and leave out the first ``done``."""
+        numbers = Counter(dict(enumerate(record.chunks for record in known)))
+        starts = Counter(dict(enumerate(record.fine.count for record in known)))
+        for request in requests:
+            level, count = request.level, self._chunk_count(request, components)
+            for index in range(count):
+                # Another release may have cut the round otherwise, and no level may be left out.
+                if (done := done - 1) < 0 or level >= len(known):
+                    samples = (request.samples + index) // count
+                    yield Chunk(level, samples, request.coupled, numbers[level], starts[level])
+                    numbers[level] += 1
+                    starts[level] += samples
 
-    def _sample(self, chunk: Request, *address: int) -> LevelSample:
-        problem = self.problem
-        generator = self.streams.generator(problem.device, chunk.level, *address)
-        draw = problem.sample_level if chunk.coupled or not chunk.level else problem.sample_single
-        sample = draw(chunk.level, chunk.samples, generator)
+    def _sample(self, chunk: Chunk) -> LevelSample:
+        problem, streams, level, points = self.problem, self.streams, chunk.level, None
+        if level < self.quasi_levels and chunk.start is not None:
+            fresh = Scrambles(streams.branch(_SCRAMBLE_STREAMS, level))
+            place = range(chunk.start, chunk.start + chunk.samples)
+            scrambles = self._scrambles.setdefault(level, fresh)
+            points = Points(scrambles, place, problem.sobol_path_steps(level))
+            streams = QuasiStreams(streams.seed, streams.address, points=points)
+        generator = streams.generator(problem.device, level, chunk.number, *chunk.halves)
+        draw = problem.sample_level if chunk.coupled or not level else problem.sample_single
+        sample = draw(level, chunk.samples, generator)
         if not isinstance(sample, LevelSample):
             raise TypeError(
                 "sample_level must return LevelSample(fine, coarse, cost), "
@@ -295,9 +310,13 @@ class Sampler:
                 f"level {chunk.level} came back without coarse values; coarse may be None only on "
                 "level 0"
             )
+        if points and points.used:
+            return _QuasiSample(
+                sample.fine, sample.coarse, sample.cost, sample.counts, sample.exact
+            )
         return sample
 
-    def _summarise(self, sample: LevelSample, chunk: Request, quantity: QuantityInfo) -> Record:
+    def _summarise(self, sample: LevelSample, chunk: Chunk, quantity: QuantityInfo) -> Record:
         n = chunk.samples
         fine = flat_members(sample.fine, n, quantity.layout)
         coarse = flat_members(sample.coarse, n, quantity.layout) if chunk.coupled else []
@@ -307,9 +326,12 @@ class Sampler:
         )
         if not (record.fine.finite and record.coarse.finite):
             raise self._divergence(chunk, fine + coarse)
+        if isinstance(sample, _QuasiSample):
+            sums = scramble_sums(fine, coarse, quantity.centre, chunk.start or 0)
+            return replace(record, scrambles=sums)
         return replace(record, kept=(sample.rows,)) if isinstance(sample, KeptSample) else record
 
-    def _divergence(self, chunk: Request, members: list[Tensor]) -> DivergenceError:
+    def _divergence(self, chunk: Chunk, members: list[Tensor]) -> DivergenceError:
         lost = int((~torch.cat(members, dim=1).isfinite().all(1)).sum())
         what = f"{lost} of {chunk.samples} samples are not finite" if lost else "samples overflow"
         facts = self.problem.describe(chunk.level).items()
@@ -317,48 +339,3 @@ class Sampler:
         detail = ", ".join(f"{name} {value:g}" for name, value in known)
         where = f"level {chunk.level}" + (f" ({detail})" if detail else "")
         return DivergenceError(f"On {where}, {what}. {self.problem.divergence_remedy}")
-
-
-def _members(values: Any, n: int) -> list[Named]:
-    """Return the antithetic members of ``values``, having checked their first axis."""
-    trees = values if isinstance(values, tuple) else (values,)
-    members = [leaves(tree, "the quantity") for tree in trees]
-    for leaf in (leaf for member in members for leaf in member.values()):
-        if leaf.shape[:1] != (n,):
-            raise ValueError(
-                f"the quantity must have one row for each of the {n} samples, "
-                f"got shape {tuple(leaf.shape)}"
-            )
-    return members
-
-
-def flat_members(values: Any, n: int, layout: Layout) -> list[Tensor]:
-    members = _members(values, n)
-    for member in members:
-        if (found := Layout.of(member, 1)) != layout:
-            raise ValueError(
-                "the quantity must have the same shape on every level, "
-                f"got {found.shapes} after {layout.shapes}"
-            )
-    return [_doubles(member, n, layout) for member in members]
-
-
-def _doubles(member: Named, n: int, layout: Layout) -> Tensor:
-    return layout.flatten({name: leaf.detach().double() for name, leaf in member.items()}, (n,))
-
-
-def _inspect(member: Named, n: int) -> QuantityInfo:
-    layout = Layout.of(member, 1)
-    if not layout.size:
-        raise ValueError(f"the quantity must have at least one component, got {layout.shapes}")
-    floating = [leaf.dtype for leaf in member.values() if leaf.is_floating_point()]
-    dtype = functools.reduce(torch.promote_types, floating, torch.float32)
-    flat = _doubles(member, n, layout)
-    ties = (flat[1:] == flat[:-1]).double().mean(0)
-    return QuantityInfo(
-        layout,
-        dtype if floating else torch.get_default_dtype(),
-        flat.device,
-        centre=flat.mean(0).cpu().numpy(),
-        discrete=(ties > _TIE_SHARE).cpu().numpy(),
-    )

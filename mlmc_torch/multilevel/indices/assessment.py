@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.multilevel.display.table import level_table
 from mlmc_torch.multilevel.indices.differences import Differences
 from mlmc_torch.multilevel.indices.truncation import Edge, edges, truncation_bias
 from mlmc_torch.multilevel.planning.planner import noise_deviations
@@ -53,11 +52,11 @@ def assess_indices(problem: Problem, found: Differences) -> IndexAssessment:
     )
 
 
-def index_table(problem: Problem, found: Differences, state: Assessment) -> pd.DataFrame:
-    """Return a row for each index, with the columns of a table of levels."""
+def index_table(levels: pd.DataFrame, found: Differences, state: Assessment) -> pd.DataFrame:
+    """Return the table of ``levels``, with the columns that differ for indices."""
     records, gaps = found.ledger.records, found.telescoping_gaps(state.extra_bias).max(1)
     means = [record.member.mean for record in records]
-    return level_table(problem, found.ledger).assign(
+    return levels.assign(
         fine_mean=[mean[np.abs(mean).argmax()] for mean in means],
         fine_variance=[record.member.variance.max() for record in records],
         telescoping=[math.nan, *gaps[1:]],

@@ -20,8 +20,14 @@ from mlmc_torch.multilevel.indices.lattice import (
 from mlmc_torch.multilevel.indices.problem import IndexLevels
 from mlmc_torch.multilevel.indices.truncation import Edge
 from mlmc_torch.multilevel.planning.allocation import allocate
-from mlmc_torch.multilevel.planning.planner import NOISE_SLACK, Plan, Planner, noise_deviations
-from mlmc_torch.multilevel.planning.stopping import loosest_budget, noise_obstacles
+from mlmc_torch.multilevel.planning.planner import Plan, Planner, noise_deviations
+from mlmc_torch.multilevel.planning.stopping import (
+    NO_SPREAD,
+    STALLED_LEVELS,
+    excess_bias,
+    loosest_budget,
+    noise_obstacles,
+)
 from mlmc_torch.multilevel.reasons import Kind, Reason, from_concerns
 from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.diagnostics import TELESCOPING_LIMIT
@@ -30,7 +36,7 @@ from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
 
 # A line of differences is flat while its last mean square is this share of its largest.
-_FLAT, _STALLED_LEVELS = 0.5, 7
+_FLAT = 0.5
 # The noise of the bias is brought down to this share of its budget, before the set grows for it.
 _SHARP = 0.3
 
@@ -43,10 +49,9 @@ class IndexPlanner(Planner):
     def __init__(self, problem: IndexLevels, ledger: Ledger, tolerance: Tolerance) -> None:
         self.found = found = Differences(problem, ledger, problem.indices)
         state = assess_indices(problem, found)
-        super().__init__(problem, found.ledger, tolerance, single=False, state=state)
+        super().__init__(problem, found.ledger, tolerance, state=state)
         self.edge, self.axes = state.edge, problem.problem.axes
         self.deviations = noise_deviations(len(self.bound) * len(found.indices))
-        self.costs = np.array([found.ledger.unit_cost(row) for row in found.ledger.levels])
         self.room = np.maximum(self.bias_budget - state.extra_bias, self.bias_budget / 3)
 
     def plan(self) -> Plan:
@@ -66,13 +71,11 @@ class IndexPlanner(Planner):
         clear = sum((part.at_least(self.deviations) for part in self.edge), state.extra_bias)
         if not self.edge or (clear > budget).any():
             return self._grow(lambda part: part.at_least(self.deviations), clear)
-        if plan := self._reduce_noise(NOISE_SLACK):
-            return plan
-        if (tolerance.error(state.std_error, state.bias) <= self.bound).all():
-            return Plan()
-        if (state.bias <= self.bias_budget).all():
-            return self._reduce_noise(1.0) or Plan()
-        return self._sharpen_edge() or self._grow(lambda part: part.size, state.bias)
+        return (
+            self._settle_noise()
+            or self._sharpen_edge()
+            or self._grow(lambda part: part.size, state.bias)
+        )
 
     def _obstacles(self) -> list[Reason]:
         state, gaps = self.state, self.found.telescoping_gaps(self.state.extra_bias)
@@ -99,7 +102,7 @@ class IndexPlanner(Planner):
         )
         for row, index in enumerate(found.indices):
             for axis in found.axes:
-                rows = found.rows_to(index, axis)[-_STALLED_LEVELS:]
+                rows = found.rows_to(index, axis)[-STALLED_LEVELS:]
                 if len(rows) > 1 and moved(index, axis, 1) not in found.place:
                     # Differences may lie along a ridge, and shrink only as all axes are refined.
                     ridge = found.place[tuple(level - (level > 1) for level in index)]
@@ -107,7 +110,7 @@ class IndexPlanner(Planner):
                     if (stays := squares[row] - doubt[row] > floor).any():
                         flat.append((-len(rows), self.costs[row], index, axis, int(stays.argmax())))
         for length, _, index, axis, component in sorted(flat):
-            if -length == _STALLED_LEVELS:
+            if -length == STALLED_LEVELS:
                 text = (
                     f"the mixed differences of {{}} do not decay along the axis {self.axes[axis]!r}"
                     f": they are as large at the index {index} as {-length - 1} levels before. "
@@ -130,7 +133,7 @@ class IndexPlanner(Planner):
         totals = np.minimum(allocate(1.2 * scaled, self.costs, state.counts), 2 * state.counts)
         more = totals - state.counts
         requests = [Request(row, int(n), coupled=True) for row, n in enumerate(more) if n]
-        return Plan(requests, remaining_cost=float(more @ self.costs))
+        return Plan.drawing(requests, self.ledger)
 
     def _grow(self, share_of: Callable[[Edge], Array], bias: Array) -> Plan:
         """Go beyond the parts of the edge that remove the most bias for their work."""
@@ -138,10 +141,8 @@ class IndexPlanner(Planner):
         samples = allocate(
             ratio(self.state.variances, self.variance_budget), self.costs, 0 * self.costs + 1
         )
-        offers, stuck = (
-            [],
-            declared_bias(self.problem.problem, self.problem.max_level, self.state.sd),
-        )
+        offers = []
+        stuck = declared_bias(self.problem.problem, self.problem.max_level, self.state.sd)
         for part in self.edge:
             if not (new := missing_below(self._beyond(part.index), self.found.place)):
                 stuck = stuck + share_of(part)
@@ -149,7 +150,7 @@ class IndexPlanner(Planner):
             each = max(self.problem.warmup_samples, samples[part.rows[0]] / 2)
             offers.append((share_of(part)[worst] / (each * self._cost(new)), part, new))
         if not offers or (stuck > self.bias_budget).any() or not self.bias_budget[worst]:
-            return self._give_up(worst)
+            return self._give_up([self._dead_end(worst)])
         # A bias far over its budget is halved at a time, so that new differences guide the rest.
         excess, wanted = min(bias[worst] - self.bias_budget[worst], bias[worst] / 2), []
         for _, part, new in sorted(offers, key=lambda offer: -offer[0]):
@@ -158,24 +159,20 @@ class IndexPlanner(Planner):
                 break
         if self.state.extra_bias[worst] > self.bias_budget[worst] / 2:
             wanted += [index for *_, new in offers for index in new if sum(map(bool, index)) == 1]
-        return self._adding(wanted) or self._give_up(worst)
+        return self._adding(wanted) or self._give_up([self._dead_end(worst)])
 
     def _beyond(self, index: Index) -> list[Index]:
         side, limit = witnessed_level(self.problem), self.problem.max_level
         return [moved(index, axis, 1) for axis, level in enumerate(index) if side <= level < limit]
 
-    def _give_up(self, worst: int) -> Plan:
+    def _dead_end(self, worst: int) -> Reason:
         state, budget = self.state, self.bias_budget
-        if (self.tolerance.error(state.std_error, state.bias) <= self.bound).all():
-            return self._reduce_noise(NOISE_SLACK) or Plan()
         if not budget[worst]:
-            text = "{} has no spread, or is zero, so a relative tolerance cannot be met; give atol"
-            return Plan(reasons=[Reason(Kind.NO_SCALE, text, worst)])
+            return Reason(Kind.NO_SCALE, NO_SPREAD, worst)
         cause = f"with an axis on the finest level there is ({self.problem.max_level})"
         if state.extra_bias[worst] > budget[worst]:
             cause = f"and finer levels do not remove it: {self.problem.extra_bias_cause}"
-        excess = f"the bias of {{}} is {state.bias[worst]:.2g}, over its budget {budget[worst]:.2g}"
-        return Plan(reasons=[Reason(Kind.BIAS, f"{excess}, {cause}", worst)])
+        return excess_bias(state, budget, worst, cause)
 
     def _adding(self, wanted: Sequence[Index]) -> Plan | None:
         if not (new := missing_below(wanted, self.found.place)):

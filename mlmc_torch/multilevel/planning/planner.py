@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_torch.multilevel.batching import Batching
 from mlmc_torch.multilevel.drawing.chunks import Request
@@ -15,6 +16,7 @@ from mlmc_torch.multilevel.stats.assessment import Assessment, assess, spread_va
 from mlmc_torch.multilevel.stats.bias import levels_needed
 from mlmc_torch.multilevel.stats.diagnostics import samples_to_trust, telescoping_faults
 from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.lottery import Lottery
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
 
@@ -32,20 +34,30 @@ _ALLOCATION_PASSES = 4
 
 @dataclass(frozen=True)
 class Plan:
-    """The samples to draw next. With none, the run ends: converged unless there are ``reasons``."""
+    """The next round. With no ``requests``, the run ends: converged unless there are ``reasons``.
+
+    Attributes:
+        base: The level at which the sum starts.
+        indices: In a multi-index run, the index that each level stands for.
+        lottery: In an unbiased run, the latest draw.
+    """
 
     requests: list[Request] = field(default_factory=list)
     reasons: list[Reason] = field(default_factory=list)
     remaining_cost: float = 0.0
-    # In a multi-index run, the index that each level stands for.
+    base: int = 0
     indices: tuple[tuple[int, ...], ...] = ()
+    lottery: Lottery | None = None
+
+    @classmethod
+    def drawing(cls, requests: list[Request], ledger: Ledger) -> "Plan":
+        """Return the plan of these requests, if no more are expected to follow."""
+        cost = sum(n * ledger.unit_cost(min(level, ledger.finest)) for level, n, _ in requests)
+        return cls(requests, remaining_cost=cost)
 
 
-def choose_base(problem: Problem, ledger: Ledger, tolerance: Tolerance, single: bool) -> int:
+def choose_base(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> int:
     """Return the level at which the telescoping sum should start."""
-    if single:
-        # Extrapolation needs the last correction in the sum.
-        return max(0, ledger.finest - (problem.extrapolated_order is not None))
     base = ledger.base
     if not problem.may_skip_levels or ledger.quantity.discrete.any():
         return base
@@ -76,35 +88,40 @@ class Planner:
         problem: Problem,
         ledger: Ledger,
         tolerance: Tolerance,
-        single: bool,
         state: Assessment | None = None,
     ):
-        self.problem, self.ledger, self.tolerance, self.single = problem, ledger, tolerance, single
+        self.problem, self.ledger, self.tolerance = problem, ledger, tolerance
         self.state = state or assess(problem, ledger)
         self.bound = error_bound(ledger, self.state, tolerance)
         self.bias_budget = tolerance.bias_share * self.bound
         self.variance_budget = (tolerance.noise_share * self.bound) ** 2
         self.deviations = noise_deviations(len(self.bound))
+        self.costs = np.array([ledger.unit_cost(level) for level in ledger.levels])
 
     def plan(self) -> Plan:
         """Return the next step."""
-        problem, ledger, state = self.problem, self.ledger, self.state
-        if plan := opening(problem, ledger):
+        if plan := opening(self.problem, self.ledger):
             return plan
         if reasons := self._obstacles():
             return Plan(reasons=reasons)
         if self._is_clearly_biased():
             return self._refine()
-        error = self.tolerance.error(state.std_error, state.bias)
-        # A single level's samples are lost when a level is added, so its bias is settled first.
-        if not (self.single and (state.bias > self.bias_budget).any()):
-            if plan := self._reduce_noise(NOISE_SLACK):
-                return plan
-            if (error <= self.bound).all():
-                return Plan()
-            if (state.bias <= self.bias_budget).all():
-                return self._reduce_noise(1.0) or Plan()
-        return self._sharpen_bias() or self._refine()
+        return self._settle_noise() or self._sharpen_bias() or self._refine()
+
+    @property
+    def _unmet(self) -> NDArray[np.bool_]:
+        """Which components' errors are over their bounds."""
+        return ~(self.tolerance.error(self.state.std_error, self.state.bias) <= self.bound)
+
+    def _settle_noise(self) -> Plan | None:
+        """Draw until the tolerance is met. Return None if only the bias stands in the way."""
+        if plan := self._reduce_noise(NOISE_SLACK):
+            return plan
+        if not self._unmet.any():
+            return Plan()
+        if (self.state.bias <= self.bias_budget).all():
+            return self._reduce_noise(1.0) or Plan()
+        return None
 
     def _obstacles(self) -> list[Reason]:
         problem, ledger, state = self.problem, self.ledger, self.state
@@ -124,17 +141,16 @@ class Planner:
         """Ask for the samples that bring the noise to its budget, with variances to be trusted."""
         state, ledger = self.state, self.ledger
         totals = state.counts
-        costs = np.array([ledger.unit_cost(level) for level in ledger.levels])
         if (state.std_error**2 > slack**2 * self.variance_budget)[~state.unseen].any():
-            totals = self._allocate(costs)
+            totals = self._allocate()
         if self.problem.sharpens_sd and self.tolerance.sd_tol:
-            totals = self._with_sharper_sd(totals, costs)
+            totals = self._with_sharper_sd(totals)
         budget, discrete = self.variance_budget, ledger.quantity.discrete
         trusted = np.array(
             [samples_to_trust(ledger.term(i), budget, discrete).max() for i in ledger.levels]
         )
         totals = np.maximum(totals, np.where(trusted > state.counts, 1.5 * trusted, 0))
-        if (self.tolerance.error(state.std_error, state.bias) > self.bound)[state.unseen].any():
+        if self._unmet[state.unseen].any():
             totals[-1] = max(totals[-1], 2 * state.counts[-1])
         requests, remaining = [], 0.0
         for level, total, count in zip(ledger.levels, totals, state.counts, strict=True):
@@ -145,9 +161,9 @@ class Planner:
                 remaining += (total - count) * ledger.unit_cost(level)
         return Plan(requests, remaining_cost=remaining) if requests else None
 
-    def _allocate(self, costs: Array) -> Array:
+    def _allocate(self) -> Array:
         """Return the totals that meet the budget, given that they will have missed less."""
-        state = self.state
+        state, costs = self.state, self.costs
         planned = totals = state.counts
         for _ in range(_ALLOCATION_PASSES):
             variances = state.variances - state.missed * (1 - state.counts / planned)[:, None]
@@ -157,9 +173,9 @@ class Planner:
             planned = np.sqrt(planned * totals)
         return totals
 
-    def _with_sharper_sd(self, totals: Array, costs: Array) -> Array:
+    def _with_sharper_sd(self, totals: Array) -> Array:
         """Raise ``totals`` towards what the sd needs, within a multiple of what the mean needs."""
-        state, ones = self.state, np.ones_like(totals)
+        state, costs, ones = self.state, self.costs, np.ones_like(totals)
         # The sd's relative error is half that of the variance.
         budget = (self.tolerance.sd_tol * state.sd**2) ** 2
         budget = np.where(self.ledger.quantity.discrete, 0, budget)
@@ -204,12 +220,13 @@ class Planner:
         reasons = bias_obstacles(
             self.problem, self.ledger, self.state, self.tolerance, self.bias_budget
         )
-        if not reasons:
-            return _with_new_levels(self.problem, self.ledger)
-        error = self.tolerance.error(self.state.std_error, self.state.bias)
-        if (error <= self.bound).all():
-            return self._reduce_noise(NOISE_SLACK) or Plan()
-        return Plan(reasons=reasons)
+        return self._give_up(reasons) if reasons else _with_new_levels(self.problem, self.ledger)
+
+    def _give_up(self, reasons: list[Reason]) -> Plan:
+        """Stop, unless the noise has left so much room for the bias that the tolerance is met."""
+        if self._unmet.any():
+            return Plan(reasons=reasons)
+        return self._reduce_noise(NOISE_SLACK) or Plan()
 
 
 def opening(problem: Problem, ledger: Ledger) -> Plan | None:

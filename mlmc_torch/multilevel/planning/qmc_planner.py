@@ -22,8 +22,8 @@ _ROUNDING = 1.2
 class DoublingPlanner(Planner):
     """A `Planner` that reads the noise from the scrambles. Other levels are planned as ever."""
 
-    def __init__(self, problem: Problem, ledger: Ledger, tolerance: Tolerance, single: bool):
-        super().__init__(problem, ledger.with_scramble_noise(), tolerance, single)
+    def __init__(self, problem: Problem, ledger: Ledger, tolerance: Tolerance):
+        super().__init__(problem, ledger.with_scramble_noise(), tolerance)
         self._base_variance = ledger.term(ledger.base).variance
 
     def plan(self) -> Plan:
@@ -59,12 +59,12 @@ class DoublingPlanner(Planner):
         points = count / SCRAMBLES * max(_ROUNDING * growth ** (1 / _RATE), 2)
         return request._replace(samples=SCRAMBLES * 2 ** max(int(math.log2(points)), 1) - count)
 
-    def _with_sharper_sd(self, totals: Array, costs: Array) -> Array:
+    def _with_sharper_sd(self, totals: Array) -> Array:
         """Allow the sd the work that it would get if the mean had gained nothing."""
         plain, variances = copy.copy(self), self.state.variances.copy()
         variances[0] = np.maximum(variances[0], self._base_variance)
         plain.state = replace(self.state, variances=variances)
-        wanted = Planner._with_sharper_sd(plain, totals, costs)
+        wanted = Planner._with_sharper_sd(plain, totals)
         # Points only double, which is too much for a small shortfall in the sd alone.
         if wanted[0] < math.sqrt(2) * self.state.counts[0] and self.ledger.records[0].scrambles:
             wanted[0] = totals[0]

@@ -16,7 +16,8 @@ from mlmc_torch.multilevel.tolerance import Tolerance
 _PATIENCE = 2**20
 _TAIL_PATIENCE, _HOPELESS = 2**17, 2**22
 # Corrections may stall for this many levels before their asymptotic regime.
-_STALLED_LEVELS = 7
+STALLED_LEVELS = 7
+NO_SPREAD = "{} has no spread, or is zero, so a relative tolerance cannot be met; give atol"
 
 
 def noise_obstacles(
@@ -73,24 +74,26 @@ def bias_obstacles(
     """Return the reasons why more levels would not bring the bias under ``budget``."""
     floor = declared_bias(problem, problem.max_level, state.sd)
     worst = int(np.argmax(state.bias - budget))
-    excess = f"the bias of {{}} is {state.bias[worst]:.2g}, over its budget {budget[worst]:.2g}"
-
-    def because(cause: str) -> list[Reason]:
-        return [Reason(Kind.BIAS, f"{excess}, {cause}", worst)]
-
     never_varied = all(record.member.m2[worst] == 0 for record in ledger.records)
     if budget[worst] == 0 or (never_varied and not (tolerance.atol or tolerance.rtol)):
-        text = "{} has no spread, or is zero, so a relative tolerance cannot be met; give atol"
-        return [Reason(Kind.NO_SCALE, text, worst)]
-    if (floor > loosest_budget(state, tolerance, budget)).any():
-        return because(f"and finer levels do not remove it: {problem.extra_bias_cause}")
-    if ledger.finest >= problem.max_level:
-        return because(f"on the finest level there is ({problem.max_level})")
+        return [Reason(Kind.NO_SCALE, NO_SPREAD, worst)]
     # Levels on which the problem itself foresaw a large bias are not expected to shrink.
-    foreseen = declared_bias(problem, max(0, ledger.finest - _STALLED_LEVELS), state.sd)
-    if foreseen[worst] <= budget[worst] and _stalled(problem, ledger, worst):
-        return because(f"and the corrections have not shrunk in {_STALLED_LEVELS} levels")
-    return []
+    foreseen = declared_bias(problem, max(0, ledger.finest - STALLED_LEVELS), state.sd)
+    if (floor > loosest_budget(state, tolerance, budget)).any():
+        cause = f"and finer levels do not remove it: {problem.extra_bias_cause}"
+    elif ledger.finest >= problem.max_level:
+        cause = f"on the finest level there is ({problem.max_level})"
+    elif foreseen[worst] <= budget[worst] and _stalled(problem, ledger, worst):
+        cause = f"and the corrections have not shrunk in {STALLED_LEVELS} levels"
+    else:
+        return []
+    return [excess_bias(state, budget, worst, cause)]
+
+
+def excess_bias(state: Assessment, budget: Array, worst: int, cause: str) -> Reason:
+    """Return the reason that the bias of the component ``worst`` stays over its budget."""
+    excess = f"the bias of {{}} is {state.bias[worst]:.2g}, over its budget {budget[worst]:.2g}"
+    return Reason(Kind.BIAS, f"{excess}, {cause}", worst)
 
 
 def loosest_budget(state: Assessment, tolerance: Tolerance, budget: Array) -> Array:
@@ -102,8 +105,8 @@ def loosest_budget(state: Assessment, tolerance: Tolerance, budget: Array) -> Ar
 
 
 def _stalled(problem: Problem, ledger: Ledger, component: int) -> bool:
-    recent = [r.correction for r in ledger.records[problem.first_refinement :][-_STALLED_LEVELS:]]
-    if len(recent) < _STALLED_LEVELS:
+    recent = [r.correction for r in ledger.records[problem.first_refinement :][-STALLED_LEVELS:]]
+    if len(recent) < STALLED_LEVELS:
         return False
     means = np.array([[term.mean[component]] for term in recent])
     noise = np.sqrt([[term.squared_error[component]] for term in recent])

@@ -1,1 +1,1 @@
-"""Storing a run, and going on from what was stored."""
+"""Recognising a stored run, and reading it."""

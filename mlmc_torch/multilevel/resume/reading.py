@@ -10,12 +10,13 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.chains.problem import Review
 from mlmc_torch.multilevel.chains.state import ChainState
+from mlmc_torch.multilevel.methods import METHODS
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.reasons import Kind, Reason
-from mlmc_torch.multilevel.resume.state import State
+from mlmc_torch.multilevel.state import State
 from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo
-from mlmc_torch.multilevel.summary import summarise, summarise_chains
+from mlmc_torch.multilevel.summary import result_fields, summarise_chains
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.persistence.archive import Contents
@@ -42,11 +43,8 @@ def with_traits(contents: Contents, problem: Problem, ledger: Ledger) -> Content
 def stored_estimate(contents: Contents) -> dict[str, Any]:
     """Return the fields of a `Result`."""
     header, arrays = contents
-    problem, tolerance, centre = (
-        _Stored(contents),
-        Tolerance(**header["tolerance"]),
-        arrays["centre"],
-    )
+    problem, centre = _Stored(contents), arrays["centre"]
+    tolerance = Tolerance(**header["tolerance"])
     discrete = np.zeros(len(centre), bool)
     quantity = QuantityInfo(problem.layout, problem.dtype, problem.device, centre, discrete)
     text = (
@@ -59,23 +57,12 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
         )
     identity, reasons = header["identity"], [Reason(Kind.CONCERN, text)]
     if "chains" in header:
-        chains, review = (
-            ChainState.unpack(contents, quantity, tolerance),
-            header["chains"]["review"],
-        )
-        fields, _ = summarise_chains(problem, chains, Review(**review), reasons)
+        chains = ChainState.unpack(contents, quantity, tolerance)
+        summary = summarise_chains(problem, chains, Review(**header["chains"]["review"]), reasons)
     else:
         state = State(Ledger(quantity, [])).resumed(contents, tolerance)
-        fields = summarise(
-            problem,
-            state.ledger,
-            state.lottery,
-            state.indices,
-            tolerance,
-            identity["method"],
-            reasons,
-        )
-    return fields | {"seed": identity["seed"], "seconds": 0.0}
+        summary = METHODS[identity["method"]](tolerance).summary(problem, state)
+    return result_fields(summary, reasons) | {"seed": identity["seed"], "seconds": 0.0}
 
 
 class _Stored(Problem):

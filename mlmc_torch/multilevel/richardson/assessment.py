@@ -19,10 +19,6 @@ from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.stats.rates import SLOWEST, cautious_weak_rate, pooled
 from mlmc_torch.multilevel.tolerance import Tolerance
 
-NO_WEAK_ORDER = (
-    "method='richardson' needs the problem's weak order, the α in bias ∝ 2^(−α level). Set "
-    "weak_order on your Problem; check_levels measures it. Or use method='multilevel'"
-)
 _NOT_NEEDED = "the plain sum was kept, without extrapolation, since its bias was already small"
 _NO_EXPANSION = (
     "the corrections do not follow an expansion in powers of the declared weak order {:g}, so the "

@@ -34,9 +34,10 @@ def plan_richardson(problem: Problem, ledger: Ledger, tolerance: Tolerance) -> P
     """Return the next step, for the sum that `choose_weights` picks."""
     plain = assess(problem, ledger)
     if choose_weights(problem, ledger, plain, tolerance)[0] is None:
-        return Planner(problem, ledger, tolerance, single=False, state=plain).plan()
-    state = extrapolated(problem, ledger, plain)
-    return _RichardsonPlanner(problem, ledger, tolerance, single=False, state=state).plan()
+        return Planner(problem, ledger, tolerance, plain).plan()
+    return _RichardsonPlanner(
+        problem, ledger, tolerance, extrapolated(problem, ledger, plain)
+    ).plan()
 
 
 class _RichardsonPlanner(Planner):
@@ -48,8 +49,7 @@ class _RichardsonPlanner(Planner):
             return self._refine()
         if plan := self._with_noise_of_bias()._reduce_noise(1 / _AIM):
             return plan
-        over = self.tolerance.error(state.std_error, state.bias) > self.bound
-        if not over.any():
+        if not (over := self._unmet).any():
             return Plan()
         if (state.tail.noise > _SHARP * self.bound)[:, over].any():
             return self._sharpen_steps(over)
@@ -103,4 +103,4 @@ class _RichardsonPlanner(Planner):
             for level, share in zip(ledger.levels, shares, strict=True)
             if share >= shares.max() / 4
         ]
-        return Plan(requests, remaining_cost=sum(n * ledger.unit_cost(i) for i, n, _ in requests))
+        return Plan.drawing(requests, ledger)

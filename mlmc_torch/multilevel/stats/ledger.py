@@ -188,6 +188,11 @@ class Ledger:
         return sum(record.fine.count for record in self.records)
 
     @property
+    def cost(self) -> float:
+        """The work of all levels."""
+        return sum(record.cost for record in self.records)
+
+    @property
     def has_points(self) -> bool:
         """Whether any level is made of Sobol points."""
         return any(record.scrambles for record in self.records)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +14,9 @@ from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.stats.assessment import Assessment, assess, declared_bias
 from mlmc_torch.multilevel.stats.bias import finest_weight
 from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.lottery import Lottery
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 from mlmc_torch.multilevel.unbiased.rate_check import Decay, samples_for_rates
 from mlmc_torch.runtime.streams import Streams
 
@@ -37,71 +36,60 @@ _NO_REMAINDER, _MOST_REMAINDER = 0.01, 0.3
 _SURPRISE = 3
 
 
-class Estimate(NamedTuple):
-    """A value with its noise and its bias, each ``(components,)``."""
-
-    value: Array
-    std_error: Array
-    bias: Array
-
-
 def plan_unbiased(
     problem: Problem, ledger: Ledger, tolerance: Tolerance, streams: Streams, last: Lottery | None
-) -> tuple[int, Plan, Lottery | None]:
-    """Return the base level, the next step and the latest lottery."""
-    loose = replace(
-        tolerance,
-        atol=_LOOSENESS * tolerance.atol,
-        rtol=_LOOSENESS * tolerance.rtol,
-        sd_tol=_LOOSENESS * tolerance.sd_tol,
+) -> Plan:
+    """Return the next step, given the ``last`` lottery."""
+    atol, rtol, sd_tol = (
+        _LOOSENESS * x for x in (tolerance.atol, tolerance.rtol, tolerance.sd_tol)
     )
+    loose = Tolerance(atol, rtol, sd_tol, tolerance.confidence)
     state = assess(problem, ledger)
     bound = error_bound(ledger, state, tolerance)
     if last and last.is_drawn(ledger):
-        checked = Planner(problem, ledger, loose, single=False).plan()
-        if reasons := _surprises(ledger, last, bound) or checked.reasons:
-            return ledger.base, Plan(reasons=reasons), last
-        if (tolerance.error(*_expected_errors(problem, ledger, state, last)) <= bound).all():
-            return ledger.base, Plan(), last
-    base = choose_base(problem, ledger, tolerance, single=False)
+        checked = Planner(problem, ledger, loose, state).plan()
+        reasons = _surprises(ledger, last, bound) or checked.reasons
+        error = tolerance.error(*_expected_errors(problem, ledger, state, last))
+        if reasons or (error <= bound).all():
+            return Plan(reasons=reasons, base=ledger.base, lottery=last)
+    base = choose_base(problem, ledger, tolerance)
     if base != ledger.base:
         # A lottery counts its levels from the base, so the last one is void.
         last = last and replace(last, samples=[0], counts_before=[0])
         return plan_unbiased(problem, replace(ledger, base=base), tolerance, streams, last)
     # An event that has not been seen has no variance to plan by, so it is sought in earnest.
-    plan = Planner(problem, ledger, tolerance if state.unseen.any() else loose, single=False).plan()
+    plan = Planner(problem, ledger, tolerance if state.unseen.any() else loose, state).plan()
     if plan.reasons or (problem.setup.concerns and plan.requests):
-        return base, plan, last
+        return replace(plan, base=base, lottery=last)
     rates = Decay.of(problem, ledger, state, bound)
     if requests := samples_for_rates(problem, ledger, rates):
-        cost = sum(r.samples * ledger.unit_cost(min(r.level, ledger.finest)) for r in requests)
-        return base, Plan(requests, remaining_cost=cost), last
+        plan = Plan.drawing(requests, ledger)
     if plan.requests:
-        return base, plan, last
+        return replace(plan, base=base, lottery=last)
     forecast = _Forecast.of(problem, ledger, state, rates)
     if (over := forecast.remainder > _MOST_REMAINDER * bound).any():
         reason = (
             f"{{}} keeps a bias of {forecast.remainder[over][0]:.2g} on the finest level there "
             f"is ({problem.max_level}), so no estimate of it is unbiased"
         )
-        return base, Plan(reasons=[Reason(Kind.BIAS, reason, int(over.argmax()))]), last
+        return Plan([], [Reason(Kind.BIAS, reason, int(over.argmax()))], base=base, lottery=last)
     attempt = last.attempt + 1 if last else 0
     lottery = _lay_out(problem, ledger, forecast, tolerance, bound, streams, attempt)
     levels = lottery.levels(ledger)
     requests = [Request(i, n, i > base) for i, n in zip(levels, lottery.samples, strict=True)]
     cost = float(forecast.costs[: len(levels)] @ lottery.samples)
-    return base, Plan(requests, remaining_cost=cost), lottery
+    return Plan(requests, remaining_cost=cost, base=base, lottery=lottery)
 
 
 def unbiased_estimate(
     problem: Problem, ledger: Ledger, state: Assessment, tolerance: Tolerance, lottery: Lottery
-) -> Estimate:
-    """Return the estimate of a lottery that has been drawn."""
+) -> tuple[Array, Array, Array]:
+    """Return the value, the noise and the bias of a lottery that has been drawn."""
     std_error, bias = _expected_errors(problem, ledger, state, lottery)
     miss = _tail_miss(ledger, lottery)
     surprising = miss > _SURPRISE * error_bound(ledger, state, tolerance)
     value = (1 / lottery.chances(ledger)) @ lottery.means(ledger)
-    return Estimate(value, np.hypot(std_error, np.where(surprising, miss, 0)), bias)
+    return value, np.hypot(std_error, np.where(surprising, miss, 0)), bias
 
 
 def _expected_errors(

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_torch.multilevel.drawing.chunks import HALVED, Request
-from mlmc_torch.multilevel.drawing.quasi import QuasiSampler
+from mlmc_torch.multilevel.drawing.chunks import HALVED, Chunk, Sampler
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.compilation import compilation, current_policy
@@ -27,23 +26,18 @@ def rounding_slack(size: Array, sd: Array) -> Array:
 
 @dataclass(frozen=True)
 class Witness:
-    """A chunk with its number and cost, and the mean and sd of its values, ``(2, components)``.
+    """A chunk with its cost, and the mean and sd of its values, ``(2, components)``."""
 
-    ``start`` counts the samples that its level held before it.
-    """
-
-    chunk: Request
-    number: int
+    chunk: Chunk
     cost: float
     values: Array
-    start: int = 0
 
     @classmethod
-    def of(cls, level: int, number: int, record: Record, start: int = 0) -> "Witness":
-        """Describe the chunk that ``record`` sums up."""
-        chunk = Request(level, record.fine.count, coupled=bool(record.correction.count))
-        values = np.stack([record.fine.mean, np.sqrt(record.fine.variance)])
-        return cls(chunk, number, record.cost, values, start)
+    def of(cls, level: int, record: Record, whole: Record) -> "Witness":
+        """Describe the chunk that ``record`` sums up, the last in its level's ``whole``."""
+        samples, coupled = record.fine.count, bool(record.correction.count)
+        chunk = Chunk(level, samples, coupled, whole.chunks - 1, whole.fine.count - samples)
+        return cls(chunk, record.cost, np.stack([record.fine.mean, np.sqrt(record.fine.variance)]))
 
     def saw_more(self, other: "Witness", quantity: QuantityInfo) -> bool:
         """Whether more happened in this chunk to the indicators and payoffs."""
@@ -56,7 +50,7 @@ class Witness:
 
     def matches(self, record: Record, same_streams: bool) -> bool:
         """Whether ``record``, of the same chunk, has the same values up to rounding or noise."""
-        again = Witness.of(self.chunk.level, self.number, record).values
+        again = Witness.of(self.chunk.level, record, record).values
         slack = rounding_slack(np.abs(self.values[0]), self.values[1])
         if not same_streams:
             noise = np.hypot(again[1], self.values[1]) / self.chunk.samples**0.5
@@ -73,7 +67,7 @@ def cover(witnesses: list[Witness], ledger: Ledger) -> bool:
 
 def still_hold(
     witnesses: list[Witness],
-    sampler: QuasiSampler,
+    sampler: Sampler,
     opened: Ledger,
     spent: float,
     ahead: float,
@@ -84,7 +78,7 @@ def still_hold(
     unchecked = quantity.discrete.copy()
     for witness in sorted(witnesses, key=lambda witness: witness.cost):
         record = first
-        if (witness.chunk, witness.number) != ((0, first.fine.count, False), 0):
+        if witness.chunk != Chunk(0, first.fine.count, coupled=False, start=0):
             # Nothing else sees a rare event, so one chunk that had it is drawn at any price.
             vital = witness.values[1, unchecked].any()
             if witness.cost > budget and not vital:
@@ -93,10 +87,9 @@ def still_hold(
             unchecked &= witness.values[1] == 0
             # Chaos magnifies rounding, so a chunk that may have been compiled is tried both ways.
             for work in dict.fromkeys((0.0, ahead)):
-                sampler.place(witness.chunk, witness.number, witness.start)
                 with overtime(), compilation(current_policy().mode) as policy:
                     policy.remaining_cost = work
-                    record = sampler.record(witness.chunk, quantity, witness.number)
+                    record = sampler.record(witness.chunk, quantity)
                 if witness.matches(record, same_streams):
                     break
         if not witness.matches(record, same_streams):

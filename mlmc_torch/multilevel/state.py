@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_torch.multilevel.drawing.chunks import HALVED, Request
-from mlmc_torch.multilevel.resume.replay_check import Witness
+from mlmc_torch.multilevel.drawing.chunks import HALVED, Chunk, Request
+from mlmc_torch.multilevel.drawing.witnesses import Witness
+from mlmc_torch.multilevel.planning.planner import Plan
 from mlmc_torch.multilevel.stats.ledger import STORED_FACTS, Ledger, Record
+from mlmc_torch.multilevel.stats.lottery import Lottery
 from mlmc_torch.multilevel.stats.moments import Moments
 from mlmc_torch.multilevel.stats.scrambles import ScrambleSums
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.multilevel.unbiased.random_levels import Lottery
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.persistence.archive import Contents
 
@@ -45,7 +46,8 @@ class State:
     @classmethod
     def opened(cls, ledger: Ledger, wasted: tuple[float, ...]) -> "State":
         """Return the state of a run whose ledger holds its first chunk."""
-        return cls(ledger, wasted=wasted, witnesses={0: Witness.of(0, 0, ledger.records[0])})
+        first = ledger.records[0]
+        return cls(ledger, wasted=wasted, witnesses={0: Witness.of(0, first, first)})
 
     def after(self, chunks: list[tuple[int, Record]]) -> "State":
         """Return the state with these (level, record) pairs entered. This one stays whole."""
@@ -54,12 +56,15 @@ class State:
         for level, record in chunks:
             ledger.add(level, record)
             if HALVED not in record.counts and (level not in witnesses or quantity.discrete.any()):
-                whole = ledger.records[level]
-                start = whole.fine.count - record.fine.count
-                new = Witness.of(level, whole.chunks - 1, record, start)
+                new = Witness.of(level, record, ledger.records[level])
                 if new.saw_more(witnesses.setdefault(level, new), quantity):
                     witnesses[level] = new
         return replace(self, ledger=ledger, done=self.done + len(chunks), witnesses=witnesses)
+
+    def following(self, plan: Plan) -> "State":
+        """Return the state at the start of the round that ``plan`` asks for."""
+        ledger, requests = replace(self.ledger, base=plan.base), tuple(plan.requests)
+        return State(ledger, requests, 0, self.wasted, self.witnesses, plan.lottery, plan.indices)
 
     def pack(self, tolerance: Tolerance) -> Contents:
         """Return the header and the arrays of a checkpoint."""
@@ -74,8 +79,8 @@ class State:
             "wasted": self.wasted,
             "indices": self.indices,
             "most_work_ahead": current_policy().remaining_cost,
-            "witnesses": [[*w.chunk, w.number, w.cost] for w in self.witnesses.values()],
-            "witness_starts": [witness.start for witness in self.witnesses.values()],
+            "witnesses": [[*w.chunk[:4], w.cost] for w in self.witnesses.values()],
+            "witness_starts": [witness.chunk.start for witness in self.witnesses.values()],
         }
         layout, arrays = self.lottery.pack() if self.lottery else ({}, {})
         for level, record in enumerate(records):
@@ -105,12 +110,12 @@ class State:
                 rest["kept"] = (kept,)
             records.append(Record(*moments, **rest))
         known: dict[str, Any] = {n: arrays[n] for n in STORED_FACTS if n in arrays}
-        witnesses = {
-            level: Witness(Request(level, samples, coupled), number, cost, arrays["witnesses"][i])
-            for i, (level, samples, coupled, number, cost) in enumerate(header.get("witnesses", ()))
-        }
-        for level, start in zip(witnesses, header.get("witness_starts", ()), strict=False):
-            witnesses[level] = replace(witnesses[level], start=start)
+        starts, witnesses = iter(header.get("witness_starts", ())), {}
+        for index, (level, samples, coupled, number, cost) in enumerate(
+            header.get("witnesses", ())
+        ):
+            chunk = Chunk(level, samples, coupled, number, next(starts, 0))
+            witnesses[level] = Witness(chunk, cost, arrays["witnesses"][index])
         ledger = Ledger(replace(self.ledger.quantity, **known), records, header["base"])
         state = replace(self, ledger=ledger, witnesses=witnesses, lottery=Lottery.unpack(contents))
         state = replace(state, indices=tuple(map(tuple, header.get("indices", ()))))
