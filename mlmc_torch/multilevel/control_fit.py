@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
+from mlmc_torch.multilevel.drawing.values import first_member, flat_members
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.multilevel.stats.assessment import declared_bias
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.layout import Layout, Named, Tree, leaves
+from mlmc_torch.runtime.layout import Layout, Tree
 from mlmc_torch.runtime.streams import Streams
 
 # The pilot's samples of level 0 and of the others, in units of `Problem.warmup_samples`.
@@ -117,20 +117,15 @@ class Pilot:
 
     def _members(self, values: Tree | tuple[Tree, ...] | None) -> Array:
         """Return one side of a sample as ``(members, n, components)``."""
-        trees = values if isinstance(values, tuple) else (values,)
-        members = [leaves(tree, "the quantity") for tree in trees]
-        batch = (len(_first(members[0])),)
-        doubles = ({name: leaf.double() for name, leaf in member.items()} for member in members)
-        return torch.stack([self.layout.flatten(named, batch) for named in doubles]).cpu().numpy()
+        return torch.stack(flat_members(values, None, self.layout)).cpu().numpy()
 
 
 def run_pilot(problem: Problem, streams: Streams) -> Pilot:
     """Sample the levels that every run reaches. Paths that diverge are the run's to report."""
     samples = _draw(problem, 0, _BASE_SAMPLES * problem.warmup_samples, streams)
-    first = samples[0].fine
-    named = leaves(first[0] if isinstance(first, tuple) else first, "the quantity")
+    named = first_member(samples[0].fine)
     layout = Layout.of(named, 1)
-    pilot = Pilot(layout, _first(named).device, np.zeros(layout.size))
+    pilot = Pilot(layout, next(iter(named.values())).device, np.zeros(layout.size))
     last, level = min(problem.first_refinement + 1, problem.max_level), 0
     with suppress(DivergenceError):
         while pilot.add(samples) and (level := level + 1) <= last:
@@ -144,7 +139,3 @@ def _draw(problem: Problem, level: int, n: int, streams: Streams) -> list[LevelS
         problem.sample_level(level, (n + i) // chunks, streams.generator(problem.device, level, i))
         for i in range(chunks)
     ]
-
-
-def _first(named: Named) -> Tensor:
-    return next(iter(named.values()))

@@ -119,7 +119,8 @@ class LevelRun:
         if not self.team.from_leader(
             lambda: file.verify(reproduces, cover(witnesses, state.ledger))
         ):
-            if self._wasted or self.team.from_leader(lambda: file.outdated_pilot):
+            is_outdated = self.team.from_leader(lambda: file.outdated_pilot)
+            if is_outdated or self._wasted:
                 # The file's pilot and divergences are not this run's.
                 raise StartOverError
             self._enter(opened)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +18,10 @@ from mlmc_torch.stepping.contraction import (
     JITTER_HALVINGS,
     MERGED,
     Contraction,
-    measure_contraction,
+    follow_pairs,
     past_jitter,
 )
-from mlmc_torch.stepping.coupled import advance
+from mlmc_torch.stepping.coupled import advance, advance_twins
 
 # Level 0 steps by this share of the typical time scale. The pilot takes half such steps.
 _STEP_SHARE = 0.5
@@ -249,15 +250,11 @@ class EquilibriumPilot:
         max_steps: int,
         patience: float = math.inf,
     ) -> tuple[Contraction, tuple[Tensor, Tensor]]:
-        """Run `measure_contraction` on a pair of batches, and return their final states."""
-        record, (first, second) = measure_contraction(
-            scheme,
-            (scheme.enter(pair[0]), scheme.enter(pair[1])),
-            distance,
-            self.generator,
-            stride=stride,
-            max_steps=max_steps,
-            patience=patience,
+        """Run `follow_pairs` on a pair of batches, and return their final states."""
+        move = partial(advance_twins, (scheme, scheme), generator=self.generator)
+        states = scheme.enter(pair[0]), scheme.enter(pair[1])
+        record, (first, second) = follow_pairs(
+            move, scheme.step_size, states, distance, stride, max_steps, patience
         )
         self._charge(scheme, 2 * record.times[-1])
         return record, (scheme.leave(first), scheme.leave(second))

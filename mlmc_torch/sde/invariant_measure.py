@@ -14,7 +14,7 @@ from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
-from mlmc_torch.sde.adaptive.rule_levels import RuleLevels, follow_rule
+from mlmc_torch.sde.adaptive.rule_levels import follow_rule
 from mlmc_torch.sde.adaptive.rule_pilot import RulePilot
 from mlmc_torch.sde.derivatives import nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics
@@ -94,7 +94,6 @@ class InvariantMeasure(PathProblem):
         """Choose the step and the horizons, and bound the bias of the latter."""
         model = self._bind(None)
         generator, integrator = streams.generator(self.device), model.integrator
-        rule = integrator if isinstance(integrator, StateAdaptiveEuler) else None
         plain = self._remembered(
             "equilibrium", model, generator, lambda: self._pilot(model, generator)
         )
@@ -110,7 +109,7 @@ class InvariantMeasure(PathProblem):
             "horizon": horizon(0),
             "contraction_rate": found.contraction.rate,
         }
-        levels = _EquilibriumLevels(
+        levels = Levels(
             model,
             step_size,
             horizon,
@@ -120,9 +119,10 @@ class InvariantMeasure(PathProblem):
             retreats=_RETREATS if self.step_size is None else 0,
             setup=Setup(settings, tuple(notes), tuple(concerns), plain["cost"]),
             may_skip_levels=self.may_skip_levels,
+            extra_bias_cause="the horizon is too short to forget x0; let it grow with the level",
         )
-        if rule:
-            return follow_rule(levels, rule, generator, _EquilibriumRuleLevels)
+        if isinstance(integrator, StateAdaptiveEuler):
+            return follow_rule(levels, integrator, generator)
         if concerns or step_size * found.stiffness.typical <= 2:
             return levels
         return guard_resolution(levels, generator, _SURVEY_STEPS)
@@ -175,14 +175,6 @@ class InvariantMeasure(PathProblem):
             first = growth = _UNMIXED_STEPS * step_size
         start = self.horizon or first
         return lambda level: start + level * growth
-
-
-class _EquilibriumLevels(Levels):
-    extra_bias_cause = "the horizon is too short to forget x0; let it grow with the level"
-
-
-class _EquilibriumRuleLevels(RuleLevels):
-    extra_bias_cause = _EquilibriumLevels.extra_bias_cause
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias, TypeVar
 
 from torch import Generator, Tensor
 
@@ -15,6 +15,7 @@ from mlmc_torch.sde.model import PathModel
 
 # (step size of the finest level, its horizon, sd of the quantity) -> bias
 BiasBound: TypeAlias = Callable[[float, float, Tensor], Tensor]
+Kind = TypeVar("Kind", bound="Levels")
 
 # A chunk's few live tensors fit a core's cache on the CPU, and fill the device elsewhere.
 _CPU_CHUNK_VALUES, _DEVICE_CHUNK_VALUES = 2**16, 2**22
@@ -54,6 +55,7 @@ class Levels(Problem):
     setup: Setup = field(default_factory=Setup)
     may_skip_levels: bool = True
     fuser: Fuser | None = None
+    extra_bias_cause: str = Problem.extra_bias_cause
 
     def __post_init__(self) -> None:
         integrator = self.model.integrator
@@ -66,6 +68,11 @@ class Levels(Problem):
         self.max_level = min(20, max(4, int(math.log2(_MAX_STEPS / self.steps(0)))))
         self._schemes: dict[int, Scheme] = {}
         self.fuser = self._fuser = self.fuser or Fuser(self.model.dynamics)
+
+    def becoming(self, kind: type[Kind], **changes: Any) -> Kind:
+        """Return these levels as a ``kind`` of their own, with some fields added or changed."""
+        shared = {field.name: getattr(self, field.name) for field in fields(Levels)}
+        return kind(**shared | changes)
 
     def scheme(self, level: int) -> Scheme:
         """Return the one scheme that ``level`` uses as fine member and as coarse member."""

@@ -20,6 +20,10 @@ _DEFAULT_LEAVES, _DEFAULT_STEPS = 2**22, 8
 # The mismatch falls at least fourfold a level for a smooth quantity, which sums to 4 / 3 of the
 # first. This allows for threefold.
 _ALL_LEVELS = 1.5
+_BIAS_CAUSE = (
+    "discrete increments leave a bias between levels; use a smaller step_size, "
+    "increments='four-point' or Gaussian increments"
+)
 
 
 class Branches(NamedTuple):
@@ -42,11 +46,6 @@ class TreeLevels(Levels):
     expectation: Tensor | None = None
     mismatch: Tensor | None = None
     tree_cost: float = 0.0
-
-    extra_bias_cause = (
-        "discrete increments leave a bias between levels; use a smaller step_size, "
-        "increments='four-point' or Gaussian increments"
-    )
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw ``n`` coupled values of ``level``, or repeat the expectation of level 0."""
@@ -97,13 +96,10 @@ def sum_coarsest_level(levels: Levels, generator: Generator) -> TreeLevels:
         - expectation
         for replaced in range(steps)
     ]
-    return TreeLevels(
-        levels.model,
-        levels.step_size,
-        levels.horizon,
-        levels.radius,
-        levels.extrapolate,
-        levels.bounds,
+    return levels.becoming(
+        TreeLevels,
+        retreats=0,
+        extra_bias_cause=_BIAS_CAUSE,
         setup=replace(levels.setup, cost=levels.setup.cost + tree.cost - tree_cost),
         may_skip_levels=False,
         expectation=expectation,

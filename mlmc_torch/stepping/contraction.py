@@ -9,9 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Generator
 
-from mlmc_torch.stepping.coupled import Noise, State, Stepper, advance_twins
+from mlmc_torch.stepping.coupled import State
 
 # In standard deviations. Beyond this distance the decay is extrapolated.
 MERGED = 2e-3
@@ -74,24 +73,6 @@ def past_jitter(finer: Contraction, gap: float, gap_before: float) -> Contractio
     if not gap < gap_before / 2:
         return None
     return finer if finer.distances[-1] <= MERGED else finer.above_plateau()
-
-
-def measure_contraction(
-    stepper: Stepper[State, Noise],
-    states: tuple[State, State],
-    distance: Callable[[State, State], float],
-    generator: Generator,
-    *,
-    stride: int,
-    max_steps: int,
-    patience: float = math.inf,
-) -> tuple[Contraction, tuple[State, State]]:
-    """Run `follow_pairs` on two batches that ``stepper`` moves on the same noise."""
-
-    def move(pair: tuple[State, State], steps: int) -> tuple[State, State]:
-        return advance_twins((stepper, stepper), pair, steps, generator)
-
-    return follow_pairs(move, stepper.step_size, states, distance, stride, max_steps, patience)
 
 
 def follow_pairs(

@@ -220,15 +220,22 @@ def counts():
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: mt.MultinomialRegression(*classes()), noisy_regression, counts]
+    ("build", "unexplained"),
+    # Given its noise the second is Gaussian, with a Hessian that is a Kronecker product.
+    [(lambda: mt.MultinomialRegression(*classes()), 0.5), (noisy_regression, 1e-3), (counts, 0.2)],
 )
-def test_the_coordinates_make_the_gradient_that_of_a_standard_normal(build, device):
+def test_the_coordinates_make_the_gradient_that_of_a_standard_normal(build, unexplained, device):
     density = log_density(build().to(device))
     assert isinstance(density, KroneckerDensity)
     z = torch.randn(8, density.dimension).to(device)
     with numerical_mode():
-        slopes = density.gradient(density.centre + z)
-    assert (slopes + z).square().mean() < 1
+        ahead, behind = density.gradient(density.centre + torch.cat([z, -z])).chunk(2)
+    # A standard normal's gradient is −z. Widths that were 3% off would scale it by 6%.
+    odd, even = (behind - ahead) / 2, (ahead + behind) / 2
+    assert float((odd * z).sum() / z.square().sum()) == pytest.approx(1, abs=0.05)
+    assert (odd - z).square().mean() < unexplained
+    # The mean gradient is the centre's distance from the mean, in sds.
+    assert even.mean(0).square().mean() < unexplained / 3
 
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")

@@ -1,5 +1,7 @@
 """The short cuts taken on many rows, against plain autograd and plain Newton steps."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch import nn
@@ -62,6 +64,16 @@ def layer():
     )
 
 
+class WrongWidthError(Exception):
+    pass
+
+
+def insists_on_its_columns(w, X):
+    if X.shape[-1] != FEATURES:
+        raise WrongWidthError
+    return X @ w
+
+
 LAST = float(rows()[0][-1, 0])
 
 
@@ -81,6 +93,7 @@ LOOKALIKES = {
     "bent coefficients": lambda: classifier(lambda w, X: X @ w.sinh()),
     "bent features": lambda: classifier(lambda w, X: X.tanh() @ w),
     "a column by number": lambda: classifier(lambda w, X: X @ w + X[:, 3]),
+    "insists on its columns": lambda: classifier(insists_on_its_columns),
     "one row differs": lambda: classifier(one_row_differs),
 }
 
@@ -97,8 +110,18 @@ def test_a_regression_has_the_hessian_of_autograd_in_fewer_passes(name, device, 
     assert (density.meter.rows <= 4 * ROWS) == (name in REGRESSIONS)
 
 
-@pytest.mark.parametrize("name", REGRESSIONS)
-def test_influence_through_the_predictor_quietens_minibatches(name, device, monkeypatch):
+@pytest.mark.parametrize("error", [NameError, torch.OutOfMemoryError])
+def test_a_fault_that_is_not_the_likelihoods_is_not_hidden(error, monkeypatch):
+    monkeypatch.setattr(linear_predictor, "_WORTHWHILE", 0)
+    density = log_density(robust())
+    monkeypatch.setattr(density, "_coefficient_hessian", mock.Mock(side_effect=error))
+    start = density.model.start
+    with pytest.raises(error):
+        density.expand(DenseReference(start, torch.eye(len(start))))
+
+
+@pytest.mark.parametrize("name", [name for name in REGRESSIONS if not name.startswith("two")])
+def test_influence_through_a_lone_predictor_quietens_minibatches(name, device, monkeypatch):
     monkeypatch.setattr(linear_predictor, "_WORTHWHILE", 0)
     density, generator = log_density(REGRESSIONS[name]().to(device)), Streams(0).generator(device)
     reference = find_mode(density, density.model.start, generator).reference

@@ -16,11 +16,10 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density.base import STENCIL, Expansion, LogDensity, beyond_quadratic
 from mlmc_torch.bayes.density.compiled import CompiledDensity
 from mlmc_torch.bayes.model.batching.index_guard import checked_indices
-from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative, if_possible
 from mlmc_torch.bayes.model.rows.data import fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
-from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import as_tree, leaves
 
 # Parameters beside the wₖ, such as an intercept or a noise scale. Each costs a pass.
@@ -75,33 +74,31 @@ class PredictorDensity(CompiledDensity):
 
     def expand(self, reference: DenseReference) -> Expansion:
         expansion = None
-        if self.rows * self.dimension >= _WORTHWHILE:
-            try:
+        if self.rows * self.dimension >= _WORTHWHILE and self._accepts_predictors(reference.mean):
+            with if_possible():
                 expansion = self._checked_expansion(reference)
-            except OutOfTimeError:
-                raise
-            except Exception:
-                # The likelihood may refuse so few columns in any way it likes.
-                expansion = None
         self._confirmed = expansion is not None
         return expansion or super().expand(reference)
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
-        """Move each row's η by its own standard deviation, in place of random lines."""
-        if self._confirmed and isinstance(reference, DenseReference):
-            if len(self.predictors) == 1:
-                return fill_rows(self.rows, self._influences_by_lines(reference))
-            return fill_rows(self.rows, self._influences_by_bends(reference))
+        """Move a lone η by its own standard deviation in each row, in place of random lines."""
+        if self._confirmed and len(self.predictors) == 1 and isinstance(reference, DenseReference):
+            return fill_rows(self.rows, self._influences(reference))
         return super().influence(reference, generator)
+
+    def _accepts_predictors(self, x: Tensor) -> bool:
+        """Try so few columns on a few rows, since they could broadcast to rows × rows."""
+        few, zeros = self.model.data.take(slice(3)), x.new_zeros(len(self.predictors), 1, 3)
+        # They could also be indexed by a class number.
+        with checked_indices(x):
+            try:
+                return self._values(x[None], zeros, few).shape == (1, 3)
+            except Exception:
+                # The user's own code has been given shapes that it may refuse in any way it likes.
+                return False
 
     def _checked_expansion(self, reference: DenseReference) -> Expansion | None:
         mean, scale, others = reference.mean, reference.scale.double(), self._other_axes
-        # A single column could broadcast to rows × rows, which is best found out on a few.
-        few, zeros = self.model.data.take(slice(3)), mean.new_zeros(len(self.predictors), 1, 3)
-        # It could also be indexed by a class number.
-        with checked_indices(mean):
-            if self._values(mean[None], zeros, few).shape != (1, 3):
-                return None
         hessian = self._coefficient_hessian(reference)
         probe = torch.arange(1, len(mean) + 1).to(mean).square().sin()
         directions = torch.cat([reference.push(probe[None]), others])
@@ -130,12 +127,12 @@ class PredictorDensity(CompiledDensity):
         bends_of = self._taped(self._block_bends) if is_taped else self._block_bends
         for batch, _ in self._blocks(1, 1 if passes else max(map(len, roots))):
             with checked_indices(mean), torch.set_grad_enabled(not is_taped):
-                bends = bends_of(mean, mean.new_zeros(()), *batch)
+                bends = bends_of(mean, *batch)
+            matrices = [batch[own.array] for own in self.predictors]
             if passes:
-                (X,) = self._matrices(batch)
-                sums[0, 0] += passes.whitened_gram(X, roots[0], bends[0][0])
+                sums[0, 0] += passes.whitened_gram(matrices[0], roots[0], bends[0][0])
                 continue
-            white = [X @ root for X, root in zip(self._matrices(batch), roots, strict=True)]
+            white = [X @ root for X, root in zip(matrices, roots, strict=True)]
             for j, k in pairs:
                 sums[j, k] += white[j].T @ (white[k] * bends[j][k, :, None].detach())
         blocks = {(j, k): factors[j].Q @ block @ factors[k].Q.T for (j, k), block in sums.items()}
@@ -143,31 +140,13 @@ class PredictorDensity(CompiledDensity):
         scale = scale - self._other_axes.T.double() @ (self._other_axes.double() @ scale)
         return self.scale * total + self.prior_alone().curvature(mean, scale.T.to(mean))[2] @ scale
 
-    def _matrices(self, batch: tuple[Tensor, ...]) -> list[Tensor]:
-        return [batch[own.array] for own in self.predictors]
-
-    def _block_bends(self, x: Tensor, move: Tensor, *batch: Tensor) -> tuple[Tensor, ...]:
-        """Return ∂²ℓ/∂ηⱼ∂ηₖ at η + ``move``, for each j as ``(k, rows)``."""
+    def _block_bends(self, x: Tensor, *batch: Tensor) -> tuple[Tensor, ...]:
+        """Return ∂²ℓ/∂ηⱼ∂ηₖ at ``x``, for each j as ``(k, rows)``."""
         eta = torch.stack([batch[own.array] @ x[own.coordinates] for own in self.predictors])
-        eta = eta + move
         total = self._values(x[None], eta.requires_grad_()[:, None], batch).sum()
         return tuple(derivative(row.sum(), eta) for row in derivative(total, eta, None, True))
 
-    def _influences_by_bends(self, reference: DenseReference) -> Iterator[Tensor]:
-        """Move one η at a time, and measure the change in all bends. No line shows them all."""
-        mean, count = reference.mean, len(self.predictors)
-        scales = [reference.scale[own.coordinates] for own in self.predictors]
-        steps = torch.eye(count + 1, count, dtype=mean.dtype, device=mean.device)[..., None]
-        bends_of = self._taped(self._block_bends)
-        self.meter.rows += count * self.rows
-        for batch, _ in self._blocks(1, max(map(len, scales))):
-            whitened = map(torch.matmul, self._matrices(batch), scales)
-            spreads = torch.stack([torch.linalg.vector_norm(part, dim=1) for part in whitened])
-            bends = torch.stack([torch.stack(bends_of(mean, x * spreads, *batch)) for x in steps])
-            changes = (bends[:-1] - bends[-1]) * spreads * spreads[:, None]
-            yield changes.square().sum((0, 1, 2)).sqrt()
-
-    def _influences_by_lines(self, reference: DenseReference) -> Iterator[Tensor]:
+    def _influences(self, reference: DenseReference) -> Iterator[Tensor]:
         """Split a lone η's spread into what goes with the other parameters, and the rest."""
         mean, (own,) = reference.mean, self.predictors
         basis = torch.linalg.qr((self._other_axes @ reference.scale).T).Q
@@ -187,8 +166,8 @@ class PredictorDensity(CompiledDensity):
     def _block_spread_influence(
         self, x: Tensor, steps: Tensor, spread: Tensor, *batch: Tensor
     ) -> tuple[Tensor]:
-        (own,), (X,) = self.predictors, self._matrices(batch)
-        eta = torch.addmm(steps * spread, x[:, own.coordinates], X.T)
+        (own,) = self.predictors
+        eta = torch.addmm(steps * spread, x[:, own.coordinates], batch[own.array].T)
         return (beyond_quadratic(self._values(x, eta[None], batch)),)
 
     def _values(self, x: Tensor, eta: Tensor, batch: tuple[Tensor, ...]) -> Tensor:

@@ -33,7 +33,7 @@ def user_density(model: ModelSpec) -> LogDensity:
     with time_limit(None), warnings.catch_warnings():
         # torch warns of some of the very things that are being looked for.
         warnings.simplefilter("ignore")
-        if _runs(_Probe.of(model).slopes) is None:
+        if _failure(_Probe.slopes, model) is None:
             return regression_density(model)
         likelihood = _route(replace(model, log_prior=lambda _: 0.0), "log_likelihood")
         prior = _route(replace(model, log_likelihood=no_likelihood), model.prior_name)
@@ -82,8 +82,8 @@ class _Route:
     """How one of the user's functions is evaluated, and what the user should know of it."""
 
     batching: Batching
-    differentiable: bool
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    differentiable: bool = True
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,11 @@ class _Probe:
 
     def true_slopes(self) -> None:
         """Fail if autograd misses a dependence, as it does on a value that has left torch."""
-        wide, size = replace(self, model=replace(self.model, in_float64=True)), self.x.shape[1]
-        found = self.slopes().double()
+        found, size = self.slopes().double(), self.x.shape[1]
+        if Batching.LOOP not in self.model.batching:
+            # vmap lets no value leave.
+            return
+        wide = replace(self, model=replace(self.model, in_float64=True))
         directions = torch.eye(min(size, _MAX_DIFFERENCED), size).to(found)
         if size > _MAX_DIFFERENCED:
             waves = torch.arange(4 * size).to(found).square().sin().view(4, size)
@@ -130,10 +133,10 @@ class _Probe:
             )
 
 
-def _runs(attempt: Callable[[], object]) -> BaseException | None:
-    """Return the error that ``attempt`` fails with, if any."""
+def _failure(use: Callable[[_Probe], object], model: ModelSpec) -> Exception | None:
+    """Return the error that ``use`` fails with, if any."""
     try:
-        attempt()
+        use(_Probe.of(model))
     except torch.OutOfMemoryError:
         raise
     except torch.linalg.LinAlgError:
@@ -146,37 +149,33 @@ def _runs(attempt: Callable[[], object]) -> BaseException | None:
 
 def _route(model: ModelSpec, name: str) -> _Route:
     """Try each way of batching one function: first with autograd, and then without."""
-    probes = {how: _Probe.of(replace(model, batching=(how, how))) for how in Batching}
-    errors: list[BaseException] = []
-    for how, probe in probes.items():
-        error = _runs(probe.true_slopes if how is Batching.LOOP else probe.slopes)
-        if error is None:
-            return _Route(how, True, _loop_notes(name, how, errors))
-        errors.append(error)
-    cause = f"torch cannot differentiate {name} ({first_line(errors[-1])})"
+
+    if isinstance(error := _quickest(model, name, _Probe.true_slopes), _Route):
+        return error
+    cause = f"torch cannot differentiate {name} ({first_line(error)})"
     if len(model.start) > _MAX_DIFFERENCED:
         raise ValueError(
             f"{cause}, and {len(model.start)} parameters are too many for finite differences. "
             "Write that step with differentiable torch operations"
-        ) from errors[-1]
-    errors = []
-    for how, probe in probes.items():
-        with torch.no_grad():
-            error = _runs(replace(probe, model=replace(probe.model, in_float64=True)).values)
-        if error is None:
-            note = f"{cause}, so gradients come from finite differences, which is slower"
-            return _Route(how, False, (note, *_loop_notes(name, how, errors)))
-        errors.append(error)
-    raise ValueError(f"{cause}, nor evaluate it in float64: {first_line(errors[-1])}") from errors[
-        -1
-    ]
+        ) from error
+    with torch.no_grad():
+        found = _quickest(replace(model, in_float64=True), name, _Probe.values)
+    if not isinstance(found, _Route):
+        raise ValueError(f"{cause}, nor evaluate it in float64: {first_line(found)}") from found
+    note = f"{cause}, so gradients come from finite differences, which is slower"
+    return _Route(found.batching, (note, *found.notes), differentiable=False)
 
 
-def _loop_notes(name: str, how: Batching, errors: list[BaseException]) -> tuple[str, ...]:
-    if how is not Batching.LOOP:
-        return ()
-    return (
+def _quickest(model: ModelSpec, name: str, use: Callable[[_Probe], object]) -> _Route | Exception:
+    """Return the first way of batching under which ``use`` works, or else the last error."""
+    for how in (Batching.VMAP, Batching.REWRITTEN):
+        if (error := _failure(use, replace(model, batching=(how, how)))) is None:
+            return _Route(how)
+    assert error is not None
+    note = (
         f"{name} is called for one chain at a time, which is far slower, since torch cannot "
-        f"vectorise it ({first_line(errors[-1])}). Use torch operations alone, and torch.where in "
-        "place of `if`",
+        f"vectorise it ({first_line(error)}). Use torch operations alone, and torch.where in "
+        "place of `if`"
     )
+    looped = replace(model, batching=(Batching.LOOP, Batching.LOOP))
+    return _failure(use, looped) or _Route(Batching.LOOP, (note,))

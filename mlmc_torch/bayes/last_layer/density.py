@@ -115,12 +115,8 @@ class KroneckerDensity(TransformedDensity):
     def in_float64(self) -> LogDensity:
         return KroneckerDensity(self.base.in_float64(), self.coordinates, self.centre)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.coordinates.pull(self.base.gradient(self.coordinates.push(x)))
-
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = self.base.value_and_gradient(self.coordinates.push(x))
-        return value, self.coordinates.pull(slope)
+    def pull(self, u: Tensor, slope: Tensor) -> Tensor:
+        return self.coordinates.pull(slope)
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         estimate = self._control or self.base.batch_gradient

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity, Remainder
 from mlmc_torch.bayes.last_layer.heads import Structure, blocks_of, read_bends
-from mlmc_torch.bayes.model.batching.vectorise import FAILURES
+from mlmc_torch.bayes.model.batching.vectorise import if_possible
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.deadline import check_deadline
 
@@ -39,16 +39,13 @@ def control_at(
     density: LogDensity, structure: Structure, centre: Tensor, probe: Tensor
 ) -> Control | None:
     """Return the control, unless its Hessian is wrong along ``probe``, a typical offset."""
-    others = structure.others
-    try:
-        _, slope, products = density.curvature(
-            centre, torch.cat([probe[None], _axes(others, probe)])
-        )
+    others, hessian = structure.others, None
+    # The likelihood may have no second derivative, or a row's η more than one axis.
+    with if_possible():
+        directions = torch.cat([probe[None], _axes(others, probe)])
+        _, slope, products = density.curvature(centre, directions)
         hessian = _head_hessian(density, structure, centre)
-    except torch.OutOfMemoryError:
-        raise
-    except FAILURES:
-        # The likelihood has no second derivative, or a row's η has more than one axis.
+    if hessian is None:
         return None
     hessian[others], hessian[:, others] = products[1:].to(centre), products[1:].T.to(centre)
     allowed = _SLACK * torch.finfo(centre.dtype).eps * products[0].norm()

@@ -167,8 +167,7 @@ def _check_start(model: ModelSpec, rows: slice, values: Tensor) -> None:
 
 def _check_masking(model: ModelSpec, rows: slice) -> None:
     """Refuse NaN cells that are masked in the value, and still reach the gradient."""
-    # Beside the start, which may itself be a singular point such as ‖0‖.
-    x = model.start + 1e-3 * torch.arange(1, len(model.start) + 1).to(model.start).sin()
+    x = model.beside_start(1e-3)
     try:
         with torch.enable_grad():
             (slope,) = torch.autograd.grad(_call(model, rows, x.requires_grad_()).nansum(), x)

@@ -115,10 +115,9 @@ def _scattered(rows: Tensor) -> list[Tensor]:
 
 def _trials(model: ModelSpec, sample: Batch) -> list[_Trial]:
     """Return the likelihood on both sides of the start, and close to it, where that is finite."""
-    start = model.start
-    heading = torch.arange(1, len(start) + 1).to(start).sin() * min(4 / math.sqrt(len(start)), 1)
+    reach = min(4 / math.sqrt(len(model.start)), 1)
     for distance in _DISTANCES:
-        trials = (_Trial(model, start + share * distance * heading) for share in (1, -1, 0.02))
+        trials = (_Trial(model, model.beside_start(k * reach * distance)) for k in (1, -1, 0.02))
         if _is_finite(first := next(trials), sample):
             return [first, *(trial for trial in trials if _is_finite(trial, sample))]
     return []

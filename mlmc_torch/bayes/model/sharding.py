@@ -105,9 +105,7 @@ class Assembly:
     def _behaviour(self, model: ModelSpec) -> dict[str, Any]:
         """Return what the model makes of the same few rows, beside its start."""
         start = model.start
-        params = model.space.constrain(
-            start + 0.01 * torch.arange(1, len(start) + 1).to(start).sin()
-        )
+        params = model.space.constrain(model.beside_start(0.01))
         with without_validation():
             likelihood = model.log_likelihood(params, *model.data.serve(self._shown))
             parts = {

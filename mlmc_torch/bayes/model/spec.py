@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.model.batching.vectorise import Batching
@@ -43,3 +44,10 @@ class ModelSpec:
     def prior_name(self) -> str:
         """What the user called ``log_prior``."""
         return "log_density" if self.log_likelihood is no_likelihood else "log_prior"
+
+    def beside_start(self, distance: float) -> Tensor:
+        """Return a point up to ``distance`` from the start on each axis, the same on any device.
+
+        The start itself is often special, such as all zeros.
+        """
+        return self.start + distance * torch.arange(1, len(self.start) + 1).to(self.start).sin()

@@ -26,6 +26,10 @@ _NO_DERIVATIVE = (
     "MSEAdaptiveEuler places its steps by the derivative of the quantity, but {fault}. Write it in "
     "torch operations and smooth any jump, as with torch.sigmoid, or use EulerMaruyama()"
 )
+_BIAS_CAUSE = (
+    "the drift has a pole in time that the shortest step does not resolve; use float64 and "
+    "the default min_step, or a larger tolerance"
+)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -41,11 +45,6 @@ class RefinedLevels(Levels):
     refiner: Refiner
     max_steps: int
     pole: Pole | None = None
-
-    extra_bias_cause = (
-        "the drift has a pole in time that the shortest step does not resolve; use float64 and "
-        "the default min_step, or a larger tolerance"
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,16 +123,8 @@ def refine_levels(
     """Turn stable uniform levels into adaptive ones, and try them on a few paths."""
     model, horizon = uniform.model, uniform.horizon(0)
     refiner = integrator.refiner(model.dynamics, lambda x: flatten(model.quantity(x)))
-    levels = RefinedLevels(
-        model,
-        uniform.step_size,
-        uniform.horizon,
-        uniform.radius,
-        retreats=uniform.retreats,
-        setup=uniform.setup,
-        may_skip_levels=uniform.may_skip_levels,
-        refiner=refiner,
-        max_steps=integrator.max_steps,
+    levels = uniform.becoming(
+        RefinedLevels, refiner=refiner, max_steps=integrator.max_steps, extra_bias_cause=_BIAS_CAUSE
     )
     x = model.start(_TRIAL_PATHS, generator)
     mesh, final = levels.mesh(_TRIAL_LEVEL, x, generator)

@@ -84,23 +84,11 @@ class RuleLevels(Levels):
 
 
 def follow_rule(
-    uniform: Levels,
-    integrator: StateAdaptiveEuler,
-    generator: Generator,
-    kind: type[RuleLevels] = RuleLevels,
+    uniform: Levels, integrator: StateAdaptiveEuler, generator: Generator
 ) -> RuleLevels:
     """Let the rule shorten the steps of ``uniform``, and see on a few paths how many it takes."""
-    levels = kind(
-        uniform.model,
-        uniform.step_size,
-        uniform.horizon,
-        radius=0.0,
-        bounds=uniform.bounds,
-        retreats=uniform.retreats,
-        setup=uniform.setup,
-        may_skip_levels=uniform.may_skip_levels,
-        walker=integrator.walker(uniform.model.dynamics, uniform.step_size),
-    )
+    walker = integrator.walker(uniform.model.dynamics, uniform.step_size)
+    levels = uniform.becoming(RuleLevels, radius=0.0, walker=walker)
     trial = levels.sample_single(0, _TRIAL_PATHS, generator)
     crowding = max(1.0, trial.counts["steps"] / _TRIAL_PATHS / levels.steps(0))
     setup = replace(levels.setup, cost=levels.setup.cost + _TRIAL_PATHS * trial.cost)

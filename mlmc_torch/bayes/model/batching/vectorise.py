@@ -39,6 +39,17 @@ class NotVectorisableError(ValueError):
 
 
 @contextmanager
+def if_possible() -> Iterator[None]:
+    """Leave the block if the user's function cannot be used so. Lack of memory is no such fault."""
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise
+    except FAILURES:
+        pass
+
+
+@contextmanager
 def without_validation() -> Iterator[None]:
     """Stop torch.distributions from branching on values, which a batch cannot do."""
     # It is a switch for the whole process.
