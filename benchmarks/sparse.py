@@ -17,7 +17,7 @@ from scipy import sparse, special
 from sklearn.feature_extraction.text import TfidfTransformer
 
 import mlmc_torch as mt
-from mlmc_torch.glm.scaling import Scaling
+from mlmc_torch.regression.estimation.scaling import Scaling
 from mlmc_torch.sklearn import BayesianLogisticRegression
 
 TOL, SD_RISK, WARM_UP, INTERCEPT_SCALE = 0.05, 0.01, 1000, 5.0

@@ -30,7 +30,7 @@ COMPILED = (
 )
 HMC_LAW = "tests/bayes/test_hmc.py::test_a_transition_keeps_the_law_at_a_step_that_is_far_too_long"
 CHAIN_CHECKS = "tests/multilevel/test_chains.py"
-GROUP_DENSITY = "tests/bayes/test_hierarchical_density.py"
+GROUP_DENSITY = "tests/regression/test_hierarchical_density.py"
 ERROR_BAR = "tests/multilevel/test_error_bar.py"
 
 
@@ -240,14 +240,14 @@ MUTATIONS = [
     ),
     Mutation(
         "wrong Jacobian, group sds",
-        "bayes/hierarchical/whitening.py",
+        "regression/factorise/whitening.py",
         "(1 + skew * z / radius).log()",
         "(1 - skew * z / radius).log()",
         GROUP_DENSITY,
     ),
     Mutation(
         "wrong Jacobian, correlations",
-        "bayes/hierarchical/priors.py",
+        "regression/priors.py",
         "(_width(x) - _pairs(x)[1]) * log_sech",
         "2 * log_sech",
         GROUP_DENSITY,

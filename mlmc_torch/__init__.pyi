@@ -6,12 +6,7 @@ from . import problems as problems
 from . import sklearn as sklearn
 from .bayes.draws import Draws as Draws
 from .bayes.expectation import PosteriorExpectation as PosteriorExpectation
-from .bayes.hierarchical.regression import HierarchicalRegression as HierarchicalRegression
 from .bayes.posterior import Posterior as Posterior
-from .bayes.regression import LinearRegression as LinearRegression
-from .bayes.regression import LogisticRegression as LogisticRegression
-from .bayes.regression import MultinomialRegression as MultinomialRegression
-from .bayes.regression import PoissonRegression as PoissonRegression
 from .bayes.samplers.hmc.sampler import HMC as HMC
 from .bayes.samplers.langevin.couplings import Coupling as Coupling
 from .bayes.samplers.langevin.samplers import SGLD as SGLD
@@ -34,6 +29,11 @@ from .multilevel.report import check_levels as check_levels
 from .multilevel.result import Result as Result
 from .reactions.expectation import ReactionExpectation as ReactionExpectation
 from .reactions.network import ReactionNetwork as ReactionNetwork
+from .regression.models.built_in import LinearRegression as LinearRegression
+from .regression.models.built_in import LogisticRegression as LogisticRegression
+from .regression.models.built_in import MultinomialRegression as MultinomialRegression
+from .regression.models.built_in import PoissonRegression as PoissonRegression
+from .regression.models.hierarchical import HierarchicalRegression as HierarchicalRegression
 from .runtime.errors import ConvergenceWarning as ConvergenceWarning
 from .runtime.errors import DivergenceError as DivergenceError
 from .runtime.sobol import quasi_normal as quasi_normal

@@ -12,6 +12,8 @@ from typing import Any
 _MODULES = {
     "bayes.couplings": "bayes.samplers.langevin.couplings",
     "bayes.data": "bayes.model.rows.data",
+    "bayes.hierarchical.priors": "regression.parameters",
+    "bayes.hierarchical.regression": "regression.models.hierarchical",
     "bayes.hmc.sampler": "bayes.samplers.hmc.sampler",
     "bayes.mcmc.couplings": "bayes.samplers.langevin.couplings",
     "bayes.mcmc.samplers": "bayes.samplers.langevin.samplers",
@@ -21,10 +23,16 @@ _MODULES = {
     "bayes.model.vectorise": "bayes.model.batching.vectorise",
     "bayes.network": "bayes.model.network",
     "bayes.parameters": "bayes.model.parameters",
+    "bayes.regression": "regression.models.built_in",
     "bayes.samplers": "bayes.samplers.langevin.samplers",
+    "glm.fitting": "regression.estimation.fitting",
+    "glm.marginals": "regression.estimation.marginals",
+    "glm.settings": "regression.estimation.settings",
 }
 _CLASSES = {
     "bayes.data.Table": "bayes.model.rows.data.RowData",
+    "bayes.hierarchical.priors.Factor": "regression.terms.groups.GroupEffects",
+    "glm.fitting.Fit": "regression.estimation.fitting.Estimates",
 }
 _ROOT = "mlmc_torch."
 _PACKAGES = {name.rpartition(".")[0] for name in _MODULES}

@@ -19,12 +19,11 @@ FLOORS = {
         "reactions",
         "distributions",
         "bayes",
-        "glm",
+        "regression",
         "plots",
         "formula",
     ],
     ("bayes",): [
-        "families",
         "model",
         "native",
         "transforms",

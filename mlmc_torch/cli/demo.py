@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from mlmc_torch.bayes.expectation import PosteriorExpectation
-from mlmc_torch.bayes.regression import LogisticRegression
 from mlmc_torch.datasets import load_flights
 from mlmc_torch.formula.table import label_order
 from mlmc_torch.multilevel.display.table import format_levels
 from mlmc_torch.multilevel.driver import estimate
 from mlmc_torch.multilevel.result import format_estimates, format_settings
+from mlmc_torch.regression.models.built_in import LogisticRegression
 
 
 def run(*, seed: int, device: str, tol: float) -> int:

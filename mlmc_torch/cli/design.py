@@ -21,7 +21,7 @@ from mlmc_torch.formula.messages import InputError
 from mlmc_torch.formula.response import response_column
 from mlmc_torch.formula.table import Column, Table
 from mlmc_torch.formula.terms import Formula
-from mlmc_torch.glm.families import canonical
+from mlmc_torch.regression.families import ALIASES
 
 # With --target, an indicator is called 'column_category'.
 _PLAIN_NAMES = Naming("intercept", "{}_{}")
@@ -81,7 +81,7 @@ def load_request(path: str | Path, options: DataOptions) -> Request:
         )
     design = build_design(formula, table, family, _naming(options), notes)
     if options.formula is not None:
-        family = options.family or canonical(family)
+        family = options.family or ALIASES.get(family, family)
     elif not (design.model.fixed.columns or formula.offsets or formula.trials):
         raise InputError(" ".join(["no column is left to predict the target from.", *notes]))
     return Request(design, formula, family, guess, dropped)

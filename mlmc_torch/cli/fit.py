@@ -25,11 +25,10 @@ def run(arguments: argparse.Namespace) -> int:
     from mlmc_torch.cli.guessed import fit_request
     from mlmc_torch.cli.report import Report
     from mlmc_torch.formula.storage import save
-    from mlmc_torch.glm.settings import Settings
+    from mlmc_torch.regression.estimation.settings import Settings
 
     has_formula = options.formula is not None
     settings = Settings(
-        family=request.family,
         seed=arguments.seed,
         style="formula" if has_formula else "estimator",
         prior_scale=arguments.prior_scale or (2.5 if has_formula else 1.0),

@@ -10,7 +10,7 @@ from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.formula.checks import mean_log_likelihood
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.fitting import fit_design
-from mlmc_torch.glm.settings import Settings
+from mlmc_torch.regression.estimation.settings import Settings
 from mlmc_torch.runtime.text import plain_number
 
 # Even after max_seconds, a replacement has this long to make a rough guess.

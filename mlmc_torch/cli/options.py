@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mlmc_torch.formula.limits import MAX_COEFFICIENTS
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.glm.families import ALIASES, FAMILIES
+from mlmc_torch.regression.families import ALIASES, FAMILIES
 
 MAX_CATEGORIES = 100
 _MIN_DRAWS = 100

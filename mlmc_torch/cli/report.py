@@ -14,8 +14,9 @@ from mlmc_torch.cli.design import Request
 from mlmc_torch.cli.outputs import write_delimited
 from mlmc_torch.formula import display
 from mlmc_torch.formula.fitted import Fitted
-from mlmc_torch.glm.settings import Settings
 from mlmc_torch.plots import plot_coefficients
+from mlmc_torch.regression.estimation.settings import Settings
+from mlmc_torch.regression.terms.coefficients import COEFFICIENTS
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,10 @@ class Report:
         """One object in strict JSON, where an unbounded error is null. A seed fixes all of it."""
         fitted, model, settings = self.fitted, self.fitted.model, self.settings
         rows, parameters = _records(fitted.summary(self.interval)), model.parameters()
-        coefficients = {x.name: rows.pop(x.name) for x in parameters if x.block == "coefficients"}
-        noise = {x.name: rows.pop(x.name) for x in parameters if x.block == "noise_scale"}
+        coefficients = {x.name: rows.pop(x.name) for x in parameters if x.block == COEFFICIENTS}
+        noise = {
+            x.name: rows.pop(x.name) for x in parameters if x.block == model.response.family.noise
+        }
         effects: dict[str, Any] = {}
         if model.groups:
             for (factor, term, group), row in _records(fitted.group_effects(self.interval)).items():
@@ -86,7 +89,7 @@ class Report:
         title = model.response.title(self.request.family, 30)
         title += " (NOT converged)" if self.fitted.reasons else ""
         X, what = self.request.design.predictors.X, "All parameters"
-        if slopes := [x for x in model.parameters() if x.block == "coefficients" and x.place]:
+        if slopes := [x for x in model.parameters() if x.block == COEFFICIENTS and x.place]:
             steps = [np.ptp(x) if len(np.unique(x)) == 2 else x.std() for x in X.T]
             table = table.loc[[x.name for x in slopes]].mul(
                 [steps[x.place - 1] for x in slopes], axis=0

@@ -11,23 +11,25 @@ from mlmc_torch.formula.response import are_counts
 from mlmc_torch.formula.spelling import find_name, find_names
 from mlmc_torch.formula.table import Column
 from mlmc_torch.formula.terms import Formula
-from mlmc_torch.glm.families import LOG_LINKED, canonical
+from mlmc_torch.regression.families import FAMILIES, family_named
 
 
 def choose_family(column: Column, formula: Formula, options: DataOptions) -> tuple[str, str]:
     """The family for a target with no missing values, and if it was guessed, why."""
     family, reason = (options.family, "") if options.family else _guess(column, formula, options)
-    own = canonical(family)
-    if options.positive is not None and own != "bernoulli":
+    own = family_named(family)
+    classes, is_ordered = own.support.classes, own.support.is_ordered
+    if options.positive is not None and classes != 2:
         raise InputError(f"--positive is only for the logistic family, not for {family}.")
-    if options.order and own != "ordinal":
+    if options.order and not (classes > 2 and is_ordered):
         raise InputError(f"--order is only for the ordinal family, not for {family}.")
-    if options.exposure and own not in LOG_LINKED:
+    if options.exposure and not own.takes_exposure:
+        names = [name for name in FAMILIES if family_named(name).takes_exposure]
         raise InputError(
             "--exposure multiplies the mean, so it is only for the families "
-            f"{', '.join(LOG_LINKED)}, not for {family}. Use --offset or --weights."
+            f"{', '.join(names)}, not for {family}. Use --offset or --weights."
         )
-    labels = column.as_categories().labels or () if own == "categorical" else ()
+    labels = () if is_ordered else column.as_categories().labels or ()
     if len(labels) > max(options.max_categories, 2):
         raise InputError(
             f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)}), "

@@ -30,14 +30,16 @@ def inference_data(fitted: Fitted, count: int, seed: int) -> Any:
     dims, coords = {response: ["row"]}, {}
     for key, group in fitted.model.groups.items():
         coords[axis := named(group.name)] = group.labels
-        effects = fitted.blocks[f"effects_{key}"].draws[draws].swapaxes(-1, -2)
+        effects = (
+            fitted.blocks[fitted.model.effects[key].effects.name].draws[draws].swapaxes(-1, -2)
+        )
         for place, term in enumerate(fitted.effect_names(key)):
             dims[name := named(f"{term} | {group.name}")] = [axis]
             posterior[name] = effects[:, place // effects.shape[2], place % effects.shape[2]]
     groups, observed = {"posterior": posterior}, {}
     if (table := fitted.table) is not None:
         y = fitted.model.observed(table)[0]
-        kind = float if fitted.model.response.family in ("gaussian", "student", "gamma") else int
+        kind = int if fitted.model.response.family.support.is_discrete else float
         replicates = simulate(fitted, table, draws, seed, groups=True)
         groups["posterior_predictive"] = {response: replicates.astype(kind, copy=False)}
         groups["log_likelihood"] = {response: np.hstack(list(_log_likelihoods(fitted, draws)))}

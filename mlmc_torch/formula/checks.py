@@ -7,7 +7,8 @@ import numpy as np
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.model import Predictors
 from mlmc_torch.formula.prediction import laws, spread_draws
-from mlmc_torch.glm.families import ADDITIVE
+from mlmc_torch.regression.families.base import Canonical
+from mlmc_torch.regression.matrices import as_tensor
 
 _QUICK_DRAWS = 64
 # Counts contradict their family beyond these ratios of variances, and this many standard errors.
@@ -24,18 +25,18 @@ class Histograms(NamedTuple):
 
 
 def dispersion(fitted: Fitted, predictors: Predictors) -> float | None:
-    """Return the variance of Poisson or binomial counts over the model's, if it is clearly not 1.
+    """Return the variance of counts over the model's, if it is clearly not 1.
 
     This is Pearson's statistic, less each row's leverage. A row with a variance under 1 counts
     for less, since one event in it would decide the sum.
     """
-    if fitted.model.response.family not in ("poisson", "binomial"):
+    if not (isinstance(family := fitted.model.response.family, Canonical) and family.remedy):
         return None
     y, trials, weights = fitted.model.observed(fitted.own_rows())
     squares = expected = noise = 0.0
     for rows, law in laws(fitted, predictors, trials, spread_draws(fitted, _QUICK_DRAWS)):
         size, mean = 1 if trials is None else trials[rows], law.mean().mean(1)
-        variance = (mean if trials is None else size * mean * (1 - mean)).clip(1e-300)
+        variance = (size * family.variance(as_tensor(mean)).numpy()).clip(1e-300)
         own = weights[rows] * variance.clip(max=1)
         squares += own @ (np.square(y[rows] - size * mean) / variance)
         expected += own @ (1 - variance * law.eta[:, 0].var(1, ddof=1)).clip(0)
@@ -64,21 +65,23 @@ def histograms(fitted: Fitted, replicates: int, seed: int) -> Histograms:
     ):
         values = law.simulate(random)
         if edges is None:
-            edges = _edges(y, values, model.response.family, len(model.response.classes))
+            edges = _edges(
+                y, values, model.response.family.support.is_discrete, len(model.response.classes)
+            )
             counts = np.zeros((replicates, len(edges) - 1))
         counts += [np.histogram(own, edges, weights=weights[rows])[0] for own in values.T]
     assert edges is not None
     return Histograms(edges, np.histogram(y, edges, weights=weights)[0], counts)
 
 
-def _edges(y: np.ndarray, simulated: np.ndarray, family: str, classes: int) -> np.ndarray:
+def _edges(y: np.ndarray, simulated: np.ndarray, is_discrete: bool, classes: int) -> np.ndarray:
     if classes:
         return np.arange(classes + 1) - 0.5
     ends = np.r_[
         np.quantile(y, (0.001, 0.999), method="nearest"), np.quantile(simulated, (0.005, 0.995))
     ]
     low, high, bins = ends.min(), ends.max(), min(_BINS, max(round(1.5 * np.sqrt(len(y))), 8))
-    if family in (*ADDITIVE, "gamma"):
+    if not is_discrete:
         return np.linspace(low, high, bins + 1)
     step = np.ceil((high - low + 1) / bins)
     return np.arange(np.floor(low), high + step + 1, step) - 0.5

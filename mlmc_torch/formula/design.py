@@ -1,4 +1,4 @@
-"""From a formula and a table to a regression that is ready to fit. Nothing here needs torch."""
+"""From a formula and a table to a regression that is ready to fit."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from mlmc_torch.formula.response import Response, require
 from mlmc_torch.formula.suspects import code_note, twin_note
 from mlmc_torch.formula.table import Table
 from mlmc_torch.formula.terms import Formula
-from mlmc_torch.glm.families import ADDITIVE
+from mlmc_torch.regression.matrices import as_tensor
 
 _MAX_GROUP_WIDTH = 50
 
@@ -36,15 +36,17 @@ def build_design(
     table = _rows_that_count(formula, table, notes)
     evaluator = Evaluator(table, {})
     response = Response.learn(formula, evaluator, family)
-    has_constant = () in formula.terms or response.family == "ordinal"
+    has_constant = () in formula.terms or not response.family.has_intercept
     terms = [()] * has_constant + [term for term in formula.terms if term]
     fixed = Coding.learn(terms, evaluator, naming)
-    check_width(fixed.widths, len(response.classes) if response.family == "categorical" else 1)
+    check_width(fixed.widths, 1 if response.family.support.is_ordered else len(response.classes))
     fixed = fixed.without(range(has_constant))
     check_cells(fixed.widths, len(table))
     groups = _groups(formula, response, evaluator, naming, notes)
     offset = sum(evaluator.numbers(each, "an offset") for each in formula.offsets)
-    y = response.values(evaluator) - (offset if response.family in ADDITIVE else 0)
+    y = response.values(evaluator)
+    if response.family.noise:
+        y = response.family.working(as_tensor(y)).numpy() - offset
     X = fixed.matrix(evaluator)
     if omitted := _redundant_columns(fixed, X, response, y, has_constant, notes):
         fixed, X = fixed.without(omitted), _drop_columns(X, omitted)
@@ -54,7 +56,7 @@ def build_design(
         # So that the model has the state of any function in them.
         evaluator(formula.weights)
     notes += _suspects(formula, fixed, table)
-    intercept = naming.intercept if has_constant and response.family != "ordinal" else None
+    intercept = naming.intercept if has_constant and response.family.has_intercept else None
     model = Model(
         formula.text,
         response,
@@ -96,10 +98,10 @@ def _groups(
                 f"each group of {name} would have {len(coding.columns):,} effects, and there must "
                 f"be 1 to {_MAX_GROUP_WIDTH}. For categories within groups, write (1 | g/category)."
             )
-        if count == len(evaluator.table) and response.family in ADDITIVE and () in term.terms:
+        if count == len(evaluator.table) and response.family.noise and () in term.terms:
             raise InputError(
-                f"{name} has one row in every group, so in the {response.family} family its "
-                "effects cannot be separated from the noise. Leave that term out."
+                f"{name} has one row in every group, so in the {response.family.name} family "
+                "its effects cannot be separated from the noise. Leave that term out."
             )
         if count == 1:
             notes.append(f"{name} has only one group, so its sd comes from the prior.")
@@ -148,7 +150,7 @@ def _redundant_columns(
         return set(constant)
     dependent = dependent_columns(X, y, has_constant)
     sources = dependent.pop(len(names), None)
-    if sources is not None and response.family in ADDITIVE:
+    if sources is not None and response.family.noise:
         raise InputError(
             f"the target {shown(response.expression.text)} is an exact linear function of "
             f"{listed(names[i] for i in sources) or 'the offset'}, so there is no noise to model. "
@@ -157,7 +159,7 @@ def _redundant_columns(
     collinear = {place: own for place, own in dependent.items() if place not in constant}
     notes.extend(_collinearity_notes(collinear, names))
     omitted = {*constant, *dependent}
-    separating = separating_columns(X, y) if response.family == "bernoulli" else []
+    separating = separating_columns(X, y) if response.family.support.classes == 2 else []
     if separating := [
         place for place in separating if place not in omitted and low[place] < high[place]
     ]:

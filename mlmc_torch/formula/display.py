@@ -9,21 +9,6 @@ import pandas as pd
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.messages import counted, shown
 
-_UNITS = {
-    "gaussian": "the target",
-    "student": "the target",
-    "poisson": "the log of the expected count",
-    "negative_binomial": "the log of the expected count",
-    "gamma": "the log of the expected target",
-    "ordinal": "the log odds of a higher class",
-}
-_OWN = {
-    "gaussian": "sigma is the sd of the noise.",
-    "student": "sigma is the scale of the noise, and df its degrees of freedom.",
-    "negative_binomial": "A count of mean m has the variance m + m^2 / shape.",
-    "gamma": "A value of mean m has the variance m^2 / shape.",
-    "ordinal": "A cutpoint, minus the sum of the effects, is the log odds of the classes below it.",
-}
 _SHOWN_PRIORS, _SHOWN_NAMES = 16, 3
 
 
@@ -53,9 +38,8 @@ def body(fitted: Fitted, interval: float) -> str:
 
 def _heading(fitted: Fitted) -> str:
     response = fitted.model.response
-    return (
-        f"{response.title(response.family)}: {_printable(' '.join(fitted.model.formula.split()))}"
-    )
+    formula = _printable(" ".join(fitted.model.formula.split()))
+    return f"{response.title(response.family.name)}: {formula}"
 
 
 def _causes(fitted: Fitted) -> list[str]:
@@ -73,14 +57,14 @@ def _cells(fitted: Fitted, interval: float) -> pd.DataFrame:
 
 def _legend(fitted: Fitted) -> list[str]:
     model, family = fitted.model, fitted.model.response.family
-    unit = _UNITS.get(family, "log odds")
-    if family == "categorical":
+    unit = family.effect
+    if not family.support.is_ordered:
         unit += f" against {shown(model.response.classes[0])}"
     lines = [f"Each coefficient is the change in {unit} for one unit of its column."]
     if baselines := model.fixed.baselines:
         pairs = (f"{shown(name)} = {shown(value)}" for name, value in baselines.items())
         lines.append(f"Categories are compared with {', '.join(pairs)}.")
-    lines += [_OWN[family]] if family in _OWN else []
+    lines += [family.legend] if family.legend else []
     lines.append("sd is the posterior uncertainty; error is the numerical error of the mean.")
     sizes = {group.name: len(group.cells) for group in model.groups.values()}
     groups = ", ".join(f"{size:,} of {shown(name)}" for name, size in sizes.items())

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.formula.model import Model, Parameter
+from mlmc_torch.formula.model import Model, Row
 from mlmc_torch.formula.table import Table
-from mlmc_torch.glm.marginals import Marginals
+from mlmc_torch.regression.estimation.marginals import Marginals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,10 +41,10 @@ class Fitted:
         """How many draws there are."""
         return len(self.blocks["coefficients"].draws)
 
-    def draws_of(self, parameter: Parameter) -> np.ndarray:
+    def draws_of(self, row: Row) -> np.ndarray:
         """(draws,)."""
-        draws = self.blocks[parameter.block].draws
-        return draws.reshape(len(draws), -1, draws.shape[-1])[:, parameter.output, parameter.place]
+        draws = self.blocks[row.block.name].draws
+        return draws.reshape(len(draws), -1, draws.shape[-1])[:, row.output, row.place]
 
     def own_rows(self) -> Table:
         """The rows that were fitted."""
@@ -60,10 +60,13 @@ class Fitted:
         parameters = self.model.parameters()
         tables = {
             name: self.blocks[name].table(range(self.blocks[name].mean.size), interval)
-            for name in dict.fromkeys(each.block for each in parameters)
+            for name in dict.fromkeys(each.block.name for each in parameters)
         }
         places = [
-            (each.block, each.output * self.blocks[each.block].mean.shape[-1] + each.place)
+            (
+                each.block.name,
+                each.output * self.blocks[each.block.name].mean.shape[-1] + each.place,
+            )
             for each in parameters
         ]
         return pd.concat(tables).loc[places].set_axis([each.name for each in parameters])
@@ -76,7 +79,9 @@ class Fitted:
             index = pd.MultiIndex.from_product(
                 [[group.name], terms, group.labels], names=["factor", "term", "group"]
             )
-            effects = self.blocks[f"effects_{key}"].map(lambda values: values.swapaxes(-1, -2))
+            effects = self.blocks[self.model.effects[key].effects.name].map(
+                lambda values: values.swapaxes(-1, -2)
+            )
             tables.append(effects.table(range(len(index)), interval).set_axis(index))
         if not tables:
             raise InputError(
@@ -86,7 +91,5 @@ class Fitted:
 
     def effect_names(self, key: str) -> list[str]:
         """The names of a group's effects, output by output."""
-        response, names = self.model.response, self.model.groups[key].coding.names
-        if response.family != "categorical":
-            return list(names)
-        return [f"{name}[{label}]" for label in response.outputs for name in names]
+        names = self.model.groups[key].coding.names
+        return [name + suffix for suffix in self.model.response.outputs for name in names]

@@ -17,23 +17,20 @@ from mlmc_torch.formula.expressions import Expression
 from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.frames import Frame
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.formula.priors import describe, priors_of, replacements, weight_note
+from mlmc_torch.formula.priors import describe, replacements, weight_note
 from mlmc_torch.formula.result import Fit
 from mlmc_torch.formula.table import Column, Table
 from mlmc_torch.formula.terms import Formula, parse
-from mlmc_torch.glm.families import ALIASES, FAMILIES
-from mlmc_torch.glm.fitting import fit_regression
-from mlmc_torch.glm.settings import Settings, device_name, dtype_name
-from mlmc_torch.glm.standard import Grouping
+from mlmc_torch.regression.estimation.fitting import fit_regression
+from mlmc_torch.regression.estimation.settings import Settings, device_name, dtype_name
+from mlmc_torch.regression.estimation.standard import standardise
+from mlmc_torch.regression.families import ALIASES, FAMILIES
+from mlmc_torch.regression.matrices import as_tensor
 from mlmc_torch.runtime.arguments import integer, one_of, positive
 from mlmc_torch.runtime.streams import resolve_seed
 from mlmc_torch.runtime.text import plain_number
 
 _MIN_DRAWS = 100
-_REMEDIES = {
-    "poisson": "Consider the negative_binomial family.",
-    "binomial": "Consider a group term with a group for each row.",
-}
 
 
 def fit(
@@ -59,9 +56,8 @@ def fit(
         formula: Such as ``"y ~ x + log(z) + offset(log(n)) + (1 + x | g)"``. It sees the table's
             columns and a fixed list of functions, and none of your variables.
         data: A pandas or polars DataFrame. Rows with a missing value are dropped, with a warning.
-        family: ``"gaussian"``, ``"student"``, ``"gamma"``, ``"bernoulli"``, ``"binomial"``,
-            ``"poisson"``, ``"negative_binomial"``, ``"ordinal"`` or ``"categorical"``. By default
-            numbers are Gaussian, and labels Bernoulli or categorical.
+        family: ``"gaussian"``, ``"student"``, ``"poisson"``, ``"ordinal"`` or another of those
+            in the manual. By default numbers are Gaussian, and labels Bernoulli or categorical.
         weights: A column's name, or a number for each row. A row of weight 2 counts twice.
         trials: For a binomial: a column's name, a number for each row, or one number. Or write
             ``p(successes, trials) ~`` in the formula.
@@ -81,8 +77,9 @@ def fit(
     """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', got {type(formula).__name__}")
+    if family is not None:
+        one_of("family", family, (*FAMILIES, *ALIASES))
     settings = Settings(
-        family="" if family is None else one_of("family", family, (*FAMILIES, *ALIASES)),
         seed=resolve_seed(seed),
         style="formula",
         prior_scale=positive("prior_scale", prior_scale),
@@ -99,7 +96,7 @@ def fit(
     for note in notes:
         warnings.warn(note, stacklevel=2)
     design = build_design(parsed, table, family, Naming(), notes)
-    is_gaussian = family is None and design.model.response.family == "gaussian"
+    is_gaussian = family is None and design.model.response.family.noise
     if is_gaussian and np.isin(design.model.observed(design.table)[0], (0, 1)).all():
         note = "The target is 0 or 1, and was taken as Gaussian. Consider the bernoulli family."
         design = replace(design, notes=(*design.notes, note))
@@ -114,18 +111,18 @@ def fit_design(design: Design, settings: Settings, priors: Any, scale_option: st
     ``scale_option`` is what the user can widen a prior with.
     """
     started, model = time.perf_counter(), design.model
-    family, (X, offset, groups) = model.response.family, design.predictors
-    has_constant = model.intercept is not None or family == "ordinal"
-    settings = replace(settings, family=family, fit_intercept=has_constant, baseline="first")
+    family, (X, offset, terms) = model.response.family, design.predictors
+    has_constant = model.intercept is not None or not family.has_intercept
+    settings = replace(settings, fit_intercept=has_constant, baseline="first")
     replaced, (y, trials, weights) = replacements(model, priors), model.observed(design.table)
-    if trials is not None:
-        y, weights = y / trials, weights * trials
-    groupings = {key: Grouping(*groups[key], own.correlated) for key, own in model.groups.items()}
-    found = fit_regression(
-        X, y, settings, weights, offset=offset, groups=groupings, priors=replaced
+    known = [] if trials is None else [as_tensor(trials)]
+    y, weights = (
+        family.working(as_tensor(y), *known).numpy(),
+        weights if trials is None else weights * trials,
     )
-    centre = np.zeros(X.shape[1]) if found.centre is None else found.centre
-    used = priors_of(model, found, replaced)
+    data = standardise(family, X, y, settings, weights, offset, terms, replaced)
+    found, centre = fit_regression(data), data.columns.centre
+    used = {row.name: data.prior_of(row.block, row.place) for row in model.parameters()}
     noise = {"noise_scale": found.noise} if found.noise else {}
     fitted = Fitted(
         model=model,
@@ -152,10 +149,10 @@ def _dispersion_note(fitted: Fitted) -> str | None:
     if (ratio := fitted.dispersion) is None:
         return None
     family, factor = fitted.model.response.family, max(ratio, 1 / max(ratio, 1e-12)) ** 0.5
-    verdict = f"small. {_REMEDIES[family]}" if ratio > 1 else "large."
+    verdict = f"small. {family.remedy}" if ratio > 1 else "large."
     return (
-        f"The counts' variance is {plain_number(ratio, 2)} times what the {family} family allows, "
-        f"so the sds are about {factor:,.1f} times too {verdict}"
+        f"The counts' variance is {plain_number(ratio, 2)} times what the {family.name} family "
+        f"allows, so the sds are about {factor:,.1f} times too {verdict}"
     )
 
 

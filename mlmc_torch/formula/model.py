@@ -1,5 +1,6 @@
 """A formula as it was learned from a table, and the numbers that it makes of any other."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,29 +12,31 @@ from mlmc_torch.formula.expressions import Evaluator, Expression
 from mlmc_torch.formula.response import Response
 from mlmc_torch.formula.table import Table
 from mlmc_torch.formula.terms import uses
-from mlmc_torch.glm.families import ADDITIVE
+from mlmc_torch.regression.parameters import Link, Parameter
+from mlmc_torch.regression.terms.coefficients import COEFFICIENTS, Coefficients
+from mlmc_torch.regression.terms.groups import GroupEffects
 
 
 class Predictors(NamedTuple):
-    """X without the intercept, the offset, and each group term's codes and columns by its key."""
+    """X without the intercept, the offset, and the arrays of each other term."""
 
     X: np.ndarray
     offset: np.ndarray | None
-    groups: dict[str, tuple[np.ndarray, np.ndarray]]
+    terms: dict[GroupEffects, tuple[np.ndarray, np.ndarray]]
 
 
-class Parameter(NamedTuple):
+class Row(NamedTuple):
     """A row of the summary.
 
     Attributes:
-        block: Its array, as `Standardised` names them.
+        block: The parameter that it is an entry of.
         output: Its class's number among the outputs.
         place: Its position on the array's last axis.
         handles: The names by which a prior reaches it, from the narrowest to the widest.
     """
 
     name: str
-    block: str
+    block: Parameter
     output: int
     place: int
     handles: tuple[str, ...]
@@ -59,6 +62,22 @@ class Model:
     weights: Expression | None
     states: dict[str, Any]
 
+    @property
+    def effects(self) -> dict[str, GroupEffects]:
+        """The term of each of ``groups``."""
+        outputs = (len(self.response.outputs),)
+        return {
+            key: GroupEffects(
+                key, len(x.cells), (len(x.coding.columns),), True, x.correlated, outputs
+            )
+            for key, x in self.groups.items()
+        }
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """Their term, which has a place for the intercept even if there is none."""
+        return Coefficients(1 + len(self.fixed.columns), (len(self.response.outputs),))
+
     def evaluator(self, table: Table) -> Evaluator:
         """One for complete rows, which applies what was learned."""
         return Evaluator(table, dict(self.states))
@@ -80,8 +99,8 @@ class Model:
         evaluator = self.evaluator(table)
         offsets = [evaluator.numbers(offset, "an offset") for offset in self.offsets]
         grouped = {
-            key: (group.codes(evaluator), group.coding.matrix(evaluator))
-            for key, group in self.groups.items()
+            term: (group.codes(evaluator), group.coding.matrix(evaluator))
+            for term, group in zip(self.effects.values(), self.groups.values(), strict=True)
             if groups
         }
         offset = np.sum(offsets, axis=0) if offsets else None
@@ -94,9 +113,9 @@ class Model:
             weights = evaluator.numbers(self.weights, "a weight")
         return self.response.values(evaluator), self.response.trial_counts(evaluator), weights
 
-    def parameters(self) -> list[Parameter]:
-        """All but the group effects, under distinct names."""
-        found: dict[str, Parameter] = {}
+    def parameters(self) -> list[Row]:
+        """Those of the summary: all parameters but the group effects, under distinct names."""
+        found: dict[str, Row] = {}
         for each in (
             *self._of_outputs(self._coefficients()),
             *self._of_family(),
@@ -108,38 +127,32 @@ class Model:
             )
         return list(found.values())
 
-    def _of_outputs(self, rows: list[Parameter]) -> Iterator[Parameter]:
-        for output, label in enumerate(self.response.outputs):
-            suffix = f"[{label}]" if self.response.family == "categorical" else ""
+    def _of_outputs(self, rows: list[Row]) -> Iterator[Row]:
+        for output, suffix in enumerate(self.response.outputs):
             yield from (row._replace(name=row.name + suffix, output=output) for row in rows)
 
-    def _coefficients(self) -> list[Parameter]:
+    def _coefficients(self) -> list[Row]:
         named = [(0, (self.intercept,))] if self.intercept else []
         own = [(i, (x.name, x.term, "coefficients")) for i, x in enumerate(self.fixed.columns, 1)]
-        return [
-            Parameter(handles[0], "coefficients", 0, i, handles) for i, handles in [*named, *own]
-        ]
+        return [Row(handles[0], COEFFICIENTS, 0, i, handles) for i, handles in [*named, *own]]
 
-    def _of_family(self) -> Iterator[Parameter]:
-        family, classes = self.response.family, self.response.classes
-        if family in ADDITIVE:
-            yield Parameter("sigma", "noise_scale", 0, 0, ("sigma",))
-        if name := {"student": "df", "gamma": "shape", "negative_binomial": "shape"}.get(family):
-            yield Parameter(name, name, 0, 0, (name,))
-        for place in range(len(classes) - 1 if family == "ordinal" else 0):
-            name = f"cutpoint[{classes[place]}|{classes[place + 1]}]"
-            yield Parameter(name, "cutpoints", 0, place, ("cutpoints",))
+    def _of_family(self) -> Iterator[Row]:
+        for own in self.response.family.parameters:
+            names = [label := own.label or own.name]
+            if own.link is Link.CUTPOINTS:
+                names = [f"cutpoint[{a}|{b}]" for a, b in itertools.pairwise(self.response.classes)]
+            yield from (Row(name, own, 0, place, (label,)) for place, name in enumerate(names))
 
-    def _scales(self) -> list[Parameter]:
+    def _scales(self) -> list[Row]:
         rows = []
         for key, group in self.groups.items():
-            names, by = group.coding.names, group.name
+            names, by, term = group.coding.names, group.name, self.effects[key]
             for place, name in enumerate(names):
                 handles = f"sd({by}: {name})", f"sd({by})"
-                rows.append(Parameter(handles[0], f"sd_{key}", 0, place, handles))
+                rows.append(Row(handles[0], term.sd, 0, place, handles))
             pairs = [(a, b) for i, b in enumerate(names) for a in names[:i] if group.correlated]
             rows += [
-                Parameter(f"cor({by}: {a}, {b})", f"correlation_{key}", 0, place, (f"cor({by})",))
+                Row(f"cor({by}: {a}, {b})", term.correlation, 0, place, (f"cor({by})",))
                 for place, (a, b) in enumerate(pairs)
             ]
         return rows

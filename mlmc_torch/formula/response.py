@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,19 +12,25 @@ from mlmc_torch.formula.functions import Categories
 from mlmc_torch.formula.messages import InputError, listed, shown
 from mlmc_torch.formula.table import Column
 from mlmc_torch.formula.terms import Formula
-from mlmc_torch.glm.families import CLASSES, COUNTS, canonical
+from mlmc_torch.regression.families import family_named
 
-_MAX_ORDINAL_CLASSES = 100
+if TYPE_CHECKING:
+    from mlmc_torch.regression.families.base import Family, Support
 
 
 @dataclass(frozen=True)
 class Response:
-    """The left side of a formula. ``classes`` is empty unless the family is one of `CLASSES`."""
+    """The left side of a formula. ``classes`` has their labels, if the family is one of classes."""
 
     expression: Expression
-    family: str
+    family: "Family"
     classes: tuple[str, ...] = ()
     trials: Expression | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles up to format 3 hold the family's name.
+        own = state["family"]
+        vars(self).update(state, family=family_named(own) if isinstance(own, str) else own)
 
     @classmethod
     def learn(cls, formula: Formula, evaluator: Evaluator, family: str | None) -> "Response":
@@ -35,33 +42,43 @@ class Response:
                 f"the target {name} is {column.cell(0)} in every usable row, so there is nothing "
                 "to predict. At least two different values are needed."
             )
-        own = canonical(family)
-        if own in ("bernoulli", "binomial"):
-            own = "binomial" if formula.trials else "bernoulli"
+        own = family_named(family)
+        if own.has_trials or own.support.classes == 2:
+            own = family_named("binomial" if formula.trials else "bernoulli")
         elif formula.trials:
             raise InputError(f"trials are only for the binomial family, not for {family}.")
-        if own in CLASSES:
-            return cls(formula.response, own, _classes(column, own, family))
+        if (support := own.support).classes:
+            return cls(formula.response, own, _classes(column, support, family))
         response = cls(formula.response, own, trials=formula.trials)
         y = evaluator.numbers(formula.response, f"the {family} family")
-        if own in (*COUNTS, "binomial"):
-            advice = "For a rate, model the count with an offset; for other numbers, use gaussian."
-            rule = f"the {family} family needs whole numbers, 0 or more"
-            require(are_counts(y), rule, formula.response, evaluator, advice * (own in COUNTS))
-        if own == "gamma":
-            require(y > 0, "the gamma family needs positive numbers", formula.response, evaluator)
+        advice = "For a rate, model the count with an offset; for other numbers, use gaussian."
+        require(
+            support.allows(y) & (are_counts(y) | (not support.is_discrete)),
+            f"the {family} family needs {support.values}",
+            formula.response,
+            evaluator,
+            advice * (support.is_discrete and own.takes_exposure),
+        )
         if (trials := response.trial_counts(evaluator)) is not None:
             require(y <= trials, "successes cannot exceed trials", formula.response, evaluator)
         return response
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The class of each linear predictor; one blank if the family has only one."""
-        return self.classes[1:] if self.family == "categorical" else ("",)
+        """The class of each linear predictor as a suffix; one blank if the family has only one."""
+        counts = self.family.outputs(len(self.classes))
+        return tuple(f"[{label}]" for label in self.classes[-counts[0] :]) if counts else ("",)
+
+    @property
+    def has_chances(self) -> bool:
+        """Whether the family's mean is a chance for each class."""
+        return self.family.support.classes > 2
 
     def title(self, family: str, width: int = 50) -> str:
         """Such as "Logistic regression of 'churn' = 'yes'", under this name of the family."""
-        event = f" = {shown(self.classes[1], width)}" if self.family == "bernoulli" else ""
+        event = (
+            f" = {shown(self.classes[1], width)}" if self.classes and not self.has_chances else ""
+        )
         name = family.replace("_", " ").capitalize()
         return f"{name} regression of {shown(self.expression.text, width)}{event}"
 
@@ -120,21 +137,21 @@ def _plain_family(column: Column, formula: Formula) -> str:
     return "bernoulli" if len(column.labels) == 2 else "categorical"
 
 
-def _classes(column: Column, family: str, called: str) -> tuple[str, ...]:
+def _classes(column: Column, support: "Support", called: str) -> tuple[str, ...]:
     coded = column.as_categories()
     labels = coded.labels or ()
     found = f"the target {shown(column.name)} has {len(labels):,} values ({listed(labels, 5)})"
-    if family == "bernoulli" and len(labels) > 2:
+    if support.classes == 2 < len(labels):
         raise InputError(
             f"the {called} family needs two classes, but {found}. To model one value against the "
             f"rest, write y == {shown(labels[-1])} in a formula, or use --positive on the command "
             "line. For successes out of trials, write p(successes, trials)."
         )
-    if family == "ordinal" and len(labels) > _MAX_ORDINAL_CLASSES:
-        raise InputError(f"{found}, and an ordinal model's limit is {_MAX_ORDINAL_CLASSES}.")
-    if family == "ordinal" and not (coded.ordered or len(labels) == 2 or _tell_their_order(labels)):
+    if len(labels) > support.classes:
+        raise InputError(f"{found}, and an {called} model's limit is {support.classes}.")
+    if support.is_ordered and not (coded.ordered or len(labels) == 2 or _tell_their_order(labels)):
         raise InputError(
-            f"the ordinal family needs classes in order, but {found} in no order. List them from "
+            f"the {called} family needs classes in order, but {found} in no order. List them from "
             "the lowest up: C(y, levels=['low', 'mid', 'high']) in a formula, an ordered pandas "
             "Categorical, or --order on the command line."
         )

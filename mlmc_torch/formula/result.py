@@ -42,7 +42,7 @@ class Fit:
         self._fitted, response = fitted, fitted.model.response
         self.formula, self.family, self.classes = (
             fitted.model.formula,
-            response.family,
+            response.family.name,
             response.classes,
         )
         self.converged, self.reasons, self.notes = not fitted.reasons, fitted.reasons, fitted.notes

@@ -18,8 +18,8 @@ from mlmc_torch.formula.messages import InputError, shown
 from mlmc_torch.formula.model import Model
 from mlmc_torch.formula.response import Response
 from mlmc_torch.formula.table import Column, Table
-from mlmc_torch.glm.families import FAMILIES
-from mlmc_torch.glm.marginals import Marginals
+from mlmc_torch.regression.estimation.marginals import Marginals
+from mlmc_torch.regression.families import FAMILIES, family_named
 from mlmc_torch.runtime.persistence.archive import FilePath, read_archive, write_archive
 
 _KIND = "saved fit"
@@ -30,6 +30,7 @@ _ARRAYS = ("mean", "sd", "error", "draws", "mixture")
 def save(fitted: Fitted, path: FilePath) -> None:
     """Write the fit, with its rows if it has them."""
     header = {name: getattr(fitted, name) for name in _PLAIN} | {"model": asdict(fitted.model)}
+    header["model"]["response"]["family"] = fitted.model.response.family.name
     header["blocks"] = [[name, block.bounded] for name, block in fitted.blocks.items()]
     arrays = {
         f"{name}.{number}": array
@@ -123,7 +124,12 @@ def _model(stored: dict[str, Any]) -> Model:
     trials, weights = (x and _expression(x) for x in (own["trials"], stored["weights"]))
     return Model(
         str(stored["formula"]),
-        Response(_expression(own["expression"]), own["family"], tuple(own["classes"]), trials),
+        Response(
+            _expression(own["expression"]),
+            family_named(own["family"]),
+            tuple(own["classes"]),
+            trials,
+        ),
         stored["intercept"],
         _coding(stored["fixed"]),
         {key: _group(group) for key, group in stored["groups"].items()},
@@ -134,10 +140,9 @@ def _model(stored: dict[str, Any]) -> Model:
 
 
 def _check_shapes(fitted: Fitted) -> None:
-    model, outputs = fitted.model, len(fitted.model.response.outputs)
-    shapes: dict[str, tuple[int, ...]] = {"coefficients": (outputs, 1 + len(model.fixed.columns))}
-    for key, group in model.groups.items():
-        shapes[f"effects_{key}"] = (outputs, len(group.labels), len(group.coding.columns))
+    model = fitted.model
+    terms = model.coefficients, *model.effects.values()
+    shapes = {name: shape for term in terms for name, shape in term.shapes.items()}
     for name, block in fitted.blocks.items():
         shape = shapes.pop(name, block.mean.shape)
         if block.draws.shape != (fitted.draws, *shape) or block.sd.shape != shape:

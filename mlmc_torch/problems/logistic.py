@@ -5,8 +5,8 @@ import torch
 from scipy.special import expit, log_expit, softmax
 
 from mlmc_torch.bayes.expectation import PosteriorExpectation
-from mlmc_torch.bayes.regression import LogisticRegression
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
+from mlmc_torch.regression.models.built_in import LogisticRegression
 
 _ROWS = 100
 

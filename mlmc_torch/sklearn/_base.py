@@ -12,8 +12,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mlmc_torch.glm.fitting import fit_regression
-from mlmc_torch.glm.settings import Settings, device_name, dtype_name
+from mlmc_torch.regression.estimation.fitting import fit_regression
+from mlmc_torch.regression.estimation.settings import Settings, device_name, dtype_name
+from mlmc_torch.regression.estimation.standard import standardise
+from mlmc_torch.regression.families import family_named
 from mlmc_torch.runtime.arguments import flag, integer, positive
 
 # Predictions for every draw are made for this many (row, draw, output) triples at a time.
@@ -119,7 +121,6 @@ class BayesianRegression(BaseEstimator):
     def _fit(self, family: str, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         limit = self.max_seconds
         settings = Settings(
-            family=family,
             seed=_seed(self.random_state),
             prior_scale=positive("prior_scale", self.prior_scale),
             fit_intercept=flag("fit_intercept", self.fit_intercept),
@@ -131,7 +132,9 @@ class BayesianRegression(BaseEstimator):
             device=device_name(self.device),
             dtype=dtype_name(self.dtype),
         )
-        self._fitted = fit = fit_regression(X, y, settings, weights)
+        self._fitted = fit = fit_regression(
+            standardise(family_named(family), X, y, settings, weights)
+        )
         self.intercept_, self.coef_ = self._shaped(fit.coefficients.mean)
         self.intercept_std_, self.coef_std_ = self._shaped(fit.coefficients.sd)
         self.intercept_error_, self.coef_error_ = self._shaped(fit.coefficients.error)

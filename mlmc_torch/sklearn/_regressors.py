@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from mlmc_torch.glm.mixtures import normal_quantile, poisson_quantile
+from mlmc_torch.regression.estimation.mixtures import normal_quantile, poisson_quantile
 from mlmc_torch.runtime.arguments import probability
 from mlmc_torch.sklearn._base import BayesianRegression
 

@@ -52,7 +52,9 @@ def test_the_noise_is_measured_and_float64_removes_it(build, device):
     with numerical_mode():
         truth = exact.value(x.double())
         assert 1 / 3 < rounding_noise(density, x) / (density.value(x) - truth).std() < 3
-        wide = precise_enough(density, x)
+        # The built-in kernel is written so that large counts do not cancel.
+        assert (precise_enough(density, x) is density) == density.concave
+        wide = density.in_float64()
         assert rounding_noise(exact, x.double()) < 1e-5
         value, slope = wide.value_and_gradient(x)
         assert gradient_blind_spots(density, x, Streams(0).generator(device)) == []

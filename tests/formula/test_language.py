@@ -119,7 +119,9 @@ def test_group_terms(plants, terms, sizes, scales):
     assert [len(group.labels) for group in found.model.groups.values()] == sizes
     for key, group in found.model.groups.items():
         labels = plants[group.name.split(":")].astype(str).agg(":".join, axis=1)
-        assert [group.labels[code] for code in found.predictors.groups[key][0]] == list(labels)
+        assert [
+            group.labels[code] for code in found.predictors.terms[found.model.effects[key]][0]
+        ] == list(labels)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,7 @@ def test_group_terms(plants, terms, sizes, scales):
 def test_ways_to_give_trials(plants, left):
     found = design(f"{left} ~ x", plants)
     y, trials, _ = found.model.observed(found.table)
-    assert (found.model.response.family, list(y), list(trials)) == (
+    assert (found.model.response.family.name, list(y), list(trials)) == (
         "binomial",
         list(plants.alive),
         list(plants.n),

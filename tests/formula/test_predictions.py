@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from scipy import special, stats
+from scipy import stats
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.draws import import_arviz
-from mlmc_torch.formula.laws import Law
 
 pytestmark = pytest.mark.filterwarnings("ignore:Leave-one-out is", "ignore:Estimated shape")
 
@@ -89,36 +88,6 @@ def test_a_new_table_that_will_not_do_says_why(grouped, plants):
 def test_a_category_is_known_under_another_type(plants, fitted, given):
     fit = mt.fit("y ~ C(kind)", plants.assign(kind=np.resize(fitted, 120)), draws=100)
     assert fit.predict({"kind": given}).equals(fit.predict({"kind": fitted[1:]}))
-
-
-ETA, CUTS = 0.7, np.array([-0.5, 1.0])
-SCIPY = {
-    "gaussian": stats.norm(ETA, 2),
-    "student": stats.t(5, ETA, 2),
-    "gamma": stats.gamma(3, scale=np.exp(ETA) / 3),
-    "poisson": stats.poisson(np.exp(ETA)),
-    "negative_binomial": stats.nbinom(3, 3 / (3 + np.exp(ETA))),
-    "bernoulli": stats.bernoulli(special.expit(ETA)),
-    "binomial": stats.binom(6, special.expit(ETA)),
-    "ordinal": stats.rv_discrete(values=(range(3), np.diff([0, *special.expit(CUTS - ETA), 1]))),
-    "categorical": stats.rv_discrete(values=(range(3), special.softmax([0, ETA, ETA]))),
-}
-
-
-@pytest.mark.parametrize("family", SCIPY)
-def test_each_law_is_scipys(family):
-    n, truth = 20_000, SCIPY[family]
-    own = {"noise_scale": [2.0], "df": [5.0], "shape": [3.0], "cutpoints": CUTS}
-    own = {name: np.repeat(np.c_[values], n, axis=1) for name, values in own.items()}
-    eta = np.full((1, 1 + (family == "categorical"), n), ETA)
-    law = Law(family, eta, own, np.array([[6.0]]) if family == "binomial" else None)
-    exact = getattr(truth, "logpmf" if hasattr(getattr(truth, "dist", truth), "pmf") else "logpdf")
-    assert law.log_density(np.ones(1))[0, 0] == pytest.approx(exact(1))
-    mean = law.mean()[0, ..., 0]
-    mean = mean @ np.arange(3) if mean.ndim else mean * (6 if family == "binomial" else 1)
-    assert mean == pytest.approx(truth.mean())
-    values, points = law.simulate(np.random.default_rng(0))[0], truth.ppf([0.1, 0.5, 0.8])
-    assert abs((values[:, None] <= points).mean(0) - truth.cdf(points)).max() < 4 * 0.5 / n**0.5
 
 
 @pytest.mark.parametrize("family", ["ordinal", "categorical"])

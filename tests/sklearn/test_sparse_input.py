@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mlmc_torch.glm import spectrum
-from mlmc_torch.glm.scaling import Scaling, merge_rows
+from mlmc_torch.regression.estimation import spectrum
+from mlmc_torch.regression.estimation.scaling import Scaling, merge_rows
 from mlmc_torch.sklearn import BayesianLinearRegression as Linear
 from mlmc_torch.sklearn import BayesianLogisticRegression as Logistic
 from mlmc_torch.sklearn import BayesianPoissonRegression as Poisson

@@ -67,13 +67,14 @@ class LogDensity:
         controls_batches: Whether `batch_gradient` has a control variate of its own.
         least_batch: With fewer points than this in a call, each costs much more.
         suits_levels: False where Langevin levels are known to cost more than exact chains.
+        suits_kronecker: False where a wide linear layer must not get coordinates of its own.
         may_have_funnels: False where no parameter is the scale of many others.
         scale: The factor on the likelihood, above 1 for a `subset` that stands for all rows.
     """
 
     concave = controls_batches = False
     least_batch = 8
-    suits_levels = may_have_funnels = True
+    suits_levels = suits_kronecker = may_have_funnels = True
 
     def __init__(self, model: ModelSpec) -> None:
         self.model, self.scale, self.meter = model, 1.0, Meter()
@@ -122,6 +123,16 @@ class LogDensity:
     @property
     def passes(self) -> Passes | None:
         """The compiled passes over the rows, if the run has them."""
+        return None
+
+    @property
+    def runs_on_threads(self) -> bool:
+        """Whether a gradient spends so little time in Python that threads can share the chains."""
+        return False
+
+    @property
+    def sums(self) -> Tensor | None:
+        """A sum over the rows, if the density reads them through nothing else."""
         return None
 
     def subset(self, rows: int, generator: Generator) -> "LogDensity":
@@ -274,10 +285,7 @@ class LogDensity:
 
         Third and fourth differences along a few random lines measure it with no derivatives.
         """
-        mean = reference.mean
-        offsets = reference.push(normal((_INFLUENCE_PROBES, len(mean)), mean, generator))
-        x = torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
-        score = self._taped(self._block_influence)
+        x, score = stencil_points(reference, generator), self._taped(self._block_influence)
         return fill_rows(self.rows, (score(x, *batch)[0] for batch, _ in self._blocks(len(x))))
 
     def _by_halves(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -444,6 +452,13 @@ def defined(values: Tensor) -> Tensor:
 def weighted_gram(X: Tensor, weights: Tensor | None) -> Tensor:
     """Return Xᵀ diag(weights) X, for X ``(rows, k)``."""
     return X.T @ (X if weights is None else X * weights[:, None])
+
+
+def stencil_points(reference: Reference, generator: Generator) -> Tensor:
+    """Return the points that `beyond_quadratic` needs, on a few random lines through the mean."""
+    mean = reference.mean
+    offsets = reference.push(normal((_INFLUENCE_PROBES, len(mean)), mean, generator))
+    return torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
 
 
 def beyond_quadratic(values: Tensor) -> Tensor:

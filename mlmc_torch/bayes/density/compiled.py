@@ -41,6 +41,10 @@ class CompiledDensity(LogDensity):
             return None
         return (built := self._built()) and built.on(self.model.data)
 
+    @property
+    def runs_on_threads(self) -> bool:
+        return self.passes is not None
+
     def gradient(self, x: Tensor) -> Tensor:
         if not (passes := self._passes_for(x)):
             return super().gradient(x)

@@ -13,7 +13,6 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import Expansion, LogDensity, Remainder, defined
-from mlmc_torch.bayes.density.glm import LinearDensity
 from mlmc_torch.bayes.model.sharding import ShardedRows
 from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
@@ -27,10 +26,9 @@ def sharded_density(session: Session) -> LogDensity:
     """Return the density of all ranks' rows, on rank 0."""
     own = session.shard.owner._density()
     whole = own.on(ShardedRows(session, own.model.data))
-    if isinstance(whole, LinearDensity):
+    if whole.sums is not None:
         # After one pass it needs no rows.
-        grams, counts = zip(*session.ask(_gram), strict=True)
-        whole.gram, whole.count = torch.stack(grams).sum(0), sum(counts)
+        whole.sums.copy_(torch.stack(session.ask(_sums)).sum(0))
         whole.meter.rows = whole.rows
         return whole
     session.ask(_open, current_policy().mode)
@@ -118,9 +116,8 @@ def _open(session: Session, mode: Mode) -> None:
     session.kept["densities"] = density, density.in_float64()
 
 
-def _gram(session: Session) -> tuple[Tensor, float]:
-    density = session.shard.owner._density()
-    return density.gram, density.count
+def _sums(session: Session) -> Tensor:
+    return session.shard.owner._density().sums
 
 
 def _metered(

@@ -47,6 +47,8 @@ def user_density(model: ModelSpec) -> LogDensity:
 class DifferencedDensity(LogDensity):
     """A density that torch cannot differentiate. Gradients are central differences in float64."""
 
+    suits_kronecker = False
+
     @property
     def sweep_cost(self) -> float:
         return 2 * self.dimension * super().sweep_cost

@@ -8,9 +8,6 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.density.compiled import CompiledDensity
-from mlmc_torch.bayes.density.glm import CanonicalDensity, MultinomialDensity
-from mlmc_torch.bayes.density.linear_predictor import PredictorDensity
 from mlmc_torch.bayes.density.multipliers import has_scales
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.laplace import mode
@@ -35,14 +32,12 @@ _ROWS_FOR_LEVELS = 20
 # The eigenvectors of a larger matrix take minutes, and a larger Hessian too much memory.
 _MAX_AXES, _MAX_HESSIAN = 4097, 8192
 _PAIRS, _MOST_STRETCH = 2, 8.0
-# The other kinds have coordinates of their own, or need none.
-_KINDS = LogDensity, CompiledDensity, PredictorDensity, CanonicalDensity, MultinomialDensity
 
 
 def whitened(density: LogDensity) -> LogDensity:
     """Return the density in Kronecker coordinates, if it has heads and no dense map would do."""
     model, size = density.model, density.dimension
-    is_open = type(density) in _KINDS and model.divisible and not model.start.is_meta
+    is_open = density.suits_kronecker and model.divisible and not model.start.is_meta
     if size <= affine.MAX_DENSE or not is_open:
         return density
     with numerical_mode():

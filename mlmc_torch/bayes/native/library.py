@@ -3,13 +3,13 @@
 import ctypes
 import functools
 from ctypes import c_long, c_void_p
+from enum import IntEnum
 from importlib.resources import files
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mlmc_torch.bayes.families import Canonical, Poisson
 from mlmc_torch.bayes.native.formulas import MAX_ARRAYS, Term
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.deadline import seconds_left
@@ -21,6 +21,13 @@ MAX_FEATURES = 128
 _WORTHWHILE = 2**20
 # A first build must not use up a short time limit.
 _LEAST_SECONDS = 8.0
+
+
+class Cumulant(IntEnum):
+    """The b of a built-in log likelihood y η − b(η), as rows.cpp numbers it."""
+
+    SOFTPLUS = 0
+    EXP = 1
 
 
 class _Formulas(ctypes.Structure):
@@ -41,13 +48,13 @@ class Table(ctypes.Structure):
         *((name, c_long) for name in ("rows", "features", "padded", "is_poisson")),
     )
 
-    def __init__(self, arrays: tuple[Tensor, ...], term: Canonical | Term, like: Tensor) -> None:
+    def __init__(self, arrays: tuple[Tensor, ...], term: Cumulant | Term, like: Tensor) -> None:
         self.arrays, self.term = [array.to(like.dtype).contiguous() for array in arrays], term
         features, lanes = like.shape[-1], toolchain.lanes(like.dtype)
         sizes = len(arrays[0]) if arrays else 1, features, (features // lanes + 1) * lanes
         starts = tuple(array.data_ptr() for array in self.arrays)
-        if isinstance(term, Canonical):
-            super().__init__(*(*starts, None, None)[:3], None, *sizes, isinstance(term, Poisson))
+        if isinstance(term, Cumulant):
+            super().__init__(*(*starts, None, None)[:3], None, *sizes, term)
             return
         of = tuple(ctypes.cast(getattr(term.library, f"formula{k}"), c_void_p) for k in range(3))
         widths = tuple(array.shape[1:].numel() for array in arrays)

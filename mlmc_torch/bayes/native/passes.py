@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.families import Canonical, Poisson
 from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.native.formulas import Term
-from mlmc_torch.bayes.native.library import Estimator, Table, address
+from mlmc_torch.bayes.native.library import Cumulant, Estimator, Table, address
 from mlmc_torch.runtime.deadline import check_deadline
 
 # As in formulas.cpp.
@@ -28,7 +27,7 @@ class Passes:
 
     library: ctypes.CDLL
     data: RowData
-    likelihood: Canonical | Term
+    likelihood: Cumulant | Term
 
     def tables(self, arrays: tuple[Tensor, ...], like: Tensor) -> tuple[Table, ...]:
         """Return the table of these rows, and then that of the prior if it has a remainder."""
@@ -53,12 +52,12 @@ class Passes:
     def whitened_gram(self, X: Tensor, root: Tensor, weights: Tensor) -> Tensor:
         """Return Wᵀ diag(weights) W for W = X root, with a square ``root``."""
         # That is the information of a Poisson regression at 0.
-        table, d = Table((X, weights, weights), Poisson(), X), len(root)
+        table, d = Table((X, weights, weights), Cumulant.EXP, X), len(root)
         return _information(self._sums(_EXPANSION, table, root, d + 2), d)
 
     def whitened_norms(self, X: Tensor, root: Tensor) -> Tensor:
         """Return the norms of the rows of W."""
-        self._sums(_NORMS, Table((X,), Poisson(), X), root, 1, found := X.new_empty(len(X)))
+        self._sums(_NORMS, Table((X,), Cumulant.EXP, X), root, 1, found := X.new_empty(len(X)))
         return found
 
     def _sweep(

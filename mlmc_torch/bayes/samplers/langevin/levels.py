@@ -6,8 +6,6 @@ from typing import TypeAlias
 
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.density.compiled import CompiledDensity
-from mlmc_torch.bayes.density.glm import CanonicalDensity
 from mlmc_torch.bayes.density.sharded import ShardedDensity
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.bayes.samplers.langevin.chains import Chain
@@ -77,10 +75,8 @@ class PosteriorLevels(Batching):
         return max(values * (4 if self._is_cheap(level) else 1) // size, self.density.least_batch)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
-        density = self.density
-        is_traced = isinstance(density, CompiledDensity) and density.passes is not None
-        is_native = is_traced or isinstance(density, CanonicalDensity)
-        return is_native and not self._is_cheap(level) and n * density.dimension >= 2**15
+        is_large = n * self.density.dimension >= 2**15
+        return self.density.runs_on_threads and is_large and not self._is_cheap(level)
 
     def describe(self, level: int) -> Mapping[str, float]:
         if level < self.first_chain:

@@ -1,1 +1,0 @@
-"""Regression with group effects, sampled in coordinates that depend on the groups' scales."""

@@ -1,1 +1,0 @@
-"""Regressions on a sparse X, at the cost of its non-zeros."""

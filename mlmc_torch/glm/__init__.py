@@ -1,1 +1,0 @@
-"""Regressions from raw arrays, shared by the scikit-learn estimators and the command."""

@@ -1,0 +1,1 @@
+"""From raw arrays to estimates in their units, for formulas, estimators and the command."""

@@ -1,0 +1,1 @@
+"""Regressions as posteriors: the two general ones, and their public constructors."""
