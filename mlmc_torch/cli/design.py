@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +14,17 @@ from mlmc_torch.cli.reading.columns import ColumnReader
 from mlmc_torch.cli.reading.tables import RawTable, read_table
 from mlmc_torch.cli.selection import Selection
 from mlmc_torch.cli.targets import choose_family, recoded
-from mlmc_torch.formula.coding import Coding, Naming
-from mlmc_torch.formula.design import Design, build_design
-from mlmc_torch.formula.expressions import Evaluator
+from mlmc_torch.formula.design.coding import Coding, Naming
+from mlmc_torch.formula.design.response import response_column
+from mlmc_torch.formula.language.expressions import Evaluator
+from mlmc_torch.formula.language.terms import Formula
 from mlmc_torch.formula.limits import TooManyCellsError, check_cells
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.formula.response import response_column
 from mlmc_torch.formula.table import Column, Table
-from mlmc_torch.formula.terms import Formula
 from mlmc_torch.regression.families import ALIASES
+
+if TYPE_CHECKING:
+    from mlmc_torch.formula.design.building import Design
 
 # With --target, an indicator is called 'column_category'.
 _PLAIN_NAMES = Naming("intercept", "{}_{}")
@@ -37,7 +40,7 @@ class Request:
         rows_dropped: How many rows were left out for a missing value.
     """
 
-    design: Design
+    design: "Design"
     formula: Formula
     family: str
     guess: str
@@ -56,7 +59,7 @@ class Request:
 
     def in_family(self, family: str, options: DataOptions) -> "Request":
         """The same rows and terms in another family, with the notes that there were."""
-        design = build_design(self.formula, self.design.table, family, _naming(options), [])
+        design = _design(self.formula, self.design.table, family, options, [])
         return replace(self, design=replace(design, notes=self.design.notes), family=family)
 
 
@@ -79,12 +82,21 @@ def load_request(path: str | Path, options: DataOptions) -> Request:
         table = replace(
             table, columns={**table.columns, name: recoded(table.columns[name], options)}
         )
-    design = build_design(formula, table, family, _naming(options), notes)
+    design = _design(formula, table, family, options, notes)
     if options.formula is not None:
         family = options.family or ALIASES.get(family, family)
     elif not (design.model.fixed.columns or formula.offsets or formula.trials):
         raise InputError(" ".join(["no column is left to predict the target from.", *notes]))
     return Request(design, formula, family, guess, dropped)
+
+
+def _design(
+    formula: Formula, table: Table, family: str, options: DataOptions, notes: list[str]
+) -> "Design":
+    # Only now, so that a fault in the file is reported without waiting for torch to load.
+    from mlmc_torch.formula.design.building import build_design
+
+    return build_design(formula, table, family, _naming(options), notes)
 
 
 def _naming(options: DataOptions) -> Naming:

@@ -21,10 +21,10 @@ def run(arguments: argparse.Namespace) -> int:
     for line in said:
         say(line)
 
-    # Only now, so that a fault in the file is reported without waiting for torch to load.
+    # These load torch, which a fault in the file should not have to wait for.
     from mlmc_torch.cli.guessed import fit_request
     from mlmc_torch.cli.report import Report
-    from mlmc_torch.formula.storage import save
+    from mlmc_torch.formula.report.storage import save
     from mlmc_torch.regression.estimation.settings import Settings
 
     has_formula = options.formula is not None

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from mlmc_torch.cli.design import Request
 from mlmc_torch.cli.options import DataOptions
-from mlmc_torch.formula.checks import mean_log_likelihood
-from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.fitting import fit_design
+from mlmc_torch.formula.report.checks import mean_log_likelihood
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.regression.estimation.settings import Settings
 from mlmc_torch.runtime.text import plain_number
 

@@ -13,12 +13,12 @@ from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.cli.outputs import TABLE_ENDINGS, check_destination, write_delimited, write_whole
 from mlmc_torch.cli.reading.columns import ColumnReader, Unusable
 from mlmc_torch.cli.reading.tables import read_table
-from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.formula.design.model import Model
 from mlmc_torch.formula.messages import InputError, counted, shown
-from mlmc_torch.formula.model import Model
-from mlmc_torch.formula.prediction import predict
+from mlmc_torch.formula.report.fitted import Fitted
+from mlmc_torch.formula.report.prediction import predict
+from mlmc_torch.formula.report.storage import load
 from mlmc_torch.formula.spelling import find_name, find_names
-from mlmc_torch.formula.storage import load
 from mlmc_torch.formula.table import Column, Table
 
 

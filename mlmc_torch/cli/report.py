@@ -12,8 +12,8 @@ import pandas as pd
 
 from mlmc_torch.cli.design import Request
 from mlmc_torch.cli.outputs import write_delimited
-from mlmc_torch.formula import display
-from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.formula.report import display
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.plots import plot_coefficients
 from mlmc_torch.regression.estimation.settings import Settings
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS

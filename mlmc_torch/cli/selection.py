@@ -7,12 +7,12 @@ import numpy as np
 from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.cli.reading.columns import ColumnReader, Unusable
 from mlmc_torch.cli.reading.kinds import disguise
-from mlmc_torch.formula.expressions import Expression
+from mlmc_torch.formula.language.expressions import Expression
+from mlmc_torch.formula.language.terms import Formula, parse
 from mlmc_torch.formula.limits import MAX_COEFFICIENTS
 from mlmc_torch.formula.messages import InputError, counted, in_formula, listed, shown
 from mlmc_torch.formula.spelling import find_name, find_names
 from mlmc_torch.formula.table import Column
-from mlmc_torch.formula.terms import Formula, parse
 
 _ROLES = ("exposure", "offset", "weights", "trials")
 # Text is no set of categories if it has this many times too many values, or this share occur once.

@@ -6,11 +6,11 @@ import numpy as np
 
 from mlmc_torch.cli.options import DataOptions
 from mlmc_torch.cli.reading.numbers import parse_number
+from mlmc_torch.formula.design.response import are_counts
+from mlmc_torch.formula.language.terms import Formula
 from mlmc_torch.formula.messages import InputError, listed, shown
-from mlmc_torch.formula.response import are_counts
 from mlmc_torch.formula.spelling import find_name, find_names
 from mlmc_torch.formula.table import Column
-from mlmc_torch.formula.terms import Formula
 from mlmc_torch.regression.families import FAMILIES, family_named
 
 

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from mlmc_torch.formula.checks import dispersion
-from mlmc_torch.formula.coding import Naming, unused
-from mlmc_torch.formula.design import Design, build_design
-from mlmc_torch.formula.expressions import Expression
-from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.formula.design.building import Design, build_design
+from mlmc_torch.formula.design.coding import Naming, unused
 from mlmc_torch.formula.frames import Frame
+from mlmc_torch.formula.language.expressions import Expression
+from mlmc_torch.formula.language.terms import Formula, parse
 from mlmc_torch.formula.messages import InputError
 from mlmc_torch.formula.priors import describe, replacements, weight_note
+from mlmc_torch.formula.report.checks import dispersion
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.result import Fit
 from mlmc_torch.formula.table import Column, Table
-from mlmc_torch.formula.terms import Formula, parse
 from mlmc_torch.regression.estimation.fitting import fit_regression
 from mlmc_torch.regression.estimation.settings import Settings, device_name, dtype_name
 from mlmc_torch.regression.estimation.standard import standardise

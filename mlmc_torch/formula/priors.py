@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, LKJCholesky
 
-from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.formula.design.model import Model, Row
 from mlmc_torch.formula.messages import InputError, listed, shown
-from mlmc_torch.formula.model import Model, Row
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.spelling import near_names
 from mlmc_torch.regression.estimation.standard import Replaced
 from mlmc_torch.regression.parameters import Link, Parameter

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mlmc_torch.bayes.draws import import_arviz
-from mlmc_torch.formula import arviz_export, checks, display, prediction, storage
-from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.frames import Frame
 from mlmc_torch.formula.messages import InputError, shown
+from mlmc_torch.formula.report import arviz_export, checks, display, prediction, storage
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.table import Table
 from mlmc_torch.plots import plot_histograms
 from mlmc_torch.runtime.arguments import flag, integer, one_of, probability

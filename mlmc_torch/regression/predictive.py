@@ -36,7 +36,7 @@ class Predictive:
         total = (each * trials[0] if trials else each) + self.family.constant(seen, *trials)
         return total[:, 0].numpy()
 
-    def simulate(self, random: np.random.Generator, shared: bool = False) -> Array:
+    def simulate(self, random: np.random.Generator, shared: bool = False) -> np.ndarray:
         """``(rows, draws)`` observations. If ``shared``, rows share what noise they can."""
         size = 1 if shared else len(self.eta), 1, self.eta.shape[-1]
         return self.family.simulate(random, size, self.eta, *self.params, *self._trials)[:, 0]

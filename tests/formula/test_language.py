@@ -6,10 +6,10 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import mlmc_torch as mt
-from mlmc_torch.formula.coding import Naming
-from mlmc_torch.formula.design import build_design
+from mlmc_torch.formula.design.building import build_design
+from mlmc_torch.formula.design.coding import Naming
 from mlmc_torch.formula.frames import Frame
-from mlmc_torch.formula.terms import parse
+from mlmc_torch.formula.language.terms import parse
 
 
 def design(text, frame, family=None):

@@ -129,7 +129,7 @@ def test_leave_one_out_agrees_with_exact_refits(plants, formula, family):
 
 
 def test_blocks_of_rows_give_the_scores_of_arviz(grouped, monkeypatch):
-    monkeypatch.setattr("mlmc_torch.formula.prediction._BLOCK", 50 * 2000)
+    monkeypatch.setattr("mlmc_torch.formula.report.prediction._BLOCK", 50 * 2000)
     ours, theirs = grouped.loo(), import_arviz().loo(grouped.to_arviz(), pointwise=True, reff=1.0)
     for name in ("elpd_loo", "se", "p_loo", "n_data_points", "loo_i", "pareto_k"):
         np.testing.assert_allclose(ours[name], theirs[name])
@@ -137,7 +137,7 @@ def test_blocks_of_rows_give_the_scores_of_arviz(grouped, monkeypatch):
 
 
 def test_checks_hold_no_rows_by_draws(plants, monkeypatch):
-    monkeypatch.setattr("mlmc_torch.formula.prediction._BLOCK", 20 * 4000)
+    monkeypatch.setattr("mlmc_torch.formula.report.prediction._BLOCK", 20 * 4000)
     fit = mt.fit("y ~ x", pd.concat([plants] * 4), draws=4000, seed=0)
     import_arviz()
     tracemalloc.start()

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_torch.formula.fitted import Fitted
-from mlmc_torch.formula.model import Predictors
-from mlmc_torch.formula.prediction import laws, spread_draws
+from mlmc_torch.formula.design.model import Predictors
+from mlmc_torch.formula.report.fitted import Fitted
+from mlmc_torch.formula.report.prediction import laws, spread_draws
 from mlmc_torch.regression.families.base import Canonical
 from mlmc_torch.regression.matrices import as_tensor
 

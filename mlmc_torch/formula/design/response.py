@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlmc_torch.formula.coding import Variable
-from mlmc_torch.formula.expressions import Evaluator, Expression
-from mlmc_torch.formula.functions import Categories
+from mlmc_torch.formula.design.coding import Variable
+from mlmc_torch.formula.language.expressions import Evaluator, Expression
+from mlmc_torch.formula.language.functions import Categories
+from mlmc_torch.formula.language.terms import Formula
 from mlmc_torch.formula.messages import InputError, listed, shown
 from mlmc_torch.formula.table import Column
-from mlmc_torch.formula.terms import Formula
 from mlmc_torch.regression.families import family_named
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmc_torch.formula.coding import Coding, GroupCoding, unused
-from mlmc_torch.formula.expressions import Evaluator, Expression
-from mlmc_torch.formula.response import Response
+from mlmc_torch.formula.design.coding import Coding, GroupCoding, unused
+from mlmc_torch.formula.design.response import Response
+from mlmc_torch.formula.language.expressions import Evaluator, Expression
+from mlmc_torch.formula.language.terms import uses
 from mlmc_torch.formula.table import Table
-from mlmc_torch.formula.terms import uses
 from mlmc_torch.regression.parameters import Link, Parameter
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS, Coefficients
 from mlmc_torch.regression.terms.groups import GroupEffects

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.formula.expressions import Evaluator, Expression
-from mlmc_torch.formula.functions import Categories, Contrast
+from mlmc_torch.formula.language.expressions import Evaluator, Expression
+from mlmc_torch.formula.language.functions import Categories, Contrast
+from mlmc_torch.formula.language.terms import Term
 from mlmc_torch.formula.limits import check_width
 from mlmc_torch.formula.messages import InputError, listed, shown
 from mlmc_torch.formula.table import Column
-from mlmc_torch.formula.terms import Term
 
 
 class Naming(NamedTuple):

@@ -6,8 +6,8 @@ import math
 
 import pandas as pd
 
-from mlmc_torch.formula.fitted import Fitted
 from mlmc_torch.formula.messages import counted, shown
+from mlmc_torch.formula.report.fitted import Fitted
 
 _SHOWN_PRIORS, _SHOWN_NAMES = 16, 3
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mlmc_torch.bayes.draws import import_arviz
-from mlmc_torch.formula.coding import unused
-from mlmc_torch.formula.fitted import Fitted
-from mlmc_torch.formula.prediction import laws, simulate, spread_draws
+from mlmc_torch.formula.design.coding import unused
+from mlmc_torch.formula.report.fitted import Fitted
+from mlmc_torch.formula.report.prediction import laws, simulate, spread_draws
 
 # Draw i goes to chain i mod 4. Draws of one chain of the sampler then stay together.
 _CHAINS = 4

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmc_torch.formula.coding import Coding, GroupCoding, Naming, unused
-from mlmc_torch.formula.expressions import Evaluator
+from mlmc_torch.formula.design.coding import Coding, GroupCoding, Naming, unused
+from mlmc_torch.formula.design.model import Model, Predictors
+from mlmc_torch.formula.design.redundancy import dependent_columns, separating_columns
+from mlmc_torch.formula.design.response import Response, require
+from mlmc_torch.formula.design.suspects import code_note, twin_note
+from mlmc_torch.formula.language.expressions import Evaluator
+from mlmc_torch.formula.language.terms import Formula
 from mlmc_torch.formula.limits import check_cells, check_width
 from mlmc_torch.formula.messages import InputError, counted, listed, shown
-from mlmc_torch.formula.model import Model, Predictors
-from mlmc_torch.formula.redundancy import dependent_columns, separating_columns
-from mlmc_torch.formula.response import Response, require
-from mlmc_torch.formula.suspects import code_note, twin_note
 from mlmc_torch.formula.table import Table
-from mlmc_torch.formula.terms import Formula
 from mlmc_torch.regression.matrices import as_tensor
 
 _MAX_GROUP_WIDTH = 50

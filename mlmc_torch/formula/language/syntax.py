@@ -12,8 +12,8 @@ from formulae import expr
 from formulae.parser import ParseError, Parser
 from formulae.scanner import ScanError, Scanner
 
-from mlmc_torch.formula.expressions import Expression
-from mlmc_torch.formula.functions import check_call
+from mlmc_torch.formula.language.expressions import Expression
+from mlmc_torch.formula.language.functions import check_call
 from mlmc_torch.formula.messages import InputError
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_torch.formula.functions import FUNCTIONS, Function, Value
+from mlmc_torch.formula.language.functions import FUNCTIONS, Function, Value
 from mlmc_torch.formula.messages import InputError, shown
 from mlmc_torch.formula.table import Column, Table
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from mlmc_torch.formula import bases
+from mlmc_torch.formula.language import bases
 from mlmc_torch.formula.messages import InputError, listed, shown
 from mlmc_torch.formula.table import Column, label_of
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.formula.fitted import Fitted
+from mlmc_torch.formula.design.model import Predictors
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.formula.model import Predictors
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.table import Table
 from mlmc_torch.regression.predictive import Predictive
 from mlmc_torch.regression.terms.base import Drawn

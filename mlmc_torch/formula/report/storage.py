@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlmc_torch.formula.coding import Coded, Coding, GroupCoding, Variable
-from mlmc_torch.formula.expressions import Expression
-from mlmc_torch.formula.fitted import Fitted
-from mlmc_torch.formula.functions import FUNCTIONS
+from mlmc_torch.formula.design.coding import Coded, Coding, GroupCoding, Variable
+from mlmc_torch.formula.design.model import Model
+from mlmc_torch.formula.design.response import Response
+from mlmc_torch.formula.language.expressions import Expression
+from mlmc_torch.formula.language.functions import FUNCTIONS
 from mlmc_torch.formula.messages import InputError, shown
-from mlmc_torch.formula.model import Model
-from mlmc_torch.formula.response import Response
+from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.table import Column, Table
 from mlmc_torch.regression.estimation.marginals import Marginals
 from mlmc_torch.regression.families import FAMILIES, family_named

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 from formulae import expr
 
-from mlmc_torch.formula.expressions import Expression
+from mlmc_torch.formula.language.expressions import Expression
+from mlmc_torch.formula.language.syntax import Syntax, callee
 from mlmc_torch.formula.limits import MAX_COEFFICIENTS
 from mlmc_torch.formula.messages import InputError, counted
-from mlmc_torch.formula.syntax import Syntax, callee
 
 # The product of some variables. The empty one is the intercept.
 Term: TypeAlias = tuple[Expression, ...]

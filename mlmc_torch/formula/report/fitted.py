@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mlmc_torch.formula.design.model import Model, Row
 from mlmc_torch.formula.messages import InputError
-from mlmc_torch.formula.model import Model, Row
 from mlmc_torch.formula.table import Table
 from mlmc_torch.regression.estimation.marginals import Marginals
 

@@ -1,0 +1,1 @@
+"""The language of formulas: from text to terms, and from expressions to columns."""
