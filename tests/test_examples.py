@@ -1,17 +1,31 @@
 """Every example runs, reaches a sensible answer, and saves its plot."""
 
+import operator
+import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
 import torch
+from marks import slow
 from matplotlib import pyplot
 
 import mlmc_torch as mt
 from calibration.reference_models import schools_by_quadrature
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+# These draw convergence studies of the gallery's problems, which tests/problems has quick tests of.
+STUDIES = {
+    *(
+        "adaptive_meshes",
+        "drift_blowup",
+        "fene_polymer",
+        "invariant_measures",
+        "langevin_splitting",
+    ),
+    *("logistic_couplings", "multi_index_pde", "option_prices", "stiff_equations"),
+}
 
 
 def meets(result, truth, name=None):
@@ -94,7 +108,11 @@ OUTCOMES = {
 
 
 @pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script",
+    [slow(x) if x.stem in STUDIES else x for x in EXAMPLES],
+    ids=lambda script: script.stem,
+)
 def test_a_quick_run(script, tmp_path, monkeypatch, capsys):
     picture, estimate, runs = tmp_path / "plot.png", mt.estimate, []
 
@@ -110,6 +128,17 @@ def test_a_quick_run(script, tmp_path, monkeypatch, capsys):
     found |= {"runs": runs, "printed": capsys.readouterr().out}
     assert OUTCOMES.get(script.stem, meets_true_values)(found)
     assert pyplot.imread(picture).std() > 0
+
+
+@pytest.mark.parametrize("name", sorted(STUDIES))
+def test_a_study_starts_and_uses_names_that_exist(name, monkeypatch, capsys):
+    script = EXAMPLES[0].with_stem(name)
+    monkeypatch.setattr(sys, "argv", [name, "--help"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(script), run_name="__main__")
+    assert "--quick" in capsys.readouterr().out
+    used = re.findall(r"\bmt\.((?:problems\.)?\w+)", script.read_text(encoding="utf-8"))
+    assert all(operator.attrgetter(path)(mt) for path in used)
 
 
 FAR_TAIL = pytest.mark.xfail(

@@ -24,13 +24,13 @@ progress._QUIET_SECONDS = 0.3
 
 class Slow(mt.Problem):
     def prepare(self, streams):
-        for _ in range(20):
+        for _ in range(14):
             time.sleep(0.06)
             check_deadline()
         return self
 
     def sample_level(self, level, n, generator):
-        time.sleep(0.1)
+        time.sleep(0.06)
         x = torch.randn(n, generator=generator)
         return mt.LevelSample(x, x if level else None, 1.0)
 """

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 
 import mlmc_torch as mt
@@ -42,7 +43,7 @@ def test_hard_posteriors(build, device):
 
 
 @pytest.mark.parametrize("built_in", [True, False], ids=["built-in", "user-written"])
-@pytest.mark.parametrize("name", ["flights", "wells", "breast_cancer"])
+@pytest.mark.parametrize("name", [slow("flights"), "wells", "breast_cancer"])
 def test_real_logistic_regressions(name, built_in, device):
     X, y, reference = real_logistic(name)
     result = mt.estimate(
@@ -66,9 +67,7 @@ def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling, d
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize("rows", [100, 10_000])
-@pytest.mark.parametrize(
-    "kind", [pytest.param("plain", marks=pytest.mark.slow), "overdamped", "kinetic"]
-)
+@pytest.mark.parametrize("kind", [slow("plain"), "overdamped", "kinetic"])
 def test_conjugate_mean_and_variance_through_every_sampler(kind, rows, scale, device):
     y = np.random.default_rng(0).normal(3 * scale, scale, rows)
     posterior = mt.Posterior(
@@ -101,16 +100,17 @@ def test_linear_regression_with_unknown_noise(device):
     assert_within_error(mt.estimate(problem, seed=0), [*beta, variance.mean()])
 
 
-def test_low_rank_reference_for_thousands_of_parameters(device):
+@pytest.mark.parametrize("size", [800, slow(2100)])
+def test_low_rank_reference_for_many_parameters(size, device):
     rng = np.random.default_rng(0)
-    scales = 10 ** rng.uniform(-1, 1, 2100)
-    X = rng.normal(size=(6, 2100)) / scales
+    scales = 10 ** rng.uniform(-1, 1, size)
+    X = rng.normal(size=(6, size)) / scales
     y = rng.normal(size=6) * 50
     posterior = mt.Posterior(
         lambda w, X, y: -0.5 * (y - X @ w) ** 2,
         lambda w: -0.5 * (w / w.new_tensor(scales)).square().sum(),
         (X, y),
-        torch.zeros(2100),
+        torch.zeros(size),
     ).to(device)
     mean = scales**2 * (X.T @ np.linalg.solve((X * scales**2) @ X.T + np.eye(6), y))
     assert_within_error(mt.estimate(mt.PosteriorExpectation(posterior), sd_tol=0.1, seed=0), mean)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 from torch.distributions import constraints
 
@@ -68,7 +69,8 @@ def test_a_prior_that_rules_the_shelf_out_is_served(device):
     assert abs(result.value - np.average(log_rate, weights=weights)) < 4 * result.error
 
 
-def test_a_rugged_posterior_is_right_or_not_converged(device):
+@pytest.mark.parametrize("seeds", [2, slow(6)])
+def test_a_rugged_posterior_is_right_or_not_converged(seeds, device):
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 20, 60)
     y = np.sin(3 * x) + 0.5 * rng.normal(size=60)
@@ -85,7 +87,7 @@ def test_a_rugged_posterior_is_right_or_not_converged(device):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.ConvergenceWarning)
         problem = mt.PosteriorExpectation(posterior)
-        results = [mt.estimate(problem, sd_tol=0.05, seed=seed) for seed in range(6)]
+        results = [mt.estimate(problem, sd_tol=0.05, seed=seed) for seed in range(seeds)]
     converged = [result for result in results if result.converged]
     assert converged
     assert all(abs(result.value - truth) < 4 * result.error for result in converged)

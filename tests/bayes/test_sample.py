@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 from torch import nn
 from torch.nn import functional as F
@@ -20,9 +21,7 @@ def gaussian(output, y):
     return -0.5 * (output[:, 0] - y) ** 2
 
 
-@pytest.mark.parametrize(
-    "kind", ["overdamped", "kinetic", pytest.param("plain", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", ["overdamped", "kinetic", slow("plain")])
 def test_draws_match_a_conjugate_model_with_minibatches(kind, device):
     scales = (1.0, 1.0) if kind == "plain" else (1e-3, 1.0, 1e3)
     posterior, mean, covariance = posteriors.conjugate_regression(200, scales)
@@ -86,10 +85,11 @@ def test_same_seed_same_draws(device):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_trouble_is_reported(device):
+@pytest.mark.parametrize("kind", [mt.SGLD, slow(mt.SGLD.plain)])
+def test_trouble_is_reported(kind, device):
     posterior = mt.LinearRegression(X, Y + 100, noise_scale=1.0).to(device)
     with pytest.warns(mt.ConvergenceWarning, match="never moved"):
-        mt.sample(posterior, 8, 2, sampler=mt.SGLD.plain(1e-25), warmup=0, thin=1, seed=0)
+        mt.sample(posterior, 8, 2, sampler=kind(1e-25), warmup=0, thin=1, seed=0)
     with pytest.warns(mt.ConvergenceWarning, match="not mixed"):
         mt.sample(posterior, 50, 4, sampler=mt.SGLD(step_size=1e-4), warmup=0, thin=1, seed=0)
     with pytest.raises(mt.DivergenceError, match="step size"):

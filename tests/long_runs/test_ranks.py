@@ -60,7 +60,7 @@ def alone(tmp_path_factory):
 @pytest.mark.parametrize(
     ("ranks", "trouble", "start"),
     [
-        (2, [], forked),
+        slow(2, [], forked),
         (2, ["die"], forked),
         slow(3, [], from_the_shell),
         slow(2, ["die"], from_the_shell),

@@ -32,10 +32,11 @@ def test_error_bar_is_true(alpha, beta, device):
     assert covered >= stats.binom.ppf(0.001, 40, 0.95)
 
 
-def test_confidence_bounds_the_absolute_error():
-    runs = [mt.estimate(Geometric(), atol=0.05, confidence=0.99, seed=s) for s in range(100)]
+@pytest.mark.parametrize("seeds", [20, slow(100)])
+def test_confidence_bounds_the_absolute_error(seeds):
+    runs = [mt.estimate(Geometric(), atol=0.05, confidence=0.99, seed=s) for s in range(seeds)]
     missed = sum(abs(float(result.value) - 1) > 0.05 for result in runs)
-    assert missed <= stats.binom.ppf(0.999, 100, 0.01)
+    assert missed <= stats.binom.ppf(0.999, seeds, 0.01)
     assert all(result.bias + 2.575 * result.std_error <= 0.05 for result in runs)
 
 

@@ -81,11 +81,12 @@ def test_a_slow_rate_that_is_not_declared_meets_the_tolerance():
     assert np.sqrt(np.mean([float(result.value) ** 2 for result in results])) <= 0.7
 
 
-def test_outliers_do_not_loosen_sd_tol(device):
+@pytest.mark.parametrize("seeds", [4, slow(20)])
+def test_outliers_do_not_loosen_sd_tol(seeds, device):
     problem = Geometric(bias=0, noise=0, quantity=lambda x: 1 / x, device=device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.ConvergenceWarning)
-        assert not any(mt.estimate(problem, sd_tol=0.05, seed=s).converged for s in range(20))
+        assert not any(mt.estimate(problem, sd_tol=0.05, seed=s).converged for s in range(seeds))
 
 
 def test_a_lognormal_converges_with_a_true_error_bar(device):

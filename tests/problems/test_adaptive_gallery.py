@@ -36,6 +36,7 @@ def test_adaptive_steps_restore_the_rates(device):
     assert (uniform.alpha, uniform.beta) == pytest.approx((0.25, 0.5), abs=0.2)
 
 
+@pytest.mark.slow
 def test_on_fine_levels_the_weak_rate_settles_at_one(device):
     def mean_over_the_noise(level):
         times, states = mt.adaptive_paths(problems.drift_blowup(device=device), level, 32, seed=0)
@@ -48,6 +49,7 @@ def test_on_fine_levels_the_weak_rate_settles_at_one(device):
     assert math.log2(mean_over_the_noise(9) / mean_over_the_noise(10)) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_cubic_martingale_has_less_error_than_on_uniform_steps(device):
     problem = problems.cubic_martingale(device=device)
     times, states = mt.adaptive_paths(problem, level=6, paths=20_000, seed=0)

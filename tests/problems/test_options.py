@@ -53,13 +53,13 @@ def test_heston(atol, device):
     ("kind", "options", "beta", "samples"),
     [
         ("european", {}, 2, 4000),
-        ("asian", {}, 2, 4000),
-        ("lookback", {}, 2, 4000),
+        slow("asian", {}, 2, 4000),
+        slow("lookback", {}, 2, 4000),
         slow("barrier", {}, 1.5, 40000),
         ("digital", {}, 1.5, 10000),
         ("digital", {"smoothing": mt.Splitting()}, 1.5, 10000),
         ("digital", {"smoothing": mt.ChangeOfMeasure()}, 1.5, 10000),
-        ("digital", {"smoothing": None}, 1, 40000),
+        slow("digital", {"smoothing": None}, 1, 40000),
     ],
 )
 def test_variance_rates(kind, options, beta, samples):

@@ -117,7 +117,7 @@ def test_uniform_steps_declare_the_order_that_a_pole_leaves(device):
     [
         (lambda t, x: t * torch.ones_like(x), lambda t, x: t, "diagonal"),
         (lambda t, x: torch.stack([t + 0 * x[:, 0]] * 2, 1), lambda t, x: t + 0 * x, "scalar"),
-        (lambda t, x: torch.stack([t, t]), lambda t, x: t * torch.eye(2).to(x), "additive"),
+        slow(lambda t, x: torch.stack([t, t]), lambda t, x: t * torch.eye(2).to(x), "additive"),
     ],
 )
 def test_time_may_be_used_as_one_number(drift, diffusion, noise, device):

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from scipy import stats
 
 import mlmc_torch as mt
@@ -40,7 +41,7 @@ def test_error_bar_is_true(start, device):
         (mt.SDE(lambda t, x: -(x**3), ROOT2), [0], {}, 2 * math.gamma(0.75) / math.gamma(0.25)),
         (mt.SDE(lambda t, x: -x.tanh(), ROOT2), [0], {}, math.pi**2 / 4),
         (CIR, [0.2], {"integrator": mt.Milstein()}, 1.125),
-        (TWO_SCALES, [0, 0], {"integrator": mt.ImplicitEuler()}, 1),
+        slow(TWO_SCALES, [0, 0], {"integrator": mt.ImplicitEuler()}, 1),
         (TWO_SCALES, [0, 0], {"integrator": mt.SROCK()}, 1),
         (mt.Langevin(force=torch.neg, friction=0.5, sigma=1), [0, 0, 0, 0], {}, 1),
         (OU, [0], {"extrapolate": True}, 1),

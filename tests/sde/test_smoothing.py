@@ -26,6 +26,9 @@ def chance_ahead(mean, covariance):
 
 
 WAYS = [mt.ConditionalExpectation(chance_ahead), mt.Splitting(), mt.ChangeOfMeasure()]
+one_way = pytest.mark.parametrize(
+    "way", [WAYS[0], *map(slow, WAYS[1:])], ids=lambda way: type(way).__name__
+)
 each_way = pytest.mark.parametrize("way", WAYS, ids=lambda way: type(way).__name__)
 
 
@@ -48,7 +51,7 @@ def test_smoothing_keeps_the_expectation(way, method, device):
     assert abs(result.value["ahead"] - truth) < 3 * 0.003
 
 
-@each_way
+@one_way
 def test_a_level_has_one_mean_as_fine_and_as_coarse_member(way):
     problem, generator, n = race(way), torch.Generator().manual_seed(0), 200_000
     for level in (0, 1):
@@ -57,7 +60,7 @@ def test_a_level_has_one_mean_as_fine_and_as_coarse_member(way):
         assert abs(fine.mean() - coarse.mean()) < 4 * ((fine.var() + coarse.var()) / n).sqrt()
 
 
-@each_way
+@one_way
 def test_smoothing_shrinks_the_corrections(way):
     smooth, plain = (
         race(smoothing).sample_level(5, 40000, torch.Generator().manual_seed(0))
