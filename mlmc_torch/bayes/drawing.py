@@ -137,7 +137,7 @@ def _draw(
             enter(walk)
         is_late = False
     with time_limit(None):
-        while len(parts) * schedule.chains < n:
+        for _ in range(sum(map(len, parts)), n, schedule.chains):
             enter(sampler.start(schedule.chains, generator))
     return torch.cat(parts)[:n], is_late
 

@@ -84,9 +84,13 @@ class _QuasiSample(LevelSample):
 
 @dataclass(frozen=True, kw_only=True)
 class KeptSample(LevelSample):
-    """A sample with ``rows`` of numbers that go with its level's record, to ranks and to disk."""
+    """A sample with ``rows`` of numbers that go with its level's record, to ranks and to disk.
+
+    A level that holds ``room`` rows takes no more.
+    """
 
     rows: Array
+    room: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -329,7 +333,9 @@ class Sampler:
         if isinstance(sample, _QuasiSample):
             sums = scramble_sums(fine, coarse, quantity.centre, chunk.start or 0)
             return replace(record, scrambles=sums)
-        return replace(record, kept=(sample.rows,)) if isinstance(sample, KeptSample) else record
+        if isinstance(sample, KeptSample):
+            return replace(record, kept=(sample.rows,), room=sample.room)
+        return record
 
     def _divergence(self, chunk: Chunk, members: list[Tensor]) -> DivergenceError:
         lost = int((~torch.cat(members, dim=1).isfinite().all(1)).sum())

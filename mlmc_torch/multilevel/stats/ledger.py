@@ -75,6 +75,7 @@ class Record:
         scrambles: If every sample took Sobol points, each scramble's sums of the ``"fine"`` values,
             their ``"square"`` and the ``"correction"``.
         kept: The `KeptSample.rows` of its chunks.
+        room: The `KeptSample.room` of the last of them.
     """
 
     fine: Moments
@@ -89,6 +90,7 @@ class Record:
     exact: bool = False
     scrambles: dict[str, ScrambleSums] = field(default_factory=dict)
     kept: tuple[Array, ...] = ()
+    room: float = np.inf
 
     @classmethod
     def of(
@@ -130,7 +132,8 @@ class Record:
             add_counts(self.counts, other.counts),
             self.exact and other.exact,
             ours | theirs | shared if shared else {},
-            self.kept + other.kept,
+            self.kept + other.kept if sum(map(len, self.kept)) < other.room else self.kept,
+            other.room,
         )
 
     def with_scramble_noise(self, centre: Array) -> "Record":

@@ -3,21 +3,20 @@
 from collections import abc
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.samplers.langevin.chains import Chain, StepNoise
+from mlmc_torch.bayes.samplers.langevin.compiled_loop import compiled_loop
 from mlmc_torch.bayes.samplers.langevin.loops import (
+    Pair,
     advance,
     advance_coupled,
     advance_twins,
-    is_compiled,
 )
 from mlmc_torch.runtime.deadline import check_deadline
-
-Pair: TypeAlias = tuple[Tensor, Tensor]
 
 
 class _Move(NamedTuple):
@@ -79,7 +78,7 @@ def run_together(courses: list[Course]) -> list[Pair]:
 
     Each keeps its own random numbers. A compiled loop has no calls to save.
     """
-    if is_compiled(courses[0].fine, courses[0].start):
+    if compiled_loop(courses[0].fine, courses[0].start):
         return [course.run() for course in courses]
     ends: dict[int, Pair] = {}
 

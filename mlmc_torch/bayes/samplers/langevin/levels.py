@@ -9,13 +9,15 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density.sharded import ShardedDensity
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.bayes.samplers.langevin.chains import Chain
-from mlmc_torch.bayes.samplers.langevin.courses import Course, Pair, run_together
+from mlmc_torch.bayes.samplers.langevin.courses import Course, run_together
+from mlmc_torch.bayes.samplers.langevin.loops import Pair
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.samplers.langevin.samplers import PlainSGLD
 from mlmc_torch.multilevel.batching import Batching
+from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.problem import LevelSample, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
-from mlmc_torch.runtime.layout import Tree, as_tree, leaves
+from mlmc_torch.runtime.layout import Tree, as_tree, flattened, leaves
 from mlmc_torch.runtime.sobol import MAX_DIMENSIONS, quasi_normal
 from mlmc_torch.stepping.contraction import MERGED
 
@@ -32,9 +34,12 @@ _MAX_QUASI_DIMENSION = 1024
 
 
 class PosteriorLevels(Batching):
-    """Level 0 is the reference Gaussian. The chains begin on level ``first_chain``."""
+    """Level 0 is the reference Gaussian. The chains begin on level ``first_chain``.
 
-    first_chain = 1
+    The ledger ``keeps`` about so many values of each level's chains, to serve as draws.
+    """
+
+    first_chain, keeps = 1, 0
     may_skip_levels = sharpens_sd = True
     divergence_remedy = DIVERGENCE_REMEDY + " The quantity must be finite too."
     extra_bias_cause = "the horizon is too short for the chains to forget their start"
@@ -135,7 +140,11 @@ class PosteriorLevels(Batching):
         (x, y), members = ends, course.fine.members if course.coarse else 1
         is_coupled = course.coarse or course.twin
         below = tuple(self._evaluate(z) for z in y[0].chunk(members)) if is_coupled else None
-        return self._sample(x[0], below, self.steps(level) + members * course.shared)
+        sample = self._sample(x[0], below, self.steps(level) + members * course.shared)
+        if not self.keeps:
+            return sample
+        rows = flattened(sample.fine, 1)[: self.keeps].cpu().numpy()
+        return KeptSample(**vars(sample), rows=rows, room=self.keeps)
 
     def steps(self, level: int) -> int:
         """Return the steps in the horizon of ``level``; the Gaussian level takes none."""

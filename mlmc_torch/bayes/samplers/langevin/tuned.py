@@ -144,18 +144,27 @@ class TunedLangevin(TunedSampler[LangevinWalk]):
     def problem(self) -> PosteriorLevels:
         levels = levels_of(self.tuning, self.task.quantity, self.task.horizon)
         levels.sharpens_sd &= self.task.sharpens_sd
+        levels.keeps = self.task.draws
         return levels
 
     def supplies(self, result: Result, ledger: Ledger) -> Iterator[Supply]:
-        """Each level's chains, with a whole horizon between draws. Level 0's do not move."""
+        """For each level, the run's samples from there up, and then more chains of that level.
+
+        Those take a whole horizon between draws, which on level 0 is no step at all.
+        """
         levels, n = self.problem, self.task.draws
         # A run that failed earns no more work than its coarsest chains, unless those diverge.
         first = _coarsest_to_draw(ledger) if result.converged else 1
         for level in range(first, max(ledger.finest, first) + 1):
             tuning = replace(self.tuning, step_size=self.tuning.step_size / 2 ** max(level - 1, 0))
-            rounds = math.ceil(n / levels.chunk_size(level))
-            schedule = Schedule(math.ceil(n / rounds), rounds, 0, levels.steps(level))
-            yield Supply(TunedLangevin(self.task, tuning), schedule)
+            finest_first = reversed(ledger.records[level:])
+            kept = [torch.from_numpy(rows) for record in finest_first for rows in record.kept]
+            missing = max(n - sum(map(len, kept)), 0)
+            rounds = math.ceil(missing / levels.chunk_size(level))
+            schedule = Schedule(
+                math.ceil(missing / rounds) if rounds else 1, rounds, 0, levels.steps(level)
+            )
+            yield Supply(TunedLangevin(self.task, tuning), schedule, kept)
 
 
 def _coarsest_to_draw(ledger: Ledger) -> int:
