@@ -16,14 +16,12 @@ class Outlook:
         spent: The work so far, the pilot's included.
         remaining: The work that it still expects.
         draws: How many independent draws of the quantity would meet the tolerance.
-        kurtosis: The greatest of its corrections'.
         reasons: Why it would now give up, if it would.
     """
 
     spent: float
     remaining: float
     draws: float
-    kurtosis: float
     reasons: list[Reason]
 
 

@@ -172,13 +172,12 @@ class LevelRun:
         problem, ledger = self.sampler.problem, self.state.ledger
         if not self.chooser or problem.setup.concerns or not (plan.requests or plan.reasons):
             return plan, None
-        finest, is_smooth = ledger.records[-1].member, ~ledger.quantity.discrete
+        finest = ledger.records[-1].member
         bound = self.tolerance.bound(finest.mean, np.sqrt(finest.variance))
         outlook = Outlook(
             spent=problem.setup.cost + ledger.cost,
             remaining=plan.remaining_cost,
             draws=float(ratio(finest.variance, bound**2).max()),
-            kurtosis=max(float((r.correction.kurtosis * is_smooth).max()) for r in ledger.records),
             reasons=plan.reasons,
         )
         return plan, self.chooser._setback(problem, outlook)

@@ -83,14 +83,12 @@ def follow_pairs(
     stride: int,
     max_steps: float,
     patience: float = math.inf,
-    is_enough: Callable[[Contraction, tuple[State, State]], bool] = lambda record, pair: False,
 ) -> tuple[Contraction, tuple[State, State]]:
     """``move`` pairs until they merge, measuring every ``stride`` steps or more.
 
     The stride widens as the run grows, so that the record stays short. Pairs that become
     non-finite end the run at an infinite distance. After ``patience`` steps, the run also ends
-    once its second half has brought the pairs hardly any closer. It ends early when the record
-    and the pairs satisfy ``is_enough``.
+    once its second half has brought the pairs hardly any closer.
     """
     steps, times, distances = 0, [0.0], [distance(*states)]
     while len(times) < 3 or (steps < max_steps and distances[-1] > MERGED):
@@ -103,7 +101,5 @@ def follow_pairs(
             break
         midway = np.interp(times[-1] / 2, times, distances)
         if steps >= patience and distances[-1] > _STALLED * midway:
-            break
-        if len(times) > 2 and is_enough(Contraction(tuple(times), tuple(distances)), states):
             break
     return Contraction(tuple(times), tuple(distances)), states

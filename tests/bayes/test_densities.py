@@ -62,7 +62,7 @@ def test_the_multilevel_engine_runs_in_bent_coordinates():
 
 
 def test_a_search_for_other_modes_that_was_not_run_is_noted(monkeypatch):
-    monkeypatch.setattr(mode, "MAX_DENSE", 2)
+    monkeypatch.setattr(mode, "MAX_HESSIAN", 2)
     posterior = mt.Posterior(lambda x, y: y, lambda x: -x @ x / 2, torch.zeros(1), torch.ones(200))
     sampler = mt.KineticSGLD()
     result = mt.estimate(mt.PosteriorExpectation(posterior, sampler=sampler), sd_tol=0.1, seed=0)

@@ -1,10 +1,12 @@
-"""Work that a run saves: levels that share their gradient calls, and a pilot that stops early."""
+"""Work that a run saves, counted against budgets, and the answers that it must still give."""
 
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 import mlmc_torch as mt
+from calibration.quadrature import logistic_log_density, on_grid
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.langevin import levels as level_module
 from mlmc_torch.bayes.samplers.langevin.gradients import MinibatchGradient
@@ -56,6 +58,11 @@ def test_levels_in_one_batch_give_what_each_gives_alone(name, coupling, batch_si
             torch.testing.assert_close((found.fine, found.coarse), (alone.fine, alone.coarse))
             assert (found.cost, found.counts) == (alone.cost, alone.counts)
             assert (found.coarse is not None) == coupled
+            # Each step reads a batch, and a coarse member takes one for two of the fine chain's.
+            halvings, members = level - levels.first_chain, len(found.coarse or ())
+            steps = (3 + 2 * level) * 2**halvings
+            steps += members * (1 + 2 * level) * 2 ** (halvings - 1) if halvings else 0
+            assert found.counts["passes"] == pytest.approx(n * steps * (batch_size or 12) / 12)
 
 
 def test_the_first_levels_take_as_many_gradient_calls_as_the_finest_has_steps(monkeypatch):
@@ -80,14 +87,45 @@ def test_levels_that_do_not_fit_the_device_together_are_drawn_in_turn(monkeypatc
         raise torch.cuda.OutOfMemoryError("out of memory")
 
     monkeypatch.setattr(level_module, "run_together", refuse)
-    torch.testing.assert_close(mt.estimate(problem, sd_tol=0.03, seed=0).value, expected.value)
-    assert refused
+    found = mt.estimate(problem, sd_tol=0.03, seed=0)
+    torch.testing.assert_close((found.value, found.error), (expected.value, expected.error))
+    assert found.cost == expected.cost
+    assert max(map(len, refused)) > 1
 
 
 def test_batches_keep_their_order_and_their_size():
     shares = [1.0, 0.1, 0.4, 0.4, 0.2, 0.5, 0.1, 0.1]
     expected = [[1.0], [0.1, 0.4, 0.4], [0.2], [0.5], [0.1, 0.1]]
     assert list(in_batches(shares, lambda share: share)) == expected
+
+
+def test_tall_data_is_read_a_few_times_and_no_more_often_than_reported(monkeypatch):
+    posterior, asked, call = logistic(100_000, 2), [], MinibatchGradient.__call__
+    X, y = (part.numpy() for part in posterior._data.take(slice(None)))
+    mean, sd = on_grid(logistic_log_density(X, y, 1.0), [np.linspace(0.94, 1.06, 17)] * 2)
+    monkeypatch.setattr(
+        MinibatchGradient, "__call__", lambda *a: asked.append(a[2].numel()) or call(*a)
+    )
+    result = mt.estimate(mt.PosteriorExpectation(posterior), seed=0)
+    assert (np.abs(result.value.numpy() - mean) < 4 * result.error.numpy()).all()
+    assert (result.error.numpy() < 0.0105 * sd).all()
+    # Exact draws would take 10,000 passes. The mode, its Hessian and the influences take
+    # three, and the rest of the budget is for the steps to the mode and for the chains.
+    assert sum(asked) / len(X) + 3 <= result.counts["passes"] < 20
+
+
+@pytest.mark.parametrize(
+    ("events", "sd_tol", "reference", "budget"),
+    [(1000.0, 0.003, "laplace", 60_000), (2.0, 0.01, "refitted", 700_000)],
+)
+def test_the_gaussian_is_refitted_only_where_that_pays(events, sd_tol, reference, budget):
+    problem = mt.PosteriorExpectation(log_rate(events), sampler=mt.KineticSGLD())
+    result = mt.estimate(problem, sd_tol=sd_tol, seed=0)
+    assert result.settings["reference"] == reference
+    assert result.converged
+    assert abs(result.value - special.digamma(events)) < 4 * result.error
+    # The budgets are a third above the most that three seeds took.
+    assert result.counts["passes"] < budget
 
 
 def pilot_rows(posterior, sd_tol):

@@ -9,7 +9,7 @@ from torch import distributions as D
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.density.branches import takes_branches
-from mlmc_torch.bayes.laplace import mode
+from mlmc_torch.bayes.laplace import newton
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
@@ -79,7 +79,7 @@ def _one_root_and_one_lottery(monkeypatch):
     One is the square root of the covariance, since a whitened Hessian has nearly equal
     eigenvalues. The other is the whole number of tickets that each row holds.
     """
-    whitening, deal, dealt = mode._whitening, gradients._deal_tickets, []
+    whitening, deal, dealt = newton._whitening, gradients._deal_tickets, []
 
     def symmetric(hessian, dtype):
         root, *rest = whitening(hessian, dtype)
@@ -91,7 +91,7 @@ def _one_root_and_one_lottery(monkeypatch):
         assert (counts - dealt[0]).abs().sum() <= 1e-3 * len(counts)
         return deal(counts.copy_(dealt[0]))
 
-    monkeypatch.setattr(mode, "_whitening", symmetric)
+    monkeypatch.setattr(newton, "_whitening", symmetric)
     monkeypatch.setattr(gradients, "_deal_tickets", as_at_first)
 
 

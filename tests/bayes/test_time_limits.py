@@ -44,7 +44,7 @@ def clock(monkeypatch):
 def test_every_stage_of_the_search_ends_with_a_sensible_guess(
     size, most_dense, seconds, clock, monkeypatch, device
 ):
-    monkeypatch.setattr(mode, "MAX_DENSE", most_dense)
+    monkeypatch.setattr(mode, "MAX_HESSIAN", most_dense)
     design, y = 10 * X[:, :size], 10 * X[:, :size].sum(1)
     posterior = mt.Posterior(
         lambda w, X, y: -0.5 * (y - X @ w) ** 2, lambda w: 0.0, (design, y), torch.zeros(size)

@@ -1,7 +1,5 @@
 """A low-rank-plus-diagonal Gaussian from Hessian-vector products, for many parameters."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Generator, Tensor
 
@@ -17,19 +15,17 @@ _MAX_RANK = 64
 _ROOM = 2**22
 
 
-def fit_low_rank(
-    density: LogDensity, mean: Tensor, generator: Generator
-) -> Iterator[LowRankReference]:
+def fit_low_rank(density: LogDensity, mean: Tensor, generator: Generator) -> LowRankReference:
     """Balance the Hessian at ``mean`` with a diagonal, then whiten its stiffest directions.
 
     A few stiff directions would swamp the rows' norms, so each balancing first flattens them to
-    the level of the rest. Each fit is yielded, and is better than the one before.
+    the level of the rest.
     """
     reference = LowRankReference.unit(mean)
     for _ in range(_ROUNDS):
         flattened = deflate(density, reference, generator, level=None)
-        yield (reference := balance(density, flattened, generator))
-    yield deflate(density, reference, generator)
+        reference = balance(density, flattened, generator)
+    return deflate(density, reference, generator)
 
 
 def _precision_times(density: LogDensity, reference: LowRankReference, z: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace.flat_tails import find_shelf
-from mlmc_torch.bayes.laplace.mode import MAX_DENSE, Mode, nearest_mode
+from mlmc_torch.bayes.laplace.mode import MAX_HESSIAN, Mode, nearest_mode
 from mlmc_torch.bayes.laplace.mode_checks import NoModeError
 from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.multilevel.reasons import Kind, Reason
@@ -102,7 +102,7 @@ def _search(
     density: LogDensity, first: Mode, generator: Generator, screen: Screen | None
 ) -> Landscape:
     if not isinstance(first.reference, DenseReference):
-        return Landscape.unsearched(first, f"more than {MAX_DENSE:,} parameters")
+        return Landscape.unsearched(first, f"more than {MAX_HESSIAN:,} parameters")
     part = density.subset(_SEARCH_ROWS, generator)
     ends = _summits(density, part, first, _STARTS_PER_SCALE, generator)
     if screen and len(ends) and len(ends := ends[valleys(part, first.reference.mean, ends) > 0.5]):

@@ -46,7 +46,7 @@ def whitened(density: LogDensity) -> LogDensity:
             return density
         # With one output, the search for the mode gets the whole Hessian in a pass or two.
         is_tall = density.rows >= _ROWS_FOR_LEVELS * size
-        if is_tall and size <= mode.MAX_DENSE and sum(map(len, structure.heads)) == 1:
+        if is_tall and size <= mode.MAX_HESSIAN and sum(map(len, structure.heads)) == 1:
             return density
         # HMC has coordinates of its own for weights whose scale is a parameter.
         if len(structure.others) and has_scales(density, generator):

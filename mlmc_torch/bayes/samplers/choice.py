@@ -41,8 +41,8 @@ _ROWS_PER_EFFECT = 200
 _SHORT_STEP, _SHORT_MINIBATCH_STEP = 0.25, 0.0625
 # HMC's gradients: for its warm-up and first draws, and for each effective draw at a step of 1.
 _FIXED_GRADIENTS, _GRADIENTS_PER_DRAW = 15_000, 6.0
-# Levels give way once they would take this many times HMC's work. Heavy tails understate theirs.
-_MARGIN, _HEAVY_KURTOSIS = 3.0, 30.0
+# Levels give way once they would take this many times HMC's work.
+_MARGIN = 3.0
 _FULL_STEP_DIMENSION = 32
 # A forecast counts as at most this many times the work behind it. One from a level's first samples
 # rests on the worst outlier among all components, and is often several times too high.
@@ -109,15 +109,13 @@ def setback_of(levels: Problem, outlook: Outlook) -> Setback | None:
     step = tuning.step_size / max(density.dimension / _FULL_STEP_DIMENSION, 1) ** 0.25
     gradients = _FIXED_GRADIENTS + outlook.draws * _GRADIENTS_PER_DRAW / step
     rival = gradients * (density.step_cost + density.sweep_cost)
-    is_heavy = outlook.kurtosis > _HEAVY_KURTOSIS
     if any(
         reason.kind in (Kind.HEAVY_TAILS, Kind.BIAS, Kind.TELESCOPING) for reason in outlook.reasons
     ):
         return Setback("the multilevel corrections did not converge", outlook.spent)
     remaining = min(outlook.remaining, _FORESIGHT * outlook.spent)
-    if max(remaining, outlook.spent / 2) > rival * (1 if is_heavy else _MARGIN):
-        finding = f"have heavy tails (kurtosis {outlook.kurtosis:.0f})" if is_heavy else "are large"
-        return Setback(f"the multilevel corrections {finding}, and would cost more", outlook.spent)
+    if max(remaining, outlook.spent / 2) > rival * _MARGIN:
+        return Setback("the multilevel corrections are large, and would cost more", outlook.spent)
     return None
 
 

@@ -31,7 +31,7 @@ class Task:
     Attributes:
         sampler: The user's choice, if there is one.
         streams: The random numbers of an estimate's pilot, or all those of `sample`.
-        as_written: Whether the model must be sampled in its own parameters.
+        as_written: Whether to keep the model's own parameters, and treat it as any other model.
         init: The members of an ensemble, from which a whole network's chains start.
         horizon: As in `PosteriorExpectation`.
         draws: How many draws of the quantity will be wanted after the estimate.

@@ -23,8 +23,6 @@ from mlmc_torch.runtime.streams import normal
 
 # The share by which `Chains.drift` follows each step, and the most that one step's heat counts.
 _FOLLOWING, _HOTTEST = 0.1, 10.0
-# The heat of a momentum five standard deviations out.
-_BLOWN_UP = 50.0
 
 
 class Chains(NamedTuple):
@@ -72,8 +70,6 @@ def _tune(chains: Chains, force: Tensor, number: int) -> None:
     uphill = (along.nan_to_num_(0.0, 0.0, 0.0) - chains.drift.clamp_max(0)).clamp_max(0)
     chains.drift.lerp_(along, _FOLLOWING)
     heat = 2 * uphill.square() / OPTIONS.heat
-    # Left to the damping, the energy of one blow-up would go on shortening the step for long.
-    chains.momentum.mul_(1 - 0.5 * (heat > _BLOWN_UP))
     excess = heat.clamp_max(_HOTTEST) - 1
     gain = OPTIONS.gain * (1 + number / OPTIONS.patience) ** -0.75
     chains.step_size.mul_(torch.exp(-gain * excess)).clamp_max_(OPTIONS.longest_step)

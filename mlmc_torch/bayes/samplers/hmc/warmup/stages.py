@@ -6,7 +6,8 @@ from dataclasses import replace
 from torch import Generator
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.laplace.mode import Mode, approach, find_mode
+from mlmc_torch.bayes.laplace.mode import Mode, find_mode
+from mlmc_torch.bayes.laplace.newton import approach
 from mlmc_torch.bayes.laplace.other_modes import LATE, OWN_GAUSSIAN, Landscape
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
 from mlmc_torch.bayes.samplers.hmc.options import CLIMB

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
@@ -46,7 +45,7 @@ def choose_gradient(
     except NotVectorisableError:
         # Masks and NumPy calls on the data work only while all chains see the same rows.
         return exact
-    noise = options.trial * largest_variance(first - second) / 2
+    noise = options.trial * float((first - second).square().mean(0).max()) / 2
     signal = max(float((first * second).mean(0).max()), options.negligible_signal)
     if not math.isfinite(noise + signal):
         return exact
@@ -72,18 +71,6 @@ def _require_divisible(density: LogDensity) -> None:
             "batch_size was given, but log_likelihood only works on all rows at once. To select a "
             "row's own parameters, add its index to the data; or leave batch_size unset"
         )
-
-
-def largest_variance(values: Tensor) -> float:
-    """Return about the largest mean square of ``(n, d)`` values along any direction."""
-    if not values.isfinite().all():
-        return math.inf
-    # The top direction of one half, measured on the other, is free of the fit's own noise.
-    one, other = values.double().chunk(2)
-    direction = one.square().sum(0).sqrt()
-    for _ in range(8):
-        direction = torch.nn.functional.normalize(one @ direction @ one, dim=0, eps=1e-300)
-    return float(max((other @ direction).square().mean(), values.square().mean(0).max()))
 
 
 def _minibatch(

@@ -1,6 +1,5 @@
 """The horizon stage: how fast chains from the levels' start meet chains in equilibrium."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,18 +24,16 @@ _KEPT_VISITS = 8
 class Race:
     """How pairs of chains are followed: their ``gap``, and the limits of `follow_pairs`.
 
-    ``stride`` and ``patience`` map the halvings of the step to a number of steps. The race may
-    end early once every pair is ``close_enough``.
+    ``stride`` and ``patience`` map the halvings of the step to a number of steps.
     """
 
     gap: Callable[[Tensor, Tensor, Callable[..., Tensor]], float]
     max_steps: int
     stride: Callable[[int], int]
     patience: Callable[[int], int]
-    close_enough: float = 0.0
 
     @classmethod
-    def whitened(cls, ensemble: Ensemble, close_enough: float = 0.0) -> "Race":
+    def whitened(cls, ensemble: Ensemble) -> "Race":
         """Return the race of chains whose time scale is known to be about 1."""
         steps, options = ensemble.tuning.steps, ensemble.options.horizon
         return cls(
@@ -44,7 +41,6 @@ class Race:
             options.max_steps,
             lambda halvings: min(steps(1.0) << halvings, options.max_steps // 50),
             lambda halvings: steps(options.patience) << halvings,
-            min(close_enough, options.rounding),
         )
 
     @classmethod
@@ -63,10 +59,6 @@ def measure_memory(ensemble: Ensemble, race: Race) -> Ensemble:
         visits.append(x[0])
         return race.gap(x, y, torch.mean)
 
-    def is_enough(record: Contraction, pair: tuple[Tensor, Tensor]) -> bool:
-        is_close = record.distances[-1] <= race.close_enough and record.contracts
-        return is_close and race.gap(*pair, torch.amax) <= race.close_enough
-
     def run(halvings: int) -> Contraction:
         nonlocal ends
         chain = ensemble.tuning.chain(halvings)
@@ -78,18 +70,13 @@ def measure_memory(ensemble: Ensemble, race: Race) -> Ensemble:
             race.stride(halvings),
             race.max_steps,
             race.patience(halvings),
-            is_enough,
         )
         replace(ensemble, state=ends[0]).checked()
         return record
 
     found = run(0)
     last = found.distances[-1]
-    stalled = last > MERGED and not options.quick and not is_enough(found, ends)
-    widest = race.gap(*ends, torch.amax) if stalled else math.inf
-    if widest < options.horizon.rounding:
-        found = found.above_plateau()
-    elif widest < options.horizon.jitter:
+    if last > MERGED and not options.quick and race.gap(*ends, torch.amax) < options.horizon.jitter:
         finer = run(JITTER_HALVINGS)
         found = past_jitter(finer, finer.distances[-1], last) or found
     raced = replace(ensemble, state=ends[0], visits=tuple(visits))

@@ -26,7 +26,7 @@ class BatchOptions:
 
     smallest: int = 16
     trial: int = 64
-    # The most variance that one gradient's noise may have in any whitened direction.
+    # The most variance that one gradient's noise may have in any whitened coordinate.
     max_noise: float = 0.05
     # A correction with less variance than this needs no more than its first samples.
     negligible_signal: float = 3e-3
@@ -59,8 +59,6 @@ class HorizonOptions:
     patience: float = 50.0
     # Pairs that all stay this close are not in separate modes.
     jitter: float = 1.0
-    # Pairs that all stay this close have met, and only float32's rounding keeps them apart.
-    rounding: float = 0.05
     # Pairs count as in equilibrium from this distance on.
     settled: float = 0.02
     # Plain chains are not whitened, so they may take this many times the steps.

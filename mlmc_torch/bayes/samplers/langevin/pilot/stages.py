@@ -10,7 +10,7 @@ from torch import Generator
 
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.checks import gradient_blind_spots
-from mlmc_torch.bayes.laplace.mode import Mode, find_mode
+from mlmc_torch.bayes.laplace.mode import LARGE_SUBSET, Mode, find_mode
 from mlmc_torch.bayes.laplace.other_modes import LATE, OWN_GAUSSIAN, Landscape, search_modes
 from mlmc_torch.bayes.samplers.langevin.gradients import ExactGradient
 from mlmc_torch.bayes.samplers.langevin.pilot.batching import choose_gradient, plain_gradient
@@ -41,16 +41,18 @@ def tune(
     generator: Generator,
     for_draws: bool = False,
     watch: Callable[[Tuning], None] = lambda tuning: None,
+    most_rows: int = LARGE_SUBSET,
 ) -> Tuning:
     """Run the pilot. If time runs out, return the best so far, and say so among the concerns.
 
     Draws promise no accuracy, so ``for_draws`` tunes on where an estimate would give up.
     ``watch`` sees the settings after each stage, and may end the pilot by raising.
+    ``most_rows`` is as in `find_mode`.
     """
     quick = for_draws and density.dimension > _LARGE_MODEL and not density.concave
     aim = 0.0 if for_draws else noise_aim()
     options = PilotOptions.of(density.dimension, quick, aim)
-    landscape = _survey(density, generator, quick)
+    landscape = _survey(density, generator, quick, most_rows)
     modes = landscape.modes[: 1 if landscape.concerns else None]
     if modes[0].in_float64:
         density = density.in_float64()
@@ -73,12 +75,12 @@ def tune(
         return ensemble.doubted(LATE).tuning
 
 
-def _survey(density: LogDensity, generator: Generator, quick: bool) -> Landscape:
+def _survey(density: LogDensity, generator: Generator, quick: bool, most_rows: int) -> Landscape:
     """Return the Gaussians that the chains start from."""
     if (own := density.own_reference(generator)) is not None:
         centre = Mode(own, float(density.value(own.mean[None])))
         return Landscape.unsearched(centre, OWN_GAUSSIAN)
-    mode = find_mode(density, density.model.start, generator)
+    mode = find_mode(density, density.model.start, generator, most_rows)
     if quick:
         return Landscape.unsearched(mode, f"draws of more than {_LARGE_MODEL} parameters")
     return search_modes(density, mode, generator)
@@ -106,12 +108,8 @@ def _whitened_stages(ensemble: Ensemble, insist: bool) -> Iterator[Ensemble]:
     if len(ensemble.modes) > 1:
         ensemble = spread_over_modes(ensemble)
     yield (ensemble := choose_step(ensemble))
-    if settled := glance(ensemble):
-        ensemble, race = settled, Race.whitened(settled, options.noise_aim)
-    else:
-        ensemble = yield from _refits(ensemble)
-        race = Race.whitened(ensemble)
-    yield (ensemble := measure_memory(ensemble, race))
+    ensemble = glance(ensemble) or (yield from _refits(ensemble))
+    yield (ensemble := measure_memory(ensemble, Race.whitened(ensemble)))
     found = ensemble.tuning.contraction
     assert found is not None
     # Chains that took longer to meet than they had to settle were not in equilibrium yet.
@@ -132,19 +130,10 @@ def _refits(ensemble: Ensemble) -> abc.Generator[Ensemble, None, Ensemble]:
         if options.quick or attempt == refits:
             continue
         yield (ensemble := refit_reference(settled, z, gradients))
-        if ensemble is settled and _has_seen_enough(ensemble):
+        if ensemble is settled:
             break
         ensemble = ensemble.widened()
     return ensemble
-
-
-def _has_seen_enough(ensemble: Ensemble) -> bool:
-    """Whether all the chains there may be have run, or the few that did stayed near Gaussian."""
-    options, state = ensemble.options, ensemble.state
-    return (
-        state.shape[1] == options.many
-        or ensemble.whitened_gap(state, ensemble.twin) < options.coordinates.not_gaussian
-    )
 
 
 def _plain_start(

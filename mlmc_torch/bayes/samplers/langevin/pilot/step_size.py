@@ -12,18 +12,17 @@ def choose_step(ensemble: Ensemble) -> Ensemble:
     tuning, generator, options = ensemble.tuning, ensemble.generator, ensemble.options.step
     if tuning.sampler.step_size:
         return ensemble
-    longest = min(tuning.sampler.longest_step, 4 * tuning.step_size)
     gradient, z = tuning.gradient, ensemble.state[0]
     remainder = (gradient(z, gradient.draw(len(z), generator)) + z).square().mean(0).max()
     allowed = options.least_gap + options.gap_per_remainder * min(float(remainder), 1.0)
     hot = options.overdispersion * ensemble.state
     most_steps = ensemble.options.coordinates.leg_steps // 16 + 4
     for halvings in range(options.max_halvings + 1):
-        tuning = replace(tuning, step_size=longest / 2**halvings)
+        tuning = replace(tuning, step_size=tuning.sampler.longest_step / 2**halvings)
         fine, steps = tuning.chain(1), min(tuning.steps(options.trial_time), most_steps)
         x, y = advance_coupled(fine, tuning.chain(), (hot, fine.replicate(hot)), steps, generator)
         gap = x[0] - y[0].view(fine.members, len(z), -1).mean(0)
-        gaps = gap.square().mean(0) / x[0].var(0).clamp_min(1)
+        gaps = gap.square().mean(0)
         if gaps.topk(math.ceil(options.worst_share * len(gaps))).values.mean() <= allowed:
             break
     return replace(ensemble, tuning=tuning)
