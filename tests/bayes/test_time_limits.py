@@ -11,6 +11,7 @@ import mlmc_torch as mt
 from mlmc_torch.bayes import drawing
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.laplace import mode
+from mlmc_torch.regression.likelihood import Likelihood
 from mlmc_torch.sklearn import BayesianLogisticRegression
 
 PASS = 0.05
@@ -20,15 +21,16 @@ X = torch.randn(400, 140, generator=torch.Generator().manual_seed(0))
 @pytest.fixture
 def clock(monkeypatch):
     """Each block of rows takes `PASS` seconds, and nothing else takes any."""
-    now, blocks = [0.0], LogDensity._blocks
+    now = [0.0]
+    for kind in (LogDensity, Likelihood):
 
-    def slow_blocks(*arguments):
-        for block in blocks(*arguments):
-            now[0] += PASS
-            yield block
+        def slow_blocks(*arguments, blocks=kind._blocks):
+            for block in blocks(*arguments):
+                now[0] += PASS
+                yield block
 
+        monkeypatch.setattr(kind, "_blocks", slow_blocks)
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(LogDensity, "_blocks", slow_blocks)
     return now
 
 
