@@ -27,6 +27,7 @@ FALSE_ALARM = 0.01
 # The mean and sd of the log of each family's own parameters.
 OWN = {
     "gaussian": {"sigma": (0.0, 0.5)},
+    "lognormal": {"sigma": (0.0, 0.5)},
     "student": {"sigma": (0.0, 0.5), "df": (1.5, 0.5)},
     "gamma": {"shape": (1.0, 0.7)},
     "negative_binomial": {"shape": (1.0, 0.7)},

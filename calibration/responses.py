@@ -41,6 +41,7 @@ LAWS = {
     "negative_binomial": lambda eta, shape: stats.nbinom(shape, shape / (shape + np.exp(eta))),
     "ordinal": ordinal,
     "categorical": categorical,
+    "lognormal": lambda eta, sigma: stats.lognorm(sigma, scale=np.exp(eta)),
 }
 
 

@@ -174,3 +174,17 @@ def test_a_default_prior_is_the_one_that_is_printed(law):
     )
     gaps = law.log_density(values, scale) - law.distribution(centre, scale).log_prob(values)
     assert gaps.std() < 1e-6
+
+
+def test_a_lognormal_fit_is_a_gaussian_one_of_the_log():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"x": random.normal(size=30), "n": random.uniform(1, 9, 30)})
+    table["y"] = 1e4 * table.n * random.lognormal(0.5 * table.x, 0.8)
+    ours = mt.fit("y ~ x + offset(log(n))", table, "lognormal", seed=0)
+    logs = mt.fit("log(y) ~ x + offset(log(n))", table, seed=0)
+    pd.testing.assert_frame_equal(ours.summary(), logs.summary())
+    ends = [fit.predict(kind="observation")[["lower", "upper"]] for fit in (ours, logs)]
+    np.testing.assert_allclose(np.log(ends[0]), ends[1])
+    assert ours.loo().elpd_loo == pytest.approx(logs.loo().elpd_loo - np.log(table.y).sum())
+    with pytest.raises(ValueError, match="lognormal family needs positive numbers, but 'x' is -"):
+        mt.fit("x ~ n", table, "lognormal")

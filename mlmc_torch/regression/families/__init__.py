@@ -17,6 +17,7 @@ FAMILIES = (
     "negative_binomial",
     "student",
     "gamma",
+    "lognormal",
     "ordinal",
     "categorical",
 )
