@@ -1,5 +1,6 @@
 """The coordinates of a regression: from the chains' u to w and the family's parameters."""
 
+from functools import cached_property
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -154,13 +155,13 @@ class Plain(RegressionCoordinates):
         return value + self._log_prior(u) if with_value else value, slope
 
     def _unknowns(self, beta: Tensor) -> Tensor:
-        return (beta.double() if self.is_wide else beta).T.contiguous().unflatten(0, self._shape)
+        return (beta.double() if self.is_wide else beta).T.contiguous().view(*self._shape, -1)
 
     def _log_prior(self, beta: Tensor) -> Tensor:
         beta = beta.double() if self.is_wide else beta
         return -0.5 * (self.precision * beta * beta).sum(1, dtype=torch.float64)
 
-    @property
+    @cached_property
     def _shape(self) -> tuple[int, int]:
         own = self.regression.coefficients
         return own.groups, math.prod(own.outputs)

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -115,7 +115,7 @@ class RegressionDensity(LogDensity):
 
     def gradient(self, x: Tensor) -> Tensor:
         is_narrow = len(x) >= DenseDesign.least_batch and self._steers_in_float32
-        return self._sweep(x.float() if is_narrow else x, with_value=False)[1].to(x.dtype)
+        return self._sweep(x.float() if is_narrow else x, with_value=False)[0].to(x.dtype)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = self._sweep(x, with_value=True)
@@ -238,7 +238,8 @@ class RegressionDensity(LogDensity):
                 check_deadline()
             yield chunk
 
-    def _sweep(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor]:
+    def _sweep(self, x: Tensor, with_value: bool) -> Sequence[Tensor]:
+        """Return the value if it is wanted, and the gradient."""
         found = []
         for u in self._chunks(x):
             exact: Function = functools.partial(self._exact, with_value)
@@ -247,11 +248,10 @@ class RegressionDensity(LogDensity):
                 exact = self._taped(self._exact, with_value)
             found.append(exact(u))
         if len(found) == 1 and not self.coordinates.repays_tape:
-            return found[0][0], found[0][1]
-        values, slopes = map(torch.cat, zip(*found, strict=True))
-        return values, slopes
+            return found[0]
+        return list(map(torch.cat, zip(*found, strict=True)))
 
-    def _exact(self, with_value: bool, u: Tensor) -> tuple[Tensor, Tensor]:
+    def _exact(self, with_value: bool, u: Tensor) -> tuple[Tensor, ...]:
         def kernels(w: Tensor, params: list[Tensor]) -> Slopes:
             found = self.likelihood(w, params, with_value)
             return (
@@ -262,4 +262,4 @@ class RegressionDensity(LogDensity):
 
         value, slope = self.coordinates.pull(u, kernels, self.likelihood.normaliser, with_value)
         # A tape drops all the work that only the value needs.
-        return value if with_value else slope.new_zeros(len(u)), slope
+        return (value, slope) if with_value else (slope,)

@@ -46,7 +46,9 @@ class Likelihood:
 
     def value(self, w: Tensor, params: list[Tensor]) -> Tensor:
         """Return the sum of the kernels alone."""
-        chunks = (map(_total, self.kernels(part, own)) for part, *own in self._chunks(w, params))
+        chunks = (
+            map(self._total, self.kernels(part, own)) for part, *own in self._chunks(w, params)
+        )
         return torch.cat([functools.reduce(torch.add, totals) for totals in chunks])
 
     def kernels(self, w: Tensor, params: list[Tensor]) -> Iterator[Tensor]:
@@ -85,9 +87,9 @@ class Likelihood:
             )
             for block in self._blocks(part):
                 eta = block.predictor(w)
-                kernel, own = row_slopes(family, block, eta, [], with_value=True)
                 bends = family.information(eta, block.y).times(block.matrix.times(part))
-                value += _total(kernel)
+                kernel, own = row_slopes(family, block, eta, [], with_value=True)
+                value += self._total(kernel)
                 slope += block.matrix.transposed_times(own)
                 product += block.matrix.transposed_times(block.weigh(bends))
             products.append(product)
@@ -103,6 +105,9 @@ class Likelihood:
             y, which = np.unique(design.y, return_inverse=True)
             arrays = y, np.bincount(which, design.weights)
         return [from_host(x[:, None, None], self.like.double()) for x in arrays]
+
+    def _total(self, kernel: Tensor) -> Tensor:
+        return kernel.sum((0, 1), dtype=self.design.sum_type).double()
 
     def _chunks(self, w: Tensor, params: list[Tensor]) -> Iterator[Sequence[Tensor]]:
         """Yield the chains that pass over the rows together."""
@@ -126,7 +131,7 @@ class Likelihood:
             eta = block.predictor(w)
             kernel, slope, *own = row_slopes(self.family, block, eta, params, with_value)
             if with_value:
-                value += _total(kernel)
+                value += self._total(kernel)
             part = block.matrix.transposed_times(slope)
             total = part if total is None else total.add_(part)
             for other, part in zip(others, own, strict=True):
@@ -198,11 +203,11 @@ def row_slopes(
 ) -> list[Tensor]:
     """Return the weighted kernels, their slopes in η, and their sum's slope in each parameter.
 
-    The first means nothing without ``with_value``.
+    The first means nothing without ``with_value``. η may be overwritten.
     """
     if not params:
-        slope = block.weigh(family.slope(eta, block.y))
-        return [block.weigh(family.kernel(eta, block.y)) if with_value else slope, slope]
+        found = list(map(block.weigh, family.kernel_and_slope_(eta, block.y, with_value)))
+        return [found[0], found[-1]]
     with torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in (eta, *params)]
         kernel = _weighted(family.kernel(leaves[0], block.y, *leaves[1:]), block.weights)
@@ -234,7 +239,3 @@ def remainder(family: Family, block: Block, at: list[Tensor], moves: list[Tensor
 
 def _weighted(values: Tensor, weights: Tensor | None) -> Tensor:
     return values if weights is None else values * weights
-
-
-def _total(kernel: Tensor) -> Tensor:
-    return kernel.sum((0, 1), dtype=torch.float64)

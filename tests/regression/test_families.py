@@ -94,6 +94,9 @@ def test_the_derivatives_are_autograds(name, device):
     (slope,) = torch.autograd.grad(kernel, eta, create_graph=True)
     (bend,), eta = torch.autograd.grad(slope, eta, move), eta.detach()
     torch.testing.assert_close(family.slope(eta, y, *params), slope.detach())
+    if not params:
+        both = family.kernel_and_slope_(eta.clone(), y, with_kernel=True)
+        torch.testing.assert_close(both, [family.kernel(eta, y), slope.detach()])
     information = family.information(eta, y, *params)
     assert (information.diagonal > 0).all()
     if name != "student":

@@ -52,12 +52,14 @@ class Design(ABC):
     Attributes:
         least_batch: With fewer chains than this in a pass, each costs much more.
         relative_cost: The cost of a pass, against that over a dense matrix of the same shape.
+        sum_type: The type in which a block's kernels are summed, if not their own.
     """
 
     rows: int
     outputs: int
     least_batch: int
     relative_cost = 1.0
+    sum_type: torch.dtype | None = torch.float64
 
     def chains(self, like: Tensor) -> int:
         """Return how many chains are best passed over the rows together."""

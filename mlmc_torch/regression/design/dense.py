@@ -1,7 +1,7 @@
 """A dense X, whose rows are read from wherever they are stored in every pass."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,17 +14,21 @@ from mlmc_torch.regression.design.base import Block, Design, by_chain, values_pe
 
 
 class Dense(NamedTuple):
-    """X, ``(rows, columns)``. In memory η has its rows last, where they fill the vector lanes."""
+    """X, ``(rows, columns)``. A lone output has its rows last in memory, to fill vector lanes."""
 
     X: Tensor
 
     def times(self, w: Tensor) -> Tensor:
-        if w.numel() == len(w):
-            return (self.X @ w[:, 0, 0])[:, None, None]
-        return (w.flatten(1).T @ self.X.T).T.unflatten(1, w.shape[1:])
+        columns, outputs, n = w.shape
+        if outputs > 1:
+            return (self.X @ w.reshape(columns, -1)).view(-1, outputs, n)
+        if n == 1:
+            return (self.X @ w.reshape(columns)).view(-1, 1, 1)
+        return (w.reshape(columns, n).T @ self.X.T).T[:, None]
 
     def transposed_times(self, values: Tensor) -> Tensor:
-        return (values.flatten(1).T @ self.X).T.unflatten(1, values.shape[1:])
+        rows, outputs, n = values.shape
+        return (values.reshape(rows, -1).T @ self.X).T.view(-1, outputs, n)
 
 
 class DenseBatch(NamedTuple):
@@ -50,11 +54,16 @@ class DenseDesign(Design):
     least_batch = 8
 
     def __post_init__(self) -> None:
-        self.rows = self.data.size
+        self.rows, self._whole = self.data.size, dict[torch.dtype, list[Block]]()
 
-    def blocks(self, w: Tensor) -> Iterator[Block]:
-        for X, *rest in self.arrays(w, w.shape[1] * w.shape[2]):
-            yield Block(Dense(X), *(array[:, None, None] for array in rest))
+    def blocks(self, w: Tensor) -> Iterable[Block]:
+        width = w.shape[1] * w.shape[2]
+        if self._stride(w, width) < self.rows:
+            return map(_block, self.arrays(w, width))
+        # On few rows, reading them would take as long as the rest of a pass.
+        if w.dtype not in self._whole:
+            self._whole[w.dtype] = list(map(_block, self.arrays(w, width)))
+        return self._whole[w.dtype]
 
     def take(self, rows: Tensor, like: Tensor) -> Block:
         X, *rest = (array.to(like.dtype) for array in self.data.take(rows))
@@ -62,9 +71,7 @@ class DenseDesign(Design):
 
     def arrays(self, like: Tensor, width: int) -> Iterator[list[Tensor]]:
         """Yield the data in the type of ``like``, for ``width`` numbers to be made of a row."""
-        values = values_per_block(like)
-        stride = min(max(values // width, 64), values // 8)
-        for batch in self.data.blocks(math.ceil(self.rows / math.ceil(self.rows / stride))):
+        for batch in self.data.blocks(self._stride(like, width)):
             yield [array.to(like.dtype) for array in batch]
 
     def squares_times(self, values: Tensor) -> Tensor:
@@ -81,3 +88,12 @@ class DenseDesign(Design):
             joined = torch.column_stack([X, y, torch.ones_like(y)])
             total += weighted_gram(joined, weights[0] if weights else None)
         return total
+
+    def _stride(self, like: Tensor, width: int) -> int:
+        values = values_per_block(like)
+        most = min(max(values // width, 64), values // 8)
+        return math.ceil(self.rows / math.ceil(self.rows / most))
+
+
+def _block(arrays: list[Tensor]) -> Block:
+    return Block(Dense(arrays[0]), *(array[:, None, None] for array in arrays[1:]))

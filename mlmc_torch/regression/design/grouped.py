@@ -72,6 +72,8 @@ class GroupedDesign(CutDesign):
     """
 
     least_batch = 32
+    # No Newton step is judged by these sums.
+    sum_type = None
 
     def __init__(
         self, matrices: Mapping[Term, Sparse | Array], y: Array, weights: Array, offset: Array

@@ -122,6 +122,13 @@ class Family(ABC):
             eta = eta.detach().requires_grad_()
             return derivative(self.kernel(eta, y, *params).sum(), eta)
 
+    def kernel_and_slope_(self, eta: Tensor, y: Tensor, with_kernel: bool) -> list[Tensor]:
+        """Return the kernel if it is wanted, and the slope. This may overwrite η.
+
+        It is the inner loop of a family that has no parameters.
+        """
+        return [*([self.kernel(eta, y)] if with_kernel else []), self.slope(eta, y)]
+
     def information(self, eta: Tensor, y: Tensor, *params: Tensor) -> Information:
         """Return minus its second derivative, or something positive like it where that is not."""
         with torch.enable_grad():

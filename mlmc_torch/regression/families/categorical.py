@@ -32,10 +32,16 @@ class Softmax(Family):
         return own - eta.exp().sum(1, keepdim=True).log()
 
     def slope(self, eta: Tensor, y: Tensor, *params: Tensor) -> Tensor:
+        return self.kernel_and_slope_(eta.clone(), y, with_kernel=False)[0]
+
+    def kernel_and_slope_(self, eta: Tensor, y: Tensor, with_kernel: bool) -> list[Tensor]:
         # torch's softmax is several times slower along a short middle axis.
-        odds = _from_top(eta).exp_()
-        chosen = torch.zeros_like(odds[..., : y.shape[2]]).scatter_(1, y.long(), 1.0)
-        return odds.mul_(odds.sum(1, keepdim=True).reciprocal_().neg_()).add_(chosen)
+        index, eta = y.long(), eta.sub_(eta.amax(1, keepdim=True))
+        own = [eta.gather(1, index.expand(-1, 1, eta.shape[2]))] if with_kernel else []
+        sums = eta.exp_().sum(1, keepdim=True)
+        kernel = [x.sub_(sums.log()) for x in own]
+        chosen = torch.zeros_like(eta[..., : y.shape[2]]).scatter_(1, index, 1.0)
+        return [*kernel, eta.mul_(sums.reciprocal_().neg_()).add_(chosen)]
 
     def information(self, eta: Tensor, y: Tensor, *params: Tensor) -> Information:
         chances = self.mean(eta)[:, -eta.shape[1] :]
@@ -59,8 +65,9 @@ class Categorical(Softmax):
     def kernel(self, eta: Tensor, y: Tensor, *params: Tensor) -> Tensor:
         return super().kernel(_with_first(eta), y)
 
-    def slope(self, eta: Tensor, y: Tensor, *params: Tensor) -> Tensor:
-        return super().slope(_with_first(eta), y)[:, 1:]
+    def kernel_and_slope_(self, eta: Tensor, y: Tensor, with_kernel: bool) -> list[Tensor]:
+        *kernel, slope = super().kernel_and_slope_(_with_first(eta), y, with_kernel)
+        return [*kernel, slope[:, 1:]]
 
     def mean(self, eta: Tensor, *params: Tensor) -> Tensor:
         return super().mean(_with_first(eta))
