@@ -15,8 +15,9 @@ from calibration.study import Score
 from calibration.table import line, meets_target, summary
 
 SEEDS = 24
-QUICK = ["posteriors.separable", "sdes.ornstein_uhlenbeck"]
+QUICK = ["sdes.ornstein_uhlenbeck"]
 LONGER = [
+    "posteriors.separable",
     "posteriors.skewed_rate",
     "hmc.wall",
     "choice.rare_category",

@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 import torch
+from marks import slow
 from scipy import special
 from torch import distributions as D
 
@@ -172,8 +173,8 @@ def written(likelihood, dtype=torch.float32, features=9, rows=5003):
     ("likelihood", "dtype", "features"),
     [
         (bernoulli, torch.float32, 9),
-        (student, torch.float32, 9),
-        (negative_binomial, torch.float32, 9),
+        slow(student, torch.float32, 9),
+        slow(negative_binomial, torch.float32, 9),
         (zero_inflated, torch.float64, 9),
         (mixture, torch.float32, 3),
     ],

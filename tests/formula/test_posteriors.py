@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from marks import slow_but
 from scipy import special, stats
 from torch.distributions import Beta, Exponential, HalfNormal, Laplace, LKJCholesky, Normal, Uniform
 
@@ -14,7 +15,9 @@ from calibration.hierarchical import read
 pytestmark = pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(
+    "name", slow_but(STUDIES, "sleepstudy", "cbpp", "insurance", "quine", "housing", "trees")
+)
 def test_real_tables_agree_with_nuts(name, device):
     fit = STUDIES[name].fit(tol=0.04, draws=1000, seed=0, device=device)
     misses, least = compare(name, fit).abs(), min(row[-1] for row in references()[name].values())

@@ -165,7 +165,7 @@ def test_ranks_that_share_a_checkpoint_of_draws_get_the_same_draws(on_ranks, tmp
 
 
 @pytest.mark.parametrize(
-    "estimator", [mt.estimate_quantiles, mt.estimate_cdf, slow(mt.estimate_density)]
+    "estimator", [slow(mt.estimate_quantiles), mt.estimate_cdf, slow(mt.estimate_density)]
 )
 def test_ranks_share_a_distribution_and_its_checkpoint(estimator, on_ranks, tmp_path):
     def script(rank, path=tmp_path / "run"):

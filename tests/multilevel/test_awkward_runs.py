@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from marks import slow
+from marks import slow_but
 from pretend_cuda import pretend_cuda
 from toys import Geometric
 
@@ -141,9 +141,7 @@ ON_THE_DEFAULT_DEVICE = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [x if x in ("horizon", "posterior") else slow(x) for x in ON_THE_DEFAULT_DEVICE]
-)
+@pytest.mark.parametrize("name", slow_but(ON_THE_DEFAULT_DEVICE, "horizon", "posterior"))
 def test_cuda_as_the_default_device(name, tmp_path):
     with pretend_cuda() as cuda, cuda:
         problem = ON_THE_DEFAULT_DEVICE[name]()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from marks import slow
+from marks import slow, slow_but
 from scipy import integrate, stats
 
 import mlmc_torch as mt
@@ -32,7 +32,7 @@ def fitted_beta(problem, first, last, samples):
     return -np.polyfit(range(first, last + 1), np.log2(variances[first:]), 1)[0]
 
 
-@pytest.mark.parametrize("kind", PUBLISHED)
+@pytest.mark.parametrize("kind", slow_but(PUBLISHED, "european", "asian", "digital"))
 def test_published_values(kind, device):
     problem = gbm_option(kind, device=device)
     assert float(problem.true_value) == pytest.approx(PUBLISHED[kind], abs=1e-9)

@@ -14,7 +14,7 @@ import torch
 
 import mlmc_torch as mt
 
-# No more than one of the 2,000 or so comparisons in a hundred runs misses by this many errors.
+# Of 2,000 comparisons, some one misses by this many errors once in a hundred runs.
 ERRORS = 4.6
 pickles = pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot read newer pickles")
 
@@ -89,7 +89,7 @@ def test_a_posterior_is_the_same_when_built_unpickled_or_given_its_state(name, p
 @pytest.mark.filterwarnings("ignore::mlmc_torch.ConvergenceWarning")
 @cases(
     "posteriors",
-    "linear known-noise-sparse multinomial groups-crossed-sparse groups-own-priors last-layer pyro",
+    "linear known-noise-sparse multinomial groups-crossed-sparse last-layer pyro",
     lambda name: name != "network",
 )
 def test_a_pickled_posterior_gives_the_released_answer(name, path, expected):

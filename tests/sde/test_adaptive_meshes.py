@@ -45,7 +45,7 @@ def test_refinement_keeps_the_path_and_its_law(device):
     assert gaps.abs().max() < 4.5 * math.sqrt(2 / len(x))
 
 
-@pytest.mark.parametrize("updates", [slow(1), 3])
+@pytest.mark.parametrize("updates", [1, slow(3)])
 def test_meshes_are_nested_and_within_their_limits(updates, device):
     problem = adaptive(
         pole_at_half(0.75), ONE.to(device), step_size=0.25, min_step=2**-12, updates=updates

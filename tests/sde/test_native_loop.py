@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from marks import slow_but
 from torch import nn
 from torch.autograd import forward_ad
 from torch.nn import functional as F
@@ -161,7 +162,9 @@ SCHEMES = {
 }
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize(
+    "name", slow_but(SCHEMES, "Euler, general noise", "Milstein", "SK-ROCK", "Verlet")
+)
 def test_each_scheme_gives_the_eager_paths_and_levels_from_one_build(name, loops):
     sde, integrator = SCHEMES[name]
     compiled, eager = both(sde, states(37, 2), integrator=integrator)

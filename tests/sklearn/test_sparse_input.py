@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from marks import slow
 from scipy import sparse
 
 from mlmc_torch.regression.estimation import spectrum
@@ -63,7 +64,7 @@ def test_the_linear_model_is_exact(shape, options, device):
     np.testing.assert_allclose(*sds, rtol=0.15)
 
 
-@pytest.mark.parametrize("family", ["logistic", "multinomial", "poisson", "linear"])
+@pytest.mark.parametrize("family", ["logistic", slow("multinomial"), "poisson", "linear"])
 def test_chains_agree_with_the_dense_fit(family, device, monkeypatch):
     monkeypatch.setattr(spectrum, "_MAX_RANK", 0)
     (X, eta, weights), random = table(400, 40), np.random.default_rng(1)
