@@ -1,10 +1,10 @@
 """The coordinates of a regression: from the chains' u to w and the family's parameters."""
 
-from functools import cached_property
 import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import torch

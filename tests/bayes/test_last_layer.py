@@ -220,19 +220,26 @@ def counts():
 
 
 @pytest.mark.parametrize(
-    ("build", "unexplained"),
-    # Given its noise the second is Gaussian, with a Hessian that is a Kronecker product.
-    [(lambda: mt.MultinomialRegression(*classes()), 0.5), (noisy_regression, 1e-3), (counts, 0.2)],
+    ("build", "slack", "unexplained"),
+    [
+        # Three pairs of draws fix a softmax's widths to about 4%, which scales the gradient by 8%.
+        (lambda: mt.MultinomialRegression(*classes()), 0.1, 0.5),
+        # Given its noise this is Gaussian, with a Hessian that is a Kronecker product.
+        (noisy_regression, 0.02, 1e-3),
+        (counts, 0.05, 0.2),
+    ],
 )
-def test_the_coordinates_make_the_gradient_that_of_a_standard_normal(build, unexplained, device):
+def test_the_coordinates_make_the_gradient_that_of_a_standard_normal(
+    build, slack, unexplained, device
+):
     density = log_density(build().to(device))
     assert isinstance(density, KroneckerDensity)
     z = torch.randn(8, density.dimension).to(device)
     with numerical_mode():
         ahead, behind = density.gradient(density.centre + torch.cat([z, -z])).chunk(2)
-    # A standard normal's gradient is −z. Widths that were 3% off would scale it by 6%.
+    # A standard normal's gradient is −z.
     odd, even = (behind - ahead) / 2, (ahead + behind) / 2
-    assert float((odd * z).sum() / z.square().sum()) == pytest.approx(1, abs=0.05)
+    assert float((odd * z).sum() / z.square().sum()) == pytest.approx(1, abs=slack)
     assert (odd - z).square().mean() < unexplained
     # The mean gradient is the centre's distance from the mean, in sds.
     assert even.mean(0).square().mean() < unexplained / 3
