@@ -59,7 +59,8 @@ class RegressionDensity(LogDensity):
         super().__init__(model)
         self.likelihood, self.coordinates = likelihood, coordinates
         self._reference, self._control = reference, control
-        self.concave, self.least_batch = coordinates.is_linear, likelihood.design.least_batch
+        self.concave = isinstance(coordinates, Plain) and not likelihood.family.parameters
+        self.least_batch = likelihood.design.least_batch
         self.controls_batches = control is not None
         self.suits_levels = self.controls_batches or reference is None
         self.suits_kronecker = self.runs_on_threads

@@ -15,13 +15,13 @@ from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.bayes.transforms.nonlinear import MappedSpace
 from mlmc_torch.regression.control import Control
-from mlmc_torch.regression.coordinates import Scales
 from mlmc_torch.regression.density import RegressionDensity
 from mlmc_torch.regression.design.grouped import GroupedDesign
 from mlmc_torch.regression.factorise.averages import Average, Nodes
 from mlmc_torch.regression.factorise.conditional import Conditional
 from mlmc_torch.regression.factorise.elimination import Elimination
 from mlmc_torch.regression.factorise.marginal import Marginal, probes_of
+from mlmc_torch.regression.factorise.scales import Scales
 from mlmc_torch.regression.factorise.starts import guess, starts
 from mlmc_torch.regression.factorise.whitening import Whitening, with_coefficients
 from mlmc_torch.regression.likelihood import GramLikelihood, Likelihood

@@ -7,8 +7,8 @@ then starts once more near each of those.
 
 import numpy as np
 
-from mlmc_torch.regression.coordinates import Scales
 from mlmc_torch.regression.design.grouped import GroupedDesign
+from mlmc_torch.regression.factorise.scales import Scales
 from mlmc_torch.regression.families.base import Family
 from mlmc_torch.regression.matrices import Array, as_tensor, to_host
 from mlmc_torch.regression.model import Regression

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from mlmc_torch.regression.coordinates import Evaluated, RegressionCoordinates, Scales
+from mlmc_torch.regression.coordinates import Evaluated, Kernels, Normaliser, RegressionCoordinates
 from mlmc_torch.regression.design.grouped import GroupedDesign
 from mlmc_torch.regression.factorise.conditional import Conditional
+from mlmc_torch.regression.factorise.scales import Scales
 from mlmc_torch.regression.matrices import to_host
 from mlmc_torch.regression.model import Regression
 from mlmc_torch.regression.parameters import Params
@@ -181,6 +182,20 @@ class Whitening(RegressionCoordinates):
                 total = total + _log_normal(values.view(slot.width, slot.groups, -1), U)
         w = torch.cat([self._by_output(values).transpose(0, 1) for values in point.values])
         return Evaluated(total, w, params)
+
+    def pull(
+        self, u: Tensor, kernels: Kernels, normaliser: Normaliser, with_value: bool
+    ) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            rest, w, params = self.evaluate(u := u.detach().requires_grad_())
+            rest = rest + normaliser(params)
+        with torch.no_grad():
+            found = kernels(w.detach(), [x.detach() for x in params])
+        # Given the slopes as grad_outputs, torch would import SymPy, which takes half a second.
+        with torch.enable_grad():
+            pairs = zip([w, *params], [found.w, *found.params], strict=True)
+            total = sum(((x * slope).sum() for x, slope in pairs), rest.sum())
+        return rest.detach() + found.value, torch.autograd.grad(total, u)[0]
 
     def _shared(self, point: Point) -> Params:
         coefficients = point.values[self.design.slots.index(self.design.coefficients)]

@@ -13,9 +13,9 @@ from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.model.rows.sparse_rows import is_scipy_sparse
 from mlmc_torch.bayes.posterior import Posterior
-from mlmc_torch.regression.coordinates import Scales
 from mlmc_torch.regression.design.grouped import GroupedDesign
 from mlmc_torch.regression.factorise.fitting import whitened_density
+from mlmc_torch.regression.factorise.scales import Scales
 from mlmc_torch.regression.matrices import Array, Sparse, to_host
 from mlmc_torch.regression.model import Regression
 from mlmc_torch.regression.parameters import Link, Params

@@ -17,7 +17,7 @@ from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE
 from mlmc_torch.bayes.transforms.nonlinear import MappedSpace
 from mlmc_torch.regression.canonical import CUMULANTS, CanonicalDensity
-from mlmc_torch.regression.coordinates import Plain, Scales
+from mlmc_torch.regression.coordinates import Plain
 from mlmc_torch.regression.density import RegressionDensity
 from mlmc_torch.regression.design.dense import DenseDesign
 from mlmc_torch.regression.design.sparse import SparseDesign
@@ -126,12 +126,16 @@ class PlainRegression(Posterior):
         model, regression, family = self._model(), self._regression(), self._family
         outputs, is_dense = math.prod(regression.coefficients.outputs), self._data.sparse is None
         design = DenseDesign(self._data, outputs) if is_dense else SparseDesign(self._data, outputs)
-        scales, precision = Scales(regression, self._named(self.init)), self.prior_scale**-2
-        is_mirrored, like = outputs > 1 and not is_dense, model.start
+        priors = (functools.partial(regression.log_prior_of, own.name) for own in family.parameters)
+        precision, is_mirrored, like = (
+            self.prior_scale**-2,
+            outputs > 1 and not is_dense,
+            model.start,
+        )
         coordinates = Plain(
-            regression,
-            scales,
+            (len(precision), outputs),
             precision.repeat_interleave(outputs),
+            next(priors, None),
             is_mirrored,
             family.is_quadratic,
         )
