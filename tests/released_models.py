@@ -5,6 +5,7 @@ cases may be added, and none may change.
 """
 
 import warnings
+import zlib
 from functools import partial
 
 import numpy as np
@@ -499,3 +500,16 @@ def read_training(parts):
     collector = parts["collector"]
     found = {"draws": collector.draws, "average": collector.average()}
     return plain(found | {"module": parts["module"].state_dict()})
+
+
+def rounding():
+    """Return a checksum of how this processor and its libraries round."""
+    x = np.sin(np.arange(1.0, 1201.0) ** 2).reshape(40, 30)
+    y = torch.from_numpy(x)
+    parts = (
+        np.linalg.eigh(x.T @ x)[1],
+        np.exp(x),
+        (y.T @ y).numpy(),
+        y.sigmoid().log().sum(0).numpy(),
+    )
+    return f"{zlib.crc32(b''.join(part.tobytes() for part in parts)):08x}"

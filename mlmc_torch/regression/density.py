@@ -95,9 +95,8 @@ class RegressionDensity(LogDensity):
 
     def on(self, data: RowData) -> "RegressionDensity":
         other = self._with(replace(self.model, data=data), self.coordinates)
-        other.likelihood = replace(
-            self.likelihood, design=DenseDesign(data, self.likelihood.design.outputs)
-        )
+        design = DenseDesign(data, self.likelihood.design.outputs)
+        other.likelihood = replace(self.likelihood, design=design)
         return other
 
     def in_coordinates(self, coordinates: RegressionCoordinates) -> "RegressionDensity":
@@ -177,11 +176,8 @@ class RegressionDensity(LogDensity):
 
     def _value(self, u: Tensor) -> Tensor:
         prior, w, params = self.coordinates.evaluate(u)
-        return (
-            prior
-            + self.likelihood.normaliser(params)
-            + self.scale * self.likelihood.value(w, params)
-        )
+        kernels = self.scale * self.likelihood.value(w, params)
+        return prior + self.likelihood.normaliser(params) + kernels
 
     @torch.enable_grad()
     def _curvature_by_autograd(
@@ -211,16 +207,13 @@ class RegressionDensity(LogDensity):
     @functools.cached_property
     def _steers_in_float32(self) -> bool:
         """Whether a lone gradient may use float32's far quicker products. Values never do."""
-        is_double = (
-            self.model.start.dtype == torch.float64 and not self.likelihood.family.is_quadratic
-        )
-        if not (self.concave and is_double and self.dimension >= _WIDE):
+        data, is_double = self.model.data, self.model.start.dtype == torch.float64
+        is_wide = self.dimension >= _WIDE and not self.likelihood.family.is_quadratic
+        if not (self.concave and is_double and is_wide):
             return False
         reach = self._squares_times(1 / self._precision[:: self.likelihood.design.outputs]).sqrt()
-        others = (
-            self.model.data.take_one(i, slice(None)) for i in range(1, self.model.data.arrays)
-        )
-        return all(array.max() < _MODERATE for array in (reach, *others))
+        arrays = reach, *(data.take_one(index, slice(None)) for index in range(1, data.arrays))
+        return all(x.max() < _MODERATE for x in arrays)
 
     def _with(self, model: ModelSpec, coordinates: RegressionCoordinates) -> "RegressionDensity":
         other = copy.copy(self)
@@ -255,11 +248,10 @@ class RegressionDensity(LogDensity):
     def _exact(self, with_value: bool, u: Tensor) -> tuple[Tensor, ...]:
         def kernels(w: Tensor, params: list[Tensor]) -> Slopes:
             found = self.likelihood(w, params, with_value)
-            return (
-                found
-                if self.scale == 1
-                else Slopes(self.scale * found.value, self.scale * found.w, [])
-            )
+            # Only a part of dense rows stands for more, and their families have no parameters.
+            if self.scale != 1:
+                return Slopes(self.scale * found.value, self.scale * found.w, [])
+            return found
 
         value, slope = self.coordinates.pull(u, kernels, self.likelihood.normaliser, with_value)
         # A tape drops all the work that only the value needs.

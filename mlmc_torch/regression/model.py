@@ -13,9 +13,8 @@ from mlmc_torch.bayes.model.batching.vectorise import vectorised
 from mlmc_torch.regression.families.base import Family
 from mlmc_torch.regression.parameters import Parameter, Params, correlation_root
 from mlmc_torch.regression.priors import Law, Prior
-from mlmc_torch.regression.terms.base import Term
+from mlmc_torch.regression.terms.base import RandomEffects, Term
 from mlmc_torch.regression.terms.coefficients import Coefficients
-from mlmc_torch.regression.terms.groups import GroupEffects
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Regression:
 
     family: Family
     coefficients: Coefficients
-    others: Sequence[GroupEffects] = ()
+    others: Sequence[RandomEffects] = ()
     prior_scales: Mapping[str, Tensor] = field(default_factory=dict)
     replaced: Mapping[str, Prior | Law] = field(default_factory=dict)
 
@@ -49,7 +48,7 @@ class Regression:
         first = [self.coefficients.effects] * bool(self.coefficients.groups)
         return {x.name: x for x in (*first, *self.scales, *(term.effects for term in self.others))}
 
-    def with_arrays(self, arrays: Sequence[Any]) -> Iterator[tuple[GroupEffects, list[Any]]]:
+    def with_arrays(self, arrays: Sequence[Any]) -> Iterator[tuple[RandomEffects, list[Any]]]:
         """Yield each of the ``others`` with its share of their arrays."""
         left = iter(arrays)
         return ((term, list(itertools.islice(left, term.arrays))) for term in self.others)

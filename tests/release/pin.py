@@ -169,6 +169,7 @@ if __name__ == "__main__":
     root.mkdir(exist_ok=True)
     if not chosen or "basics" in chosen:
         basics(root)
+        (root / "rounding.txt").write_text(models.rounding(), encoding="utf-8")
     for part in PARTS:
         if not chosen or part.__name__ in chosen:
             (folder := root / part.__name__).mkdir(exist_ok=True)

@@ -174,12 +174,20 @@ def test_training_goes_on_from_its_states(name, path, expected):
     assert_same(models.read_training(parts), expected)
 
 
+def require_same_rounding(name, path):
+    """The coordinates of group effects come out the same only under the same rounding."""
+    theirs = (path.parents[1] / "rounding.txt").read_text(encoding="utf-8")
+    if name.startswith("groups") and theirs != models.rounding():
+        pytest.skip("this processor does not round as the one that wrote the file did")
+
+
 @pytest.mark.filterwarnings("error:the checkpoint")
 @cases("estimates")
 def test_an_interrupted_estimate_goes_on_from_its_samples(name, path, expected, tmp_path):
     file = unpacked(path, tmp_path)
     held, problem = mt.Result.load(file), models.expectation(name)
     assert_same(models.plain(held.summary()["value"]), expected["held"]["value"])
+    require_same_rounding(name, path)
     # A run that began afresh would need fewer samples, and would tune itself in its own way.
     loose = mt.estimate(problem, sd_tol=0.5, checkpoint=file)
     assert (loose.levels["samples"][held.levels.index] >= held.levels["samples"]).all()
@@ -197,6 +205,7 @@ def test_interrupted_chains_go_on_from_their_draws(name, path, expected, tmp_pat
     file = unpacked(path, tmp_path)
     held = mt.Draws.load(file)
     assert_same(models.read_draws(held)["means"], expected["held"]["means"])
+    require_same_rounding(name, path)
     draws = models.sample(name, checkpoint=file)
     assert draws.settings["sampler"] == expected["settings"]["sampler"]
     means = models.read_draws(draws)["means"]

@@ -13,6 +13,7 @@ from mlmc_torch.formula.language.expressions import Evaluator, Expression
 from mlmc_torch.formula.language.terms import uses
 from mlmc_torch.formula.table import Table
 from mlmc_torch.regression.parameters import Link, Parameter
+from mlmc_torch.regression.terms.base import RandomEffects
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS, Coefficients
 from mlmc_torch.regression.terms.groups import GroupEffects
 
@@ -22,7 +23,7 @@ class Predictors(NamedTuple):
 
     X: np.ndarray
     offset: np.ndarray | None
-    terms: dict[GroupEffects, tuple[np.ndarray, np.ndarray]]
+    terms: dict[RandomEffects, tuple[np.ndarray, np.ndarray]]
 
 
 class Row(NamedTuple):
@@ -98,7 +99,7 @@ class Model:
         """Code complete rows. ``X`` is their matrix of fixed columns, if it is already built."""
         evaluator = self.evaluator(table)
         offsets = [evaluator.numbers(offset, "an offset") for offset in self.offsets]
-        grouped = {
+        grouped: dict[RandomEffects, Any] = {
             term: (group.codes(evaluator), group.coding.matrix(evaluator))
             for term, group in zip(self.effects.values(), self.groups.values(), strict=True)
             if groups

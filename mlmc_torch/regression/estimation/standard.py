@@ -25,14 +25,14 @@ from mlmc_torch.regression.matrices import Array, as_tensor
 from mlmc_torch.regression.model import Regression
 from mlmc_torch.regression.parameters import Link, Parameter, Params
 from mlmc_torch.regression.priors import HalfStudent, Law
+from mlmc_torch.regression.terms.base import RandomEffects
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS, Coefficients
-from mlmc_torch.regression.terms.groups import GroupEffects
 
 # For a parameter, a prior in raw units for some places on its last axis. The intercept is place 0
 # of the coefficients.
 Replaced: TypeAlias = Mapping[Parameter, Mapping[int, Distribution]]
 # Each term beside the coefficients, with its arrays.
-Terms: TypeAlias = Mapping[GroupEffects, Sequence[np.ndarray]]
+Terms: TypeAlias = Mapping[RandomEffects, Sequence[np.ndarray]]
 
 # Under standardisation the intercept is a base rate, which a tight prior_scale must not shrink.
 _INTERCEPT_SCALES = {"estimator": 5.0, "formula": 2.5}
@@ -89,9 +89,8 @@ class Standardised:
         scales = family.prior_scales(y, weights / weights.sum())
         # The difference of two classes' coefficients, if each has the prior of one.
         scales[COEFFICIENTS.name] = as_tensor(self.scales * (math.sqrt(2) if outputs else 1))
-        scales |= {
-            term.sd.name: y.new_full(term.shape, self.settings.prior_scale) for term in self.terms
-        }
+        for term in self.terms:
+            scales[term.scales[0].name] = y.new_full((term.width,), self.settings.prior_scale)
         laws: dict[str, Law] = {}
         if family.is_quadratic and family.noise and self.settings.style == "estimator":
             laws[family.noise.name] = _ESTIMATORS_NOISE
@@ -188,9 +187,10 @@ def standardise(
     divisors: dict[str, Array] = {}
     if settings.standardize:
         columns = Scaling.standard(X, weights, centred, balance) if X.shape[1] else columns
-        for term, (codes, own) in terms.items():
-            sizes = Scaling.standard(own, weights, True, balance).scale
-            terms[term] = codes, own / sizes
+        for term, arrays in terms.items():
+            sizes, *terms[term] = term.standardised(
+                lambda own: Scaling.standard(own, weights, True, balance).scale, *arrays
+            )
             divisors |= {x.name: sizes for x in (term.effects, *term.scales) if x.has_units}
         if family.noise:
             target = Scaling.standard(y[:, None], weights, centred)
@@ -221,7 +221,7 @@ def _base_rate(
 
 def _merged(
     X: Any, y: Array, weights: Array, offset: Array | None, terms: Terms
-) -> tuple[Any, Array, Array, Array | None, dict[GroupEffects, Sequence[np.ndarray]]]:
+) -> tuple[Any, Array, Array, Array | None, dict[RandomEffects, Sequence[np.ndarray]]]:
     """Apply `merge_rows` to all that a row holds."""
     if offset is None and not terms:
         return *merge_rows(X, y, weights), None, {}

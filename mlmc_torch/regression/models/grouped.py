@@ -108,7 +108,7 @@ def starting_point(regression: Regression, arrays: Sequence[Tensor]) -> tuple[Pa
         init[own.name] = value.to(y.dtype)
     unit = init[family.noise.name] if family.noise else 1.0
     for term, columns in regression.with_arrays(rest):
-        init |= term.start(scales[term.sd.name], unit, *columns)
+        init |= term.start(scales[term.scales[0].name], unit, *columns)
     if not init:
         raise ValueError("the model has no parameters: X has no columns, and there are no groups")
     order = regression.parameters

@@ -95,9 +95,8 @@ def check_scales(
     given = group_scale if isinstance(group_scale, Mapping) else dict.fromkeys(names, group_scale)
     require_known("group_scale", given, names)
     for term in regression.others:
-        scales[term.sd.name] = prior_size(
-            "group_scale", given.get(term.name, 1.0), term.shape, like
-        )
+        name, size = term.scales[0].name, given.get(term.name, 1.0)
+        scales[name] = prior_size("group_scale", size, term.shapes[name][len(term.outputs) :], like)
     return scales
 
 

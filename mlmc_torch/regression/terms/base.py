@@ -49,17 +49,12 @@ class Term(ABC):
 
     @property
     @abstractmethod
-    def arrays(self) -> int:
-        """How many arrays it takes."""
-
-    @property
-    @abstractmethod
     def effects(self) -> Parameter:
         """The unknowns that η is linear in."""
 
     @property
     def scales(self) -> tuple[Parameter, ...]:
-        """The parameters of the effects' prior."""
+        """The parameters of the effects' prior. The first is their size."""
         return ()
 
     @property
@@ -89,3 +84,26 @@ class Term(ABC):
         Any axes of chains stay in front. There is none if ``effects`` has a prior of its own.
         """
         return None
+
+
+class RandomEffects(Term):
+    """A term whose effects are normal, given its scales."""
+
+    name: str
+
+    @property
+    @abstractmethod
+    def arrays(self) -> int:
+        """How many arrays it takes."""
+
+    @abstractmethod
+    def log_prior(self, params: Params) -> Tensor:
+        """Return the effects' log density, for one value of the parameters."""
+
+    @abstractmethod
+    def start(self, prior_scale: Tensor, unit: Tensor | float, *arrays: Tensor) -> Params:
+        """Return starting parameters, given the scale of their size's prior and the unit of η."""
+
+    @abstractmethod
+    def standardised(self, size_of: Callable[[Array], Array], *arrays: Array) -> list[Array]:
+        """Return the ``size_of`` its columns, and then its arrays with those divided by it."""

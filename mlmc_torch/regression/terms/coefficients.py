@@ -21,7 +21,7 @@ class Coefficients(Term):
 
     groups: int
     outputs: Shape = ()
-    width, arrays, effects = 1, 1, COEFFICIENTS
+    width, effects = 1, COEFFICIENTS
 
     @property
     def shapes(self) -> dict[str, Shape]:

@@ -14,11 +14,11 @@ from torch import Tensor
 from mlmc_torch.regression.matrices import Array, Sparse
 from mlmc_torch.regression.parameters import Link, Parameter, Params, correlation_root
 from mlmc_torch.regression.priors import HalfNormal, UniformCorrelations
-from mlmc_torch.regression.terms.base import Drawn, Shape, Term
+from mlmc_torch.regression.terms.base import Drawn, RandomEffects, Shape
 
 
 @dataclass(frozen=True)
-class GroupEffects(Term):
+class GroupEffects(RandomEffects):
     """Normal effects for each of a factor's ``groups``, with sds and correlations that all share.
 
     Its arrays are each row's group, and if it ``has_columns``, the columns that the effects
@@ -65,11 +65,15 @@ class GroupEffects(Term):
         return {parameter.name: (*self.outputs, *shape) for parameter, shape in own.items()}
 
     def start(self, prior_scale: Tensor, unit: Tensor | float, *arrays: Tensor) -> Params:
-        """Return sds that move η by half of its ``unit``, unless their prior is narrower."""
+        """The sds move η by half of its unit, unless their prior is narrower."""
         size = arrays[1].square().mean(0).sqrt() if self.has_columns else 1.0
         start = {name: prior_scale.new_zeros(shape) for name, shape in self.shapes.items()}
         start[self.sd.name] += (4 * prior_scale).clamp_max(unit / size) / 2
         return start
+
+    def standardised(self, size_of: Callable[[Array], Array], *arrays: Array) -> list[Array]:
+        codes, columns = arrays
+        return [sizes := size_of(columns), codes, columns / sizes]
 
     def matrix(self, *arrays: Any) -> Sparse:
         rows = len(codes := arrays[0].astype(np.int64))
@@ -99,7 +103,6 @@ class GroupEffects(Term):
         return U
 
     def log_prior(self, params: Params) -> Tensor:
-        """Return the effects' log density, for one value of the parameters."""
         U, effects = self.whitener(params), params[self.effects.name]
         blocks = effects.reshape(-1, self.groups, self.width).transpose(0, 1).flatten(1)
         return self.groups * U.diagonal().log().sum() - (blocks @ U.T).square().sum() / 2
