@@ -18,7 +18,7 @@ from mlmc_torch.bayes.laplace.mode_checks import (
     require_hill,
     require_resolution,
 )
-from mlmc_torch.bayes.laplace.newton import MAX_STEPS, Summit, newton
+from mlmc_torch.bayes.laplace.newton import CHEAP_PROBE, MAX_STEPS, Summit, newton
 from mlmc_torch.bayes.laplace.quasi_newton import climb, refine
 from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
@@ -32,8 +32,6 @@ _CHEAP_HESSIAN, _FEW_NEWTON_STEPS = 128, 6
 # The search starts on a subset of the rows. Built-in models seek out their rare categories. Others
 # must meet them by chance, and so take one row in so many, up to the larger number.
 SMALL_SUBSET, _SUBSET_SHARE, LARGE_SUBSET = 4096, 16, 2**15
-# Below this many rows × parameters, checking the Gaussian's width costs next to nothing.
-_CHEAP_PROBE = 2**18
 # However late it is, each step towards a rough guess gets so many seconds.
 _GRACE_SECONDS = 0.5
 _ROUGH_ROWS = 512
@@ -146,7 +144,7 @@ def nearest_mode(
         return _rescue(density, summit, best)
     require_resolution(reference, settled=True)
     # On a flat top or a sharp peak, the curvature says little of the width.
-    is_cheap = density.sweep_rows * len(start) <= _CHEAP_PROBE
+    is_cheap = density.sweep_rows * len(start) <= CHEAP_PROBE
     fitted = fit_widths(density, reference, slack=3.0) if is_cheap else reference
     return Mode(fitted, expansion.value, expansion if fitted is reference else None)
 

@@ -1,7 +1,7 @@
 """Newton's method, in coordinates that each step whitens afresh."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.deadline import check_deadline
 
 MAX_STEPS, _MAX_HALVINGS = 100, 40
+# Below this many rows × parameters, so many points are evaluated in about the time of one.
+CHEAP_PROBE, _TRIALS = 2**18, 13
 # A squared distance to the mode, in standard deviations.
 CLOSE = 1e-3
 # The curvature counts as settled when the last step changed it by less than this factor.
@@ -136,15 +138,24 @@ def _line_search(
     """Take the longest of step, step / 2, ... that rises enough."""
     value, slope = here.value, float(here.gradient @ step)
     rounding = 4 * torch.finfo(reference.mean.dtype).eps * abs(value) / math.sqrt(density.rows)
-    for halvings in range(_MAX_HALVINGS):
-        check_deadline()
-        trial = reference.moved(step / 2**halvings)
+    for halvings, height in enumerate(_heights(density, reference, step)):
         least = value + max(_SUFFICIENT_RISE * slope / 2**halvings - 1, 0)
-        # The full step nearly always succeeds, so it is expanded without a separate look.
-        if halvings and not float(density.value(trial.mean[None])) > least:
+        if not height > least:
             continue
+        trial = reference.moved(step / 2**halvings)
         with suppress(torch.linalg.LinAlgError):
             expansion = density.expand(trial)
             if _is_finite(expansion) and expansion.value >= least - rounding:
                 return trial, expansion
     return None
+
+
+def _heights(density: LogDensity, reference: DenseReference, step: Tensor) -> Iterator[float]:
+    """Yield the log density after step, step / 2, ..., as far as it is asked for."""
+    # The full step nearly always succeeds, so it is expanded without a separate look.
+    yield math.inf
+    stride = _TRIALS if density.sweep_rows * len(step) <= CHEAP_PROBE else 1
+    for first in range(1, _MAX_HALVINGS, stride):
+        check_deadline()
+        points = [reference.moved(step / 2**k).mean for k in range(first, first + stride)]
+        yield from density.value(torch.stack(points)).tolist()
