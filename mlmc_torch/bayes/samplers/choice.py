@@ -137,11 +137,11 @@ def _cause_at_sight(density: LogDensity, generator: Generator) -> str | None:
 
 
 def _tune_while_favoured(
-    density: LogDensity, sampler: SGLD, generator: Generator, for_draws: bool
+    density: LogDensity, sampler: SGLD, generator: Generator, for_draws: bool, most_rows: int
 ) -> Tuning:
     """Run the multilevel pilot, for as long as its findings favour it."""
     try:
-        tuning = tune(density, sampler, generator, for_draws, _watch)
+        tuning = tune(density, sampler, generator, for_draws, most_rows, _watch)
     except NoModeError as error:
         raise _GiveWayError("no mode was found for Langevin chains to start from") from error
     except DivergenceError as error:

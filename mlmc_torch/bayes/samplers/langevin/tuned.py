@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -60,13 +60,13 @@ class TunedLangevin(TunedSampler[LangevinWalk]):
     def adapt(cls, task: Task, pilot: Callable[..., Tuning] | None = None) -> Self:
         """``pilot`` stands in for `tune`."""
         sampler = task.sampler if isinstance(task.sampler, SGLD) else KineticSGLD()
-        pilot = pilot or partial(tune, most_rows=SMALL_SUBSET if task.as_written else LARGE_SUBSET)
+        most_rows = SMALL_SUBSET if task.as_written else LARGE_SUBSET
         if isinstance(sampler, PlainSGLD):
             task = replace(task, as_written=True)
         density, generator, for_draws = task.density, task.generator(), task.chains is not None
 
         def find() -> Tuning:
-            return pilot(density, sampler, generator, for_draws)
+            return (pilot or tune)(density, sampler, generator, for_draws, most_rows)
 
         tuning = remembered_tuning(density, sampler, generator, find, task.quantity)
         if for_draws and not sampler.step_size:

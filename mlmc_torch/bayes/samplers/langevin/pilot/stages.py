@@ -40,8 +40,8 @@ def tune(
     sampler: SGLD,
     generator: Generator,
     for_draws: bool = False,
-    watch: Callable[[Tuning], None] = lambda tuning: None,
     most_rows: int = LARGE_SUBSET,
+    watch: Callable[[Tuning], None] = lambda tuning: None,
 ) -> Tuning:
     """Run the pilot. If time runs out, return the best so far, and say so among the concerns.
 
