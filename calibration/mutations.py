@@ -201,7 +201,7 @@ MUTATIONS = [
         "bayes/samplers/hmc/warmup/settle.py",
         "ensemble = yield from _forget_fit(ensemble, generator)",
         "pass",
-        "tests/bayes/test_hmc.py::test_a_low_rank_metric_does_not_hold_the_chains_together",
+        "tests/bayes/test_hmc_warm_up.py::test_a_low_rank_metric_does_not_hold_the_chains_together",
     ),
     Mutation(
         "chains use a false control",

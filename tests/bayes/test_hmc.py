@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch.distributions import MultivariateNormal, Normal
 
 import mlmc_torch as mt
@@ -13,10 +13,8 @@ from calibration import hmc, reference_models
 from calibration.case import flat
 from calibration.gibbs import horseshoe_by_gibbs
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
-from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
-from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
-from mlmc_torch.bayes.transforms.scale_fit import fit_scales
+from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
+from mlmc_torch.bayes.samplers.hmc.warmup.metric import unit_reference
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
@@ -44,7 +42,13 @@ def assert_right(result, mean, sd=None, noise=0.0):
         assert (sd_miss <= (width + 1) * flat(result.sd_error)).all()
 
 
-@pytest.mark.parametrize("build", hmc.CASES, ids=lambda build: build.__name__)
+SLOW = dict.fromkeys(["last_layer_predictions", "bent_ridge"], pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [pytest.param(f, id=f.__name__, marks=SLOW.get(f.__name__, ())) for f in hmc.CASES],
+)
 def test_posteriors_of_known_means(build, device):
     case = build()
     case.problem.posterior.to(device)
@@ -66,30 +70,7 @@ def test_a_transition_keeps_the_law_at_a_step_that_is_far_too_long(device):
     assert stats.kstest(state.z.exp().cpu().numpy()[:, 0], stats.gamma(3).cdf).pvalue > 1e-3
 
 
-def test_the_metric_of_a_gaussian_comes_from_points_anywhere():
-    generator = torch.Generator().manual_seed(0)
-    root = torch.eye(5).double() + 0.4 * torch.randn(5, 5, generator=generator).tril()
-    x = 3 + torch.rand(400, 5, generator=generator).double()
-    scale = fit_metric(unit_reference(0 * x[0]), x, -x @ (root @ root.T).inverse()).scale
-    torch.testing.assert_close(scale @ scale.T, root @ root.T, rtol=0.02, atol=0.02)
-
-
-def test_scales_and_hubs_are_read_from_gradients():
-    """θ ~ N(μ, τ²) with one observation y = 1 of sd 2 each, at arbitrary points."""
-    x = torch.randn(600, 8, generator=torch.Generator().manual_seed(0)).double()
-    mu, tau = x[:, 2:3], x[:, 5:6].exp()
-    effects = torch.tensor([0, 1, 3, 4, 6, 7])
-    precision = tau**-2 + 1 / 4
-    mean = (mu / tau**2 + 1 / 4) / precision
-    u, gradients = x[:, effects].clone(), -x.clone()
-    x[:, effects], gradients[:, effects] = mean + u / precision.sqrt(), -u * precision.sqrt()
-    found = fit_scales(x, gradients)
-    assert (found.effects.tolist(), set(found.scales.tolist())) == (effects.tolist(), {5})
-    torch.testing.assert_close(found.inverse(x)[:, effects], u, rtol=1e-4, atol=1e-4)
-    jacobian = torch.autograd.functional.jacobian(lambda u: found.forward(u)[0], x[0])
-    torch.testing.assert_close(found.forward(x[0])[1], jacobian.slogdet().logabsdet)
-
-
+@pytest.mark.slow
 def test_a_horseshoe_agrees_with_gibbs_sampling(fit):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(120, 8))
@@ -141,7 +122,9 @@ def test_a_cholesky_factor_that_fails_in_some_chains(fit):
 
     r = np.linspace(-1, 1, 20_001)[1:-1]
     weights = np.exp(-(1.16 - 0.8 * r) / (2 * (1 - r * r))) / np.sqrt(1 - r * r)
-    assert_right(fit(density(log_density, 0.0)), np.average(r, weights=weights))
+    result = fit(density(log_density, 0.0), sampler=mt.HMC(chains=64), sd_tol=0.1)
+    assert_right(result, np.average(r, weights=weights))
+    assert result.counts["wall_hits"]
 
 
 def test_a_ring(fit):
@@ -254,7 +237,9 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("edge", EDGES)
+@pytest.mark.parametrize(
+    "edge", [pytest.param(x, marks=[pytest.mark.slow] * (x == "two_sided")) for x in EDGES]
+)
 def test_the_score_does_not_erase_a_steep_edge(fit, edge):
     def target(x):
         return EDGES[edge](x) - x * x / 2
@@ -273,21 +258,28 @@ def test_a_hinge_does_not_hide_an_infinite_mean(fit):
 
 
 def test_a_tiny_probability_needs_no_known_tail(fit):
+    """It looks like exp(3 x), whose tail would take over 100,000 draws to judge."""
     normal = density(lambda x: -x * x / 2, 0.0)
     result = fit(normal, lambda x: torch.sigmoid(3 * x - 15), sd_tol=None, atol=0.01)
+    truth, draws = (
+        stats.norm.expect(lambda x: special.expit(3 * x - 15)),
+        result.counts["transitions"],
+    )
     assert result.converged
-    assert result.value.item() == pytest.approx(math.exp(4.5 - 15), abs=1e-3)
+    assert draws < 20_000
+    # Most of the mean is from rare draws. Those below x = 2.5 are common, and give a third of it.
+    assert truth / 4 < result.value < truth + result.error
+    # One more draw, at a probability of 1, would move the mean by this much.
+    assert result.error > 1 / draws
 
 
-def test_chains_in_a_hopeless_mode_follow_the_few_in_a_far_higher_one(device):
-    value = -torch.linspace(0, 5, 64, dtype=torch.float64).to(device)
-    value[[7, 40]] += 65
-    z = torch.zeros(64, 6).to(device)
-    assert set(without_stragglers(State(z, value, z), follow=True).tolist()) == {7, 40}
-    assert without_stragglers(State(z, value, z)).tolist() == list(range(64))
-    # The neck of a funnel is high too, but the chains' heights lead up to it.
-    funnel = 13.5 * torch.tensor(stats.norm.ppf(np.linspace(0.01, 0.9999, 64))).to(device)
-    assert without_stragglers(State(z, funnel, z), follow=True).tolist() == list(range(64))
+UNNOTICED = pytest.mark.xfail(strict=True, reason="the check of the gradient lets so little pass")
+
+
+@pytest.mark.parametrize("shift", [0.025, pytest.param(0.01, marks=UNNOTICED)])
+def test_a_term_that_autograd_cannot_see_does_not_mislead_the_controls(shift, fit):
+    """The false control would move the mean by too little for the run itself to notice."""
+    assert_right(fit(density(lambda x: shift * x.detach() - x * x / 2, 0.0)), shift, 1)
 
 
 def test_steps_are_exact_for_a_standard_normal_of_any_dimension(device):
@@ -297,16 +289,3 @@ def test_steps_are_exact_for_a_standard_normal_of_any_dimension(device):
     with numerical_mode():
         _, facts = kernel.transition(kernel.at(start), 2, Streams(0).generator(device))
     assert facts.energy_error.abs().max() < 1e-9
-
-
-def test_a_low_rank_metric_does_not_hold_the_chains_together():
-    """It is fitted to the chains' own positions. Only all parameters together can show that."""
-    size, generator = 800, torch.Generator().manual_seed(0)
-    soft = torch.linalg.qr(torch.randn(size, 100, generator=generator)).Q
-    precisions = torch.logspace(-1.3, -0.5, 100)
-    posterior = mt.Posterior.from_density(
-        lambda x: -(x @ x + (x @ soft).square() @ (precisions - 1)) / 2, torch.zeros(size)
-    )
-    first = mt.sample(posterior, 1, 64, sampler=mt.HMC(), seed=0).values[:, 0]
-    squares = (first @ soft).square() * precisions
-    assert abs(squares.mean() - 1) < 4 * (2 / squares.numel()) ** 0.5

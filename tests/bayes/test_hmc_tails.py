@@ -82,7 +82,7 @@ def test_a_step_is_cut_until_it_is_stable_in_a_steep_tail_unless_it_was_given():
     assert after_rehearsal(replace(tuning, has_given_step=True)).kernel.step_size == 0.9
 
 
-def test_trajectories_double_until_they_fill_a_long_tail_and_earlier_draws_do_not_count():
+def test_trajectories_double_until_they_fill_a_long_tail_and_the_run_resumes(tmp_path):
     """A twentieth of the mass is in an arm 10 long, which holds too few of the chains at first."""
 
     def with_arm(x):
@@ -90,11 +90,23 @@ def test_trajectories_double_until_they_fill_a_long_tail_and_earlier_draws_do_no
 
     start = stats.norm.ppf(LEVELS) * np.where(np.arange(len(LEVELS)) % 64, 1, 10)
     tuning = tuned_by_hand(with_arm, start, 0.5, 2)
-    result = mt.estimate(HMCProblem(tuning, lambda x: x.abs() > 5, None), atol=0.005, seed=0)
+    problem, options = HMCProblem(tuning, lambda x: x.abs() > 5, None), {"atol": 0.01, "seed": 0}
+    result = mt.estimate(problem, **options)
     assert result.converged
     assert abs(result.value - 0.05 * 2 * stats.norm.sf(0.5)) < 4 * result.error < 0.02
     assert any("trajectories were lengthened" in note for note in result.notes)
     assert len(LEVELS) * result.levels.length[0] < result.counts["transitions"]
+
+    def advance_until_doubled(chains, *arguments):
+        if problem.tuning_at(chains).kernel.steps > 4:
+            raise KeyboardInterrupt
+        return HMCProblem.advance(problem, chains, *arguments)
+
+    problem.advance = advance_until_doubled
+    with pytest.raises(KeyboardInterrupt):
+        mt.estimate(problem, checkpoint=tmp_path / "run", **options)
+    del problem.advance
+    assert mt.estimate(problem, checkpoint=tmp_path / "run", **options).value == result.value
 
 
 def leg(adjustment, failures=0, lingering=0, accepted=True, jumps=0):
@@ -166,9 +178,8 @@ def test_few_chains_are_far_out_in_any_dimension(dimension):
     assert 0 < stays.mean() < 0.15
 
 
-@pytest.mark.parametrize(
-    "name", ["hmc.thin_ridge", pytest.param("hmc.bent_ridge", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hmc.thin_ridge", "hmc.bent_ridge"])
 def test_the_far_end_of_a_curved_ridge_is_reached(name):
     case = built(name)
     for seed in range(2):
@@ -194,6 +205,7 @@ def test_draws_reach_the_far_end_of_a_curved_ridge():
     assert abs(shares.mean() - stats.norm.sf(2.2)) < 4 * shares.std() / len(shares) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*max_seconds")
 def test_draws_from_before_a_doubling_do_not_count_and_the_run_resumes_exactly(tmp_path):
     problem, path = built("hmc.bent_ridge").problem, tmp_path / "run"

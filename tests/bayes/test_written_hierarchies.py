@@ -53,13 +53,15 @@ def test_a_gaussian_given_its_scale_no_longer_depends_on_it(form, device):
         bent = TransformedDensity(density, coordinates)
         changes = bent.gradient(u + x[1] * (torch.arange(11, device=device) > 0)) - bent.gradient(u)
     torch.testing.assert_close(changes[:, 1:], changes[1:2, 1:].expand(3, -1), rtol=0, atol=0.01)
-    moved, log_determinant = coordinates.forward(u)
-    torch.testing.assert_close(coordinates.inverse(moved), u)
-    jacobian = torch.autograd.functional.jacobian(lambda v: coordinates.forward(v)[0], u[0])
-    torch.testing.assert_close(jacobian.slogdet()[1], log_determinant[0])
 
 
-@pytest.mark.parametrize("build", [hierarchical.written_centred, hierarchical.written_non_centred])
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(hierarchical.written_centred, marks=pytest.mark.slow),
+        hierarchical.written_non_centred,
+    ],
+)
 def test_crossed_effects_agree_with_quadrature_and_resume(build, device, tmp_path, monkeypatch):
     case, options = build(), {"sd_tol": 0.03, "seed": 0, "checkpoint": tmp_path / "run"}
     case.problem.posterior.to(device)

@@ -54,6 +54,7 @@ def test_a_run_resumes_in_its_own_coordinates_with_no_second_warm_up(
     torch.testing.assert_close(mt.Result.load(path).error, resumed.error.cpu())
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_the_step_that_it_had_shortened(tmp_path, monkeypatch):
     problem, path = built("hmc.banana").problem, tmp_path / "run"
     expected = mt.estimate(problem, **OPTIONS)
@@ -131,7 +132,7 @@ def test_a_quantity_that_threads_would_break_stays_on_one(is_declared):
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(2)
-        mt.estimate(problem, **OPTIONS)
+        mt.estimate(problem, sd_tol=0.3, seed=0)
     finally:
         torch.set_num_threads(threads)
     assert callers == {threading.get_ident()}

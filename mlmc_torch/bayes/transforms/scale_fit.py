@@ -1,11 +1,12 @@
 """Fit `ScaleCoordinates` to chains' positions and gradients, knowing nothing of the model.
 
-The size of an effect's gradient grows with its precision, which shows its scale. The gradient
-itself is P (m − x), which is linear in the unknowns, and so least squares gives the rest.
+An effect's gradient is P (m − x), which is linear in the unknowns, so least squares gives them.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +21,16 @@ _CANDIDATES = 1024
 # The most numbers in one batch of regressions.
 _ROOM = 2**22
 # A precision that varies by less than this, as an sd of its logarithm, is taken as constant.
-_LEAST_VARIATION = 0.04
+LEAST_VARIATION = 0.04
+
+
+class Links(NamedTuple):
+    """Effects and their scales as in `ScaleCoordinates`, and the sign of each one's c."""
+
+    effects: Tensor
+    scales: Tensor
+    signs: Tensor
+    log_scales: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -38,30 +48,18 @@ class _Effects:
         return _Effects(*(part[which] for part in vars(self).values()))
 
 
-def fit_scales(
-    x: Tensor, gradients: Tensor, known: tuple[Tensor, Tensor, Tensor] | None = None
-) -> ScaleCoordinates | None:
-    """Return coordinates for the points ``(n, d)``, or None if no width depends on a parameter.
-
-    If the model has shown them, ``known`` holds effects ``(k,)``, which log scale each has
-    ``(k,)``, and the values of those scales ``(n, m)``.
-    """
-    like, x, gradients = x, x.double(), gradients.double()
-    sd, mean = torch.std_mean(x, 0)
-    if x.shape[1] < 2 or not (sd > 0).all():
-        return None
-    y, forces = (x - mean) / sd, gradients * sd
-    if known is None:
-        index, scales, sign = _find_scales(y, forces)
-        values = x
-    else:
-        index, scales, values = *known[:2], known[2].double()
-        sign = torch.ones_like(index, dtype=x.dtype)
+def fit_scales(x: Tensor, gradients: Tensor, links: Links) -> ScaleCoordinates | None:
+    """Return coordinates for the points ``(n, d)``, or None if no width depends on its scale."""
+    index, scales, signs, log_scales = links
     if not len(index):
         return None
-    centre = values.mean(0)
-    odds = (2 * sign * (values - centre)[:, scales]).T
-    effects = _Effects(index, scales, y[:, index].T, forces[:, index].T, 2 * sign, odds)
+    values, (sd, mean) = (
+        (log_scales(x) if log_scales else x).double(),
+        torch.std_mean(x.double(), 0),
+    )
+    y, forces, slope, centre = (x - mean) / sd, gradients * sd, 2 * signs.to(sd), values.mean(0)
+    odds = (slope * (values - centre)[:, scales]).T
+    effects = _Effects(index, scales, y[:, index].T, forces[:, index].T, slope, odds)
     hubs = _find_hubs(effects, y)
     effects = effects.take(~torch.isin(index, hubs))
     if not len(effects.index):
@@ -71,7 +69,7 @@ def fit_scales(
     batches = torch.arange(len(effects.index), device=x.device).split(stride)
     parts = zip(*(_fit(effects.take(batch), H) for batch in batches), strict=True)
     slope, offset, log_precision, terms, variation = map(torch.cat, parts)
-    if not (kept := variation > _LEAST_VARIATION).any():
+    if not (kept := variation > LEAST_VARIATION).any():
         return None
     index, scales = effects.index[kept], effects.scales[kept]
     terms = terms[kept].permute(2, 1, 0) * sd[index]
@@ -85,36 +83,14 @@ def fit_scales(
         intercepts,
         loadings.flatten(1),
     )
-    slope, offset, log_precision, intercepts, loadings = (part.to(like) for part in numbers)
-    return ScaleCoordinates(index, scales, hubs, slope, offset, log_precision, intercepts, loadings)
+    fitted = ScaleCoordinates(index, scales, hubs, *(part.to(x) for part in numbers))
+    return replace(fitted, log_scales=log_scales)
 
 
-def _candidates(y: Tensor) -> Tensor:
-    every = torch.arange(y.shape[1], device=y.device)
+def candidates_among(x: Tensor) -> Tensor:
+    """Return the positions of the parameters that may be scales or hubs."""
+    every = torch.arange(x.shape[1], device=x.device)
     return every[(every < _CANDIDATES // 2) | (every >= len(every) - _CANDIDATES // 2)]
-
-
-def _find_scales(y: Tensor, forces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the effects, the scale of each, and whether its precision rises or falls with that."""
-    (n, d), candidates = y.shape, _candidates(y)
-    sizes = forces.abs()
-    sizes = (sizes + 0.1 * sizes.quantile(0.2, dim=0) + 1e-300).log()
-    sizes = (sizes - sizes.mean(0)) / sizes.std(0).clamp_min(1e-300)
-    # Successive draws are correlated, so these are larger than standard normal by chance.
-    scores = y[:, candidates].T @ sizes / math.sqrt(1.5 * n)
-    scores[torch.arange(len(candidates), device=y.device), candidates] = 0
-    # A scale of many effects shows in their sum, even if in no single one.
-    clear = math.sqrt(2 * math.log(scores.numel())) + 1.5
-    shared = (scores.square().sum(1) - d) / math.sqrt(2 * d) > 2 * clear
-    strength = torch.where((scores.abs() > clear) | shared[:, None], scores.square(), 0)
-    best, parent = strength.max(0)
-    # Of two that govern each other, the one that governs more is the scale.
-    weight = torch.zeros_like(best).index_add_(0, candidates[parent], best)
-    scales = candidates[parent]
-    is_effect = (best > 0) & (weight[scales] > weight)
-    is_effect &= ~torch.isin(torch.arange(d, device=y.device), scales[is_effect])
-    index = is_effect.nonzero()[:, 0]
-    return index, scales[index], scores[parent[index], index].sign()
 
 
 def _weights(odds: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,7 +118,7 @@ def _solve(design: Tensor, target: Tensor, ridge: Tensor | float = 0.0) -> tuple
 
 def _find_hubs(effects: _Effects, y: Tensor) -> Tensor:
     """Add, one at a time, the parameter that best explains where some of the effects lie."""
-    count, candidates = len(effects.index), _candidates(y)
+    count, candidates = len(effects.index), candidates_among(y)
     effects = effects.take(torch.arange(0, count, 1 + count // _HUB_WITNESSES, device=y.device))
     hubs, (root, shapes) = candidates[:0], _weights(effects.odds)
     others, share = y[:, candidates], shapes[..., 1]
@@ -202,5 +178,5 @@ def _fit_with_slope(effects: _Effects, H: Tensor) -> tuple[Tensor, ...]:
     noise = _solve(design, target)[1].square().mean(1)
     terms, left = _solve(design, target, noise)
     misfit = left.square().mean((1, 2)).nan_to_num(math.inf)
-    variation = torch.where(misfit < 1e3, 2 * root.log().std(1), 0)
+    variation = 2 * root.log().std(1)
     return misfit, effects.slope, offset, a.log(), terms.view(len(a), 3, -1), variation

@@ -21,8 +21,8 @@ class ClimbOptions:
     """How the chains get from ``init`` to the posterior's mass."""
 
     max_steps: int = 300
-    # The chains' first steps range from 1 down to this, and less where the density is steep.
-    least_step: float = 1e-2
+    # The chains' first step, or less where the density is steep.
+    first_step: float = 0.3
     longest_step: float = 1.4
     # Newton's method goes first, while a step gains this much log density for each parameter. The
     # neck of a funnel, which it must not follow, has less to offer.
@@ -45,12 +45,10 @@ class SettleOptions:
     max_calls: int = 2**14
     # The median energy error aimed at, which accepts about 85% of the proposals.
     energy_error: float = 0.25
-    # The shares of transitions that may have an energy error above ``large_error``, and diverge.
+    # The share of transitions that may have an energy error above ``large_error``.
     large_error: float = 4.0
     large_share: float = 0.02
-    divergent_share: float = 0.002
-    # The share of trajectories that may end in a wall.
-    walled_share: float = 0.5
+    # At a longer step, two or three would bring a Gaussian chain to the mirror image of its start.
     longest_step: float = 1.1
     # Rare large errors shorten the step by at most this factor.
     most_caution: float = 8.0

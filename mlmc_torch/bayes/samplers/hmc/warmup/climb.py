@@ -13,14 +13,12 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts, State, joined
 from mlmc_torch.bayes.samplers.hmc.options import CLIMB
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage
-from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric
 
 
 def climb(ensemble: Ensemble, generator: Generator) -> Stage:
     """Yield the ensemble after each refit, until the log density stops rising."""
     n, d = ensemble.state.z.shape
-    sizes = CLIMB.least_step ** torch.linspace(0, 1, n).to(ensemble.state.z)[:, None]
-    sizes *= ensemble.state.gradient.abs().amax(1, keepdim=True).clamp_min(1).rsqrt()
+    sizes = CLIMB.first_step * ensemble.state.gradient.abs().amax(1, True).clamp_min(1).rsqrt()
     # A refit of many parameters costs as much as several steps.
     stride, calm = min(max(math.ceil(d / n), 2), 8), 0.0
     for _ in range(CLIMB.max_steps // stride):
@@ -32,10 +30,7 @@ def climb(ensemble: Ensemble, generator: Generator) -> Stage:
         donors = without_stragglers(state)
         state, sizes = state.take(donors), sizes[donors]
         draws = joined([earlier.take(donors) for earlier in states])
-        ensemble = replace(ensemble, state=state, draws=draws, calls=ensemble.calls + stride)
-        reference = fit_metric(ensemble.kernel.reference, draws.z, draws.gradient)
-        yield (ensemble := ensemble.whitened_by(reference))
-        sizes = (sizes * sizes.median()).sqrt()
+        yield (ensemble := replace(ensemble, state=state, draws=draws).refitted())
         # In equilibrium the force on the chains as a whole is small against that on each.
         force = ensemble.state.gradient
         pulled = force.median(0).values.square().sum() > force.square().sum(1).median() / 2

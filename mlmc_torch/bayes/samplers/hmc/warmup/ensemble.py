@@ -2,13 +2,26 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import TypeAlias
 
 from torch import Tensor
 
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
-from mlmc_torch.bayes.transforms.affine import Reference
+from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric
 from mlmc_torch.multilevel.reasons import Reason
+
+
+class Progress(Enum):
+    """How far the chains are from the posterior's law."""
+
+    MOVING = auto()
+    # The last round left their law as it was.
+    SETTLED = auto()
+    # Long rounds have left each chain where it was against the others.
+    FROZEN = auto()
+    # The rounds go on widening a parameter, or raising the density, without end.
+    SPREADING = auto()
 
 
 @dataclass(frozen=True)
@@ -17,11 +30,7 @@ class Ensemble:
 
     Attributes:
         draws: Recent states of the chains, one after another along the first axis.
-        calls: The batched gradients taken so far.
         is_smooth: Whether no wall or jump is known where the chains have settled.
-        settled: Whether the last round left the chains' law as it was.
-        frozen: Whether long rounds have left each chain where it was against the others.
-        spreads: Whether the rounds go on widening a parameter, or raising the density, without end.
         concerns: Reasons not to trust an error bar.
         notes: Other remarks, such as a check that was not run.
     """
@@ -29,11 +38,8 @@ class Ensemble:
     kernel: Kernel
     state: State
     draws: State
-    calls: int = 0
     is_smooth: bool = True
-    settled: bool = False
-    frozen: bool = False
-    spreads: bool = False
+    progress: Progress = Progress.MOVING
     concerns: tuple[Reason, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -45,15 +51,20 @@ class Ensemble:
     @property
     def has_run_away(self) -> bool:
         """Whether the chains keep spreading, or one is beyond any plausible size."""
-        return self.spreads or not self.positions.abs().max() < 1e15
+        return self.progress is Progress.SPREADING or not self.positions.abs().max() < 1e15
 
-    def whitened_by(self, new: Reference) -> "Ensemble":
-        """Return the same chains and draws in the coordinates of ``new``."""
+    def with_step_size(self, step_size: float) -> "Ensemble":
+        """Return the same chains with another step."""
+        return replace(self, kernel=replace(self.kernel, step_size=step_size))
+
+    def refitted(self, inertia: float = 0.0) -> "Ensemble":
+        """Return the same chains and draws, whitened by the metric that the draws give."""
         old = self.kernel.reference
+        new = fit_metric(old, self.draws.z, self.draws.gradient, inertia)
 
         def moved(state: State) -> State:
             gradient = new.pull(old.unpull(state.gradient))
-            return State(new.whiten(old(state.z)), state.value, gradient)
+            return State(new.inverse(old(state.z)), state.value, gradient)
 
         kernel = replace(self.kernel, reference=new)
         return replace(self, kernel=kernel, state=moved(self.state), draws=moved(self.draws))

@@ -11,10 +11,9 @@ from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.samplers.hmc.warmup.first_order import FirstOrderDensity
 from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.bayes.transforms.conditional import ConditionalCoordinates
+from mlmc_torch.bayes.transforms.scale_fit import LEAST_VARIATION
 
 _MAX_SCALES = 12
-# A precision that varies by less than this, as an sd of its logarithm, is taken as constant.
-_LEAST_VARIATION = 0.04
 # A scale changes the gradients of its effects at one rate, to within this share.
 _AGREEMENT = 0.02
 # A direction is left alone below this share, and the data always keep as much.
@@ -83,11 +82,11 @@ def _find_scales(prior: LogDensity, point: Tensor, sd: Tensor) -> tuple[Tensor, 
     slopes = prior.gradient(torch.cat([point[None], point + sd.diag(), point - sd.diag()]))
     ahead, behind = (slopes[1:] - slopes[0]).chunk(2)
     # Gradients that a parameter leaves alone can still round differently.
-    moves = ahead.abs() * sd > 1e-3 * _LEAST_VARIATION
+    moves = ahead.abs() * sd > 1e-3 * LEAST_VARIATION
     rates = torch.where(moves, (-ahead / behind).log(), torch.nan).fill_diagonal_(torch.nan)
     typical = rates.nanmedian(1).values
     counts = ((rates / typical[:, None] - 1).abs() < _AGREEMENT).sum(1)
-    is_scale = (counts >= FEWEST_EFFECTS) & (typical.abs() > _LEAST_VARIATION)
+    is_scale = (counts >= FEWEST_EFFECTS) & (typical.abs() > LEAST_VARIATION)
     scales = (counts * is_scale).topk(min(int(is_scale.sum()), _MAX_SCALES)).indices
     scales = scales[typical[scales].abs().argsort()]
     return scales, (typical / sd)[scales]

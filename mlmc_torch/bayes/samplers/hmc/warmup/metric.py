@@ -25,11 +25,12 @@ _MAX_CHANGE = 8.0
 _OUTLIER = 4.0
 
 
-def unit_reference(mean: Tensor) -> Reference:
-    """Return the map that only shifts, of the kind that `fit_metric` will keep."""
+def unit_reference(mean: Tensor, sd: Tensor | None = None) -> Reference:
+    """Return the map that only shifts and scales, of the kind that `fit_metric` will keep."""
+    sd = torch.ones_like(mean) if sd is None else sd
     if len(mean) > MAX_DENSE:
-        return LowRankReference.unit(mean)
-    return DenseReference(mean, torch.ones_like(mean).diag())
+        return LowRankReference.unit(mean, sd)
+    return DenseReference(mean, sd.diag())
 
 
 def fit_metric(
@@ -44,16 +45,14 @@ def fit_metric(
         return reference
     centre, z, gradients = _deviations(z.double(), gradients.double())
     if isinstance(reference, DenseReference):
-        widths = _widths(z, gradients)
-        stretch, _ = _balance(z / widths, gradients * widths, inertia)
-        return reference.moved(centre, widths[:, None] * stretch)
+        return reference.moved(centre, _balance(z, gradients, inertia))
     assert isinstance(reference, LowRankReference)
     mean = reference(centre.to(reference.mean))
     # Undo the present directions, which are held in the old diagonal's coordinates.
     plain = LowRankReference(0 * mean, 1 + 0 * mean, reference.directions, reference.factors)
     z, gradients = z.to(mean), gradients.to(mean)
     widths = _widths(z, gradients)
-    z, gradients = plain.push(z) / widths, plain.whiten(gradients) * widths
+    z, gradients = plain.push(z) / widths, plain.inverse(gradients) * widths
     directions, factors = (part.to(mean) for part in _directions(z, gradients))
     return LowRankReference(mean, reference.diagonal * widths, directions, factors)
 
@@ -81,25 +80,24 @@ def _widths(z: Tensor, gradients: Tensor) -> Tensor:
 
 def _balance(
     z: Tensor, gradients: Tensor, inertia: float = 0.0, most: float = _MAX_CHANGE
-) -> tuple[Tensor, Tensor]:
-    """Return S for which z S⁻ᵀ and gradients S share one diagonal covariance, and that diagonal."""
+) -> Tensor:
+    """Return S for which z S⁻ᵀ and gradients S share one diagonal covariance."""
     (n, d), size = z.shape, float(z.square().mean().clamp_min(1e-100))
     # The ridge leaves alone the directions that too few points have seen.
     ridge = size * (1e-8 + inertia * d / n + 0.1 * (d / n) ** 2) * torch.ones_like(z[0]).diag()
     spread, force = z.T @ z / n + ridge, gradients.T @ gradients / n + ridge
     root = torch.linalg.cholesky_ex(spread).L
     squares, axes = torch.linalg.eigh((root.T @ force @ root).nan_to_num(0, 0, 0))
-    variances = squares.clamp_min(1e-200).sqrt()
-    stretch = root @ axes / variances.sqrt()
+    stretch = root @ axes / squares.clamp_min(1e-200) ** 0.25
     lengths = stretch.norm(dim=0)
-    return stretch * (lengths.clamp(1 / most**2, most) / lengths), variances
+    return stretch * (lengths.clamp(1 / most**2, most) / lengths)
 
 
 def _directions(z: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """Return the directions that need most stretching in the points' span, and their factors."""
     z, gradients = (x[-_LOW_RANK_POINTS:].double() for x in (z, gradients))
     basis = torch.linalg.qr(torch.cat([z, gradients]).T).Q
-    stretch, _ = _balance(z @ basis, gradients @ basis, most=1e3)
+    stretch = _balance(z @ basis, gradients @ basis, most=1e3)
     squares, axes = torch.linalg.eigh(stretch @ stretch.T)
     sizes = squares.clamp_min(1e-30).log().abs() / 2
     kept = sizes.argsort(descending=True)[: min(_MAX_RANK, int((sizes.exp() > _WORTHWHILE).sum()))]

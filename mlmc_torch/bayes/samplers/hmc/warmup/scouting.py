@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.laplace.mode import Mode, find_mode
 from mlmc_torch.bayes.laplace.other_modes import Landscape, search_modes, valleys
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import adapted_sizes, hopeless_depth
-from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble
+from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Progress
 from mlmc_torch.bayes.samplers.hmc.warmup.first_order import FirstOrderDensity
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE, DenseReference
 
@@ -21,7 +21,7 @@ def scout(ensemble: Ensemble, generator: Generator) -> tuple[Landscape, Mode]:
     """Search for other modes. Return what was found, and the mode that stands for the chains."""
     kernel, draws = ensemble.kernel, ensemble.draws
     reference, dimension = kernel.reference, kernel.density.dimension
-    if ensemble.frozen:
+    if ensemble.progress is Progress.FROZEN:
         # Chains that are spread over several modes stand for none of them.
         with suppress(ValueError):
             best = find_mode(kernel.density, reference(draws.z[draws.value.argmax()]), generator)
@@ -44,7 +44,7 @@ def _stay_apart(ensemble: Ensemble, generator: Generator, summits: Tensor) -> Te
     A valley on the straight line to a summit proves nothing, since the posterior may be curved.
     """
     kernel, draws = ensemble.kernel, ensemble.draws
-    centre, z = draws.z.mean(0), kernel.reference.whiten(summits)
+    centre, z = draws.z.mean(0), kernel.reference.inverse(summits)
     directions = torch.nn.functional.normalize(z - centre, dim=1)
     reach, floor = ((draws.z - centre) @ directions.T).amax(0), draws.value.min()
     state, sizes = kernel.at(z), torch.full_like(z[:, :1], kernel.step_size / 2)

@@ -19,7 +19,7 @@ from mlmc_torch.bayes.samplers.hmc.warmup.checks import (
     require_finite_mass,
 )
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import climb
-from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage
+from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Progress, Stage
 from mlmc_torch.bayes.samplers.hmc.warmup.first_order import FirstOrderDensity
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import unit_reference
 from mlmc_torch.bayes.samplers.hmc.warmup.scouting import scout
@@ -75,7 +75,8 @@ def _stages(density: LogDensity, sampler: HMC, n: int, generator: Generator) -> 
         yield ensemble
     if not ensemble.has_run_away:
         ensemble = yield from settle(ensemble, generator, sampler.step_size)
-    if not (ensemble.settled and ensemble.is_smooth) and (wide := in_float64_if_needed(ensemble)):
+    is_fine = ensemble.progress is Progress.SETTLED and ensemble.is_smooth
+    if not is_fine and (wide := in_float64_if_needed(ensemble)):
         ensemble = yield from settle(wide, generator, sampler.step_size)
     require_finite_mass(ensemble, density, generator)
     if own is not None:
@@ -117,7 +118,7 @@ def _drawn(
     kernel, mean = Kernel(density, references[0]), references[0].mean
     z = normal((n, len(mean)), mean, generator)
     for index, reference in enumerate(references[1:], start=1):
-        z[index :: len(references)] = kernel.reference.whiten(
+        z[index :: len(references)] = kernel.reference.inverse(
             reference(z[index :: len(references)])
         )
     state = kernel.at(z)
