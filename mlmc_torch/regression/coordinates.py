@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 from mlmc_torch.regression.design.sparse import mirrored
 from mlmc_torch.regression.likelihood import Slopes
 

@@ -19,7 +19,7 @@ from mlmc_torch.bayes.model.batching.vectorise import derivative
 from mlmc_torch.bayes.model.rows.data import RowData, fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import Reference
-from mlmc_torch.bayes.transforms.nonlinear import MappedSpace
+from mlmc_torch.bayes.transforms.coordinates import MappedSpace
 from mlmc_torch.regression.control import Control
 from mlmc_torch.regression.coordinates import Plain, RegressionCoordinates
 from mlmc_torch.regression.design.base import values_per_block

@@ -10,7 +10,7 @@ from mlmc_torch.bayes.laplace import mode
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.langevin.levels import levels_of
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

@@ -11,13 +11,13 @@ import mlmc_torch as mt
 from calibration.catalogue import built
 from mlmc_torch.bayes.posterior import log_density as log_density_of
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, joined
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
-from mlmc_torch.bayes.samplers.hmc.rehearsal import rehearsed
-from mlmc_torch.bayes.samplers.hmc.retuning import STABLE_ENTRY, Retuning, adjusted
-from mlmc_torch.bayes.samplers.hmc.tails import Tails
-from mlmc_torch.bayes.samplers.hmc.tallies import Adjustment, HMCTallies
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.run.rehearsal import rehearsed
+from mlmc_torch.bayes.samplers.hmc.run.retuning import STABLE_ENTRY, Retuning, adjusted
+from mlmc_torch.bayes.samplers.hmc.run.tails import Tails
+from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.hmc.warmup.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import unit_reference
 from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
 from mlmc_torch.runtime.modes import numerical_mode
@@ -90,7 +90,7 @@ def test_trajectories_double_until_they_fill_a_long_tail_and_the_run_resumes(tmp
 
     start = stats.norm.ppf(LEVELS) * np.where(np.arange(len(LEVELS)) % 64, 1, 10)
     tuning = tuned_by_hand(with_arm, start, 0.5, 2)
-    problem, options = HMCProblem(tuning, lambda x: x.abs() > 5, None), {"atol": 0.01, "seed": 0}
+    problem, options = HMCProblem(tuning, lambda x: x.abs() > 5, None), {"atol": 0.005, "seed": 0}
     result = mt.estimate(problem, **options)
     assert result.converged
     assert abs(result.value - 0.05 * 2 * stats.norm.sf(0.5)) < 4 * result.error < 0.02

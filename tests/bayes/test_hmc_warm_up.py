@@ -1,6 +1,5 @@
 """The stages of HMC's warm-up, each on a posterior that needs it."""
 
-
 import numpy as np
 import torch
 from scipy import stats
@@ -9,15 +8,15 @@ import mlmc_torch as mt
 from calibration import reference_models
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
-from mlmc_torch.bayes.samplers.hmc.warmup.bending import bent_by
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Progress
-from mlmc_torch.bayes.samplers.hmc.warmup.links import links_in_draws
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.links import links_in_draws
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import fit_scales
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.samplers.hmc.warmup.scouting import _stay_apart
 from mlmc_torch.bayes.samplers.hmc.warmup.settle import settle
 from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
-from mlmc_torch.bayes.transforms.scale_fit import fit_scales
 from mlmc_torch.runtime.modes import numerical_mode
 
 density = mt.Posterior.from_density

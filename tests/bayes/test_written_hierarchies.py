@@ -13,7 +13,7 @@ from mlmc_torch.bayes.density.multipliers import find_products
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.hmc import stored
-from mlmc_torch.bayes.samplers.hmc.warmup.hierarchy import Hierarchy
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.hierarchy import Hierarchy
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 

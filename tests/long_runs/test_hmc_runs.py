@@ -11,7 +11,7 @@ from calibration import reference_models
 from calibration.catalogue import built
 from mlmc_torch.bayes.samplers.hmc import stored
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
 
 OPTIONS = {"sd_tol": 0.05, "seed": 0}
 

@@ -16,7 +16,7 @@ from marks import slow
 from toys import SUMS, Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
 from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
 from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.runtime.parallel import rendezvous

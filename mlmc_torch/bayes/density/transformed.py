@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity, defined
 from mlmc_torch.bayes.model.batching.vectorise import derivative
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates, MappedSpace
+from mlmc_torch.bayes.transforms.coordinates import Coordinates, MappedSpace
 
 
 class TransformedDensity(LogDensity):

@@ -220,7 +220,7 @@ def valleys(density: LogDensity, origin: Tensor, ends: Tensor) -> Tensor:
 
 
 def _separation(mode: Mode, other: Mode) -> float:
-    return float(mode.reference.whiten(other.reference.mean[None]).norm())
+    return float(mode.reference.inverse(other.reference.mean[None]).norm())
 
 
 def _log_mass(mode: Mode) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.last_layer.heads import Structure
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 
 
 class Factors(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 
 # Above this many parameters, a map that is fitted to draws is diagonal plus low rank.
 MAX_DENSE = 768
@@ -45,10 +45,6 @@ class Reference(Coordinates):
 
     def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
         return self(u), self.log_determinant.expand(u.shape[:-1])
-
-    def whiten(self, x: Tensor) -> Tensor:
-        """Return the z of ``x``."""
-        return self.inverse(x)
 
 
 class DenseReference(Reference):

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import torch
 
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import LowRankReference
-from mlmc_torch.bayes.transforms.nonlinear import MappedSpace
+from mlmc_torch.bayes.transforms.coordinates import MappedSpace
 from mlmc_torch.regression.control import Control
 from mlmc_torch.regression.density import RegressionDensity
 from mlmc_torch.regression.design.grouped import GroupedDesign

@@ -15,7 +15,7 @@ from mlmc_torch.bayes.model.rows.data import RowData
 from mlmc_torch.bayes.model.sharding import Assembly
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE
-from mlmc_torch.bayes.transforms.nonlinear import MappedSpace
+from mlmc_torch.bayes.transforms.coordinates import MappedSpace
 from mlmc_torch.regression.canonical import CUMULANTS, CanonicalDensity
 from mlmc_torch.regression.coordinates import Plain
 from mlmc_torch.regression.density import RegressionDensity

@@ -48,7 +48,7 @@ class SettleOptions:
     # The share of transitions that may have an energy error above ``large_error``.
     large_error: float = 4.0
     large_share: float = 0.02
-    # At a longer step, two or three would bring a Gaussian chain to the mirror image of its start.
+    # A Gaussian gives no energy error, so nothing else would stop its step from growing.
     longest_step: float = 1.1
     # Rare large errors shorten the step by at most this factor.
     most_caution: float = 8.0

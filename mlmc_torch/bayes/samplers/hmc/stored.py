@@ -11,10 +11,10 @@ from mlmc_torch.bayes.density.multipliers import Multipliers
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
-from mlmc_torch.bayes.samplers.hmc.rehearsal import rehearsed
+from mlmc_torch.bayes.samplers.hmc.run.rehearsal import rehearsed
 from mlmc_torch.bayes.samplers.hmc.sampler import HMC
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.hmc.warmup.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
 from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
 from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
 from mlmc_torch.bayes.samplers.langevin.pilot.stored import (

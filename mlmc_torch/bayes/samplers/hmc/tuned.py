@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.samplers.faults import parameter_faults
 from mlmc_torch.bayes.samplers.hmc.kernel import State
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
 from mlmc_torch.bayes.samplers.hmc.sampler import HMC
 from mlmc_torch.bayes.samplers.hmc.stored import STAGE, warmed_up
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning

@@ -12,8 +12,8 @@ from mlmc_torch.bayes.density.checks import gradient_blind_spots, support_breach
 from mlmc_torch.bayes.density.rounding import precise_enough
 from mlmc_torch.bayes.laplace.mode import find_mode
 from mlmc_torch.bayes.model.batching.vectorise import FAILURES
-from mlmc_torch.bayes.samplers.hmc.warmup.bending import unbent
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import unbent
 from mlmc_torch.multilevel.reasons import Kind, Reason
 
 # A position's rounding may change the log density by this much, and be this share of its sd.

@@ -12,9 +12,9 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts, State, joined
 from mlmc_torch.bayes.samplers.hmc.options import SETTLE
-from mlmc_torch.bayes.samplers.hmc.warmup.bending import bend
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Progress, Stage
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bend
 from mlmc_torch.bayes.samplers.hmc.warmup.progress import compare, extent, spreads
 from mlmc_torch.bayes.samplers.hmc.warmup.steps import explore, next_step
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE, LowRankReference

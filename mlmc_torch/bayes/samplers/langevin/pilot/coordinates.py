@@ -21,7 +21,7 @@ def spread_over_modes(ensemble: Ensemble) -> Ensemble:
     for index, mode in enumerate(modes):
         z = state[0, index :: len(modes)]
         drawn = mode.reference(normal(z.shape, z, ensemble.generator))
-        z.copy_(ensemble.tuning.reference.whiten(drawn))
+        z.copy_(ensemble.tuning.reference.inverse(drawn))
     return replace(ensemble, state=state)
 
 
@@ -71,7 +71,7 @@ def refit_reference(ensemble: Ensemble, z: Tensor, gradients: Tensor) -> Ensembl
     if isinstance(new, LowRankReference) and len(new.factors):
         # The stiff directions are held in the old diagonal's coordinates.
         new = deflate(density, new, generator)
-    positions, size = new.whiten(old(ensemble.state[0])), tuning.sampler.batch_size
+    positions, size = new.inverse(old(ensemble.state[0])), tuning.sampler.batch_size
     gradient = choose_gradient(
         density, new, None, positions, size, generator, ensemble.options.batch
     )

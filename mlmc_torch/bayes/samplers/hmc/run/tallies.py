@@ -7,8 +7,8 @@ from typing import NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.samplers.hmc.edges import SLOPES, count_edges
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts
+from mlmc_torch.bayes.samplers.hmc.run.edges import SLOPES, count_edges
 from mlmc_torch.multilevel.chains.problem import PRIVATE, Tallies
 
 # An energy error this large is a failure, even if the trajectory was too short to diverge.

@@ -15,17 +15,17 @@ from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.multipliers import FEWEST_EFFECTS, Products, find_products
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble
-from mlmc_torch.bayes.samplers.hmc.warmup.hierarchy import Hierarchy
-from mlmc_torch.bayes.samplers.hmc.warmup.links import (
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.hierarchy import Hierarchy
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.links import (
     links_in_draws,
     links_in_likelihood,
     true_links,
 )
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import fit_scales
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE
 from mlmc_torch.bayes.transforms.conditional import ConditionalCoordinates
-from mlmc_torch.bayes.transforms.nonlinear import Coordinates
-from mlmc_torch.bayes.transforms.scale_fit import fit_scales
+from mlmc_torch.bayes.transforms.coordinates import Coordinates
 from mlmc_torch.bayes.transforms.scales import ScaleCoordinates
 
 _MAX_POINTS = 1024

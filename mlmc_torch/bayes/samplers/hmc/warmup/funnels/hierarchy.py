@@ -9,9 +9,9 @@ from mlmc_torch.bayes.density.base import Expansion, LogDensity
 from mlmc_torch.bayes.density.multipliers import FEWEST_EFFECTS, Products, multiplier_rates
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.samplers.hmc.warmup.first_order import FirstOrderDensity
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import LEAST_VARIATION
 from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.bayes.transforms.conditional import ConditionalCoordinates
-from mlmc_torch.bayes.transforms.scale_fit import LEAST_VARIATION
 
 _MAX_SCALES = 12
 # A scale changes the gradients of its effects at one rate, to within this share.

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.multipliers import Multipliers, Products
 from mlmc_torch.bayes.density.transformed import TransformedDensity
-from mlmc_torch.bayes.transforms.scale_fit import Links, candidates_among
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import Links, candidates_among
 from mlmc_torch.bayes.transforms.scales import ScaleCoordinates
 
 # A scale is tested where it adds this much more to a log precision than at any draw. There an

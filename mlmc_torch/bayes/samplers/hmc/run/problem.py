@@ -9,14 +9,14 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
-from mlmc_torch.bayes.samplers.hmc.controls import ScoreControls
-from mlmc_torch.bayes.samplers.hmc.edges import hidden_pull
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State, joined
-from mlmc_torch.bayes.samplers.hmc.retuning import STABLE_ENTRY, Retuning, adjusted
-from mlmc_torch.bayes.samplers.hmc.tails import Tails
-from mlmc_torch.bayes.samplers.hmc.tallies import Adjustment, HMCTallies
+from mlmc_torch.bayes.samplers.hmc.run.controls import ScoreControls
+from mlmc_torch.bayes.samplers.hmc.run.edges import hidden_pull
+from mlmc_torch.bayes.samplers.hmc.run.retuning import STABLE_ENTRY, Retuning, adjusted
+from mlmc_torch.bayes.samplers.hmc.run.tails import Tails
+from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies
+from mlmc_torch.bayes.samplers.hmc.run.wide_controls import WideControls
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.hmc.wide_controls import WideControls
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.multilevel.chains.assessment import FAR
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 from torch import Generator
 
-from mlmc_torch.bayes.samplers.hmc.problem import HMCProblem
-from mlmc_torch.bayes.samplers.hmc.retuning import STABLE_ENTRY
-from mlmc_torch.bayes.samplers.hmc.tallies import HMCTallies
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
+from mlmc_torch.bayes.samplers.hmc.run.retuning import STABLE_ENTRY
+from mlmc_torch.bayes.samplers.hmc.run.tallies import HMCTallies
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
 from mlmc_torch.runtime.deadline import OutOfTimeError
 

@@ -12,7 +12,7 @@ a jump also fails the short transitions, so they show how many failures to disre
 from dataclasses import dataclass, replace
 
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
-from mlmc_torch.bayes.samplers.hmc.tallies import Adjustment, HMCTallies, Troubles, total
+from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies, Troubles, total
 
 # Each cut multiplies the step by this. A steep edge fails at any step, so after the first few cuts
 # only chains that are blocked in a far tail bring more.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.samplers.hmc.controls import SHRINKAGE
+from mlmc_torch.bayes.samplers.hmc.run.controls import SHRINKAGE
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 
 # The most parameters × components for which ‖a‖² is summed, and the numbers in a block of them.
