@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 COPIED = ("mlmc_torch", "tests", "calibration", "examples")
 
+EFFORT, PILOT = "tests/bayes/test_effort.py", "bayes/samplers/langevin/pilot/"
 CHAIN_LEVELS = "tests/bayes/test_levels.py"
 UNBIASED = "tests/bayes/test_gradients.py::test_minibatch_estimates_are_unbiased"
 BATCH_LAW = "tests/bayes/test_couplings.py::test_coarse_batch_has_the_law_of_a_fine_batch"
@@ -155,6 +156,35 @@ MUTATIONS = [
         "(start, start), self.head_start,",
         "(start, start), 0,",
         CHAIN_LEVELS,
+    ),
+    Mutation(
+        "effort, no minibatches",
+        PILOT + "batching.py",
+        "if batch_size or not",
+        "if True or not",
+        EFFORT,
+    ),
+    Mutation(
+        "effort, no refit",
+        PILOT + "stages.py",
+        "options.quick or attempt",
+        "True or attempt",
+        EFFORT,
+    ),
+    Mutation("effort, no glance", PILOT + "stages.py", "glance(ensemble) or ", "", EFFORT),
+    Mutation(
+        "effort, coarse steps uncounted",
+        "bayes/samplers/langevin/levels.py",
+        " + members * course.shared",
+        "",
+        EFFORT,
+    ),
+    Mutation(
+        "pilot, chains on one mode only",
+        PILOT + "stages.py",
+        "if len(ensemble.modes) > 1:",
+        "if False:",
+        "tests/bayes/test_pilot.py",
     ),
     Mutation("no head start, SDE", "sde/levels.py", "steps - 2 * shared", "0", HEAD_START),
     Mutation(

@@ -34,7 +34,7 @@ def steps(monkeypatch):
     ("events", "rows", "sd_tol", "n", "sampler", "is_free"),
     [
         pytest.param(2.0, 8, 0.005, 1000, "HMC", True, id="the run's own transitions"),
-        pytest.param(2.0, 8, 0.1, 20_000, "HMC", False, id="its chains go on"),
+        pytest.param(2.0, 8, 0.1, 100_000, "HMC", False, id="its chains go on"),
         pytest.param(1e4, 5000, 0.03, 20_000, "KineticSGLD", True, id="the Gaussian"),
         pytest.param(8.0, 5000, 0.002, 500, "KineticSGLD", True, id="the levels' own samples"),
         pytest.param(2.0, 5000, 0.05, 20_000, "KineticSGLD", False, id="more chains of a level"),
