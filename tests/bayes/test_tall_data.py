@@ -120,8 +120,8 @@ def test_a_fault_that_is_not_the_likelihoods_is_not_hidden(error, monkeypatch):
         density.expand(DenseReference(start, torch.eye(len(start))))
 
 
-@pytest.mark.parametrize("name", [name for name in REGRESSIONS if not name.startswith("two")])
-def test_influence_through_a_lone_predictor_quietens_minibatches(name, device, monkeypatch):
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_influence_through_the_predictor_quietens_minibatches(name, device, monkeypatch):
     monkeypatch.setattr(linear_predictor, "_WORTHWHILE", 0)
     density, generator = log_density(REGRESSIONS[name]().to(device)), Streams(0).generator(device)
     reference = find_mode(density, density.model.start, generator).reference

@@ -81,9 +81,11 @@ class PredictorDensity(CompiledDensity):
         return expansion or super().expand(reference)
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
-        """Move a lone η by its own standard deviation in each row, in place of random lines."""
-        if self._confirmed and len(self.predictors) == 1 and isinstance(reference, DenseReference):
-            return fill_rows(self.rows, self._influences(reference))
+        """Move each row's η by its own standard deviation, in place of random lines."""
+        if self._confirmed and isinstance(reference, DenseReference):
+            is_lone = len(self.predictors) == 1
+            influences = self._influences_by_lines if is_lone else self._influences_by_bends
+            return fill_rows(self.rows, influences(reference))
         return super().influence(reference, generator)
 
     def _accepts_predictors(self, x: Tensor) -> bool:
@@ -127,7 +129,7 @@ class PredictorDensity(CompiledDensity):
         bends_of = self._taped(self._block_bends) if is_taped else self._block_bends
         for batch, _ in self._blocks(1, 1 if passes else max(map(len, roots))):
             with checked_indices(mean), torch.set_grad_enabled(not is_taped):
-                bends = bends_of(mean, *batch)
+                bends = bends_of(mean, mean.new_zeros(()), *batch)
             matrices = [batch[own.array] for own in self.predictors]
             if passes:
                 sums[0, 0] += passes.whitened_gram(matrices[0], roots[0], bends[0][0])
@@ -140,13 +142,28 @@ class PredictorDensity(CompiledDensity):
         scale = scale - self._other_axes.T.double() @ (self._other_axes.double() @ scale)
         return self.scale * total + self.prior_alone().curvature(mean, scale.T.to(mean))[2] @ scale
 
-    def _block_bends(self, x: Tensor, *batch: Tensor) -> tuple[Tensor, ...]:
-        """Return ∂²ℓ/∂ηⱼ∂ηₖ at ``x``, for each j as ``(k, rows)``."""
+    def _block_bends(self, x: Tensor, move: Tensor, *batch: Tensor) -> tuple[Tensor, ...]:
+        """Return ∂²ℓ/∂ηⱼ∂ηₖ at η + ``move``, for each j as ``(k, rows)``."""
         eta = torch.stack([batch[own.array] @ x[own.coordinates] for own in self.predictors])
+        eta = eta + move
         total = self._values(x[None], eta.requires_grad_()[:, None], batch).sum()
         return tuple(derivative(row.sum(), eta) for row in derivative(total, eta, None, True))
 
-    def _influences(self, reference: DenseReference) -> Iterator[Tensor]:
+    def _influences_by_bends(self, reference: DenseReference) -> Iterator[Tensor]:
+        """Move one η at a time, and measure the change in all bends. No line shows them all."""
+        mean, count = reference.mean, len(self.predictors)
+        scales = [reference.scale[own.coordinates] for own in self.predictors]
+        steps = torch.eye(count + 1, count, dtype=mean.dtype, device=mean.device)[..., None]
+        bends_of = self._taped(self._block_bends)
+        self.meter.rows += count * self.rows
+        for batch, _ in self._blocks(1, max(map(len, scales))):
+            whitened = map(torch.matmul, (batch[own.array] for own in self.predictors), scales)
+            spreads = torch.stack([torch.linalg.vector_norm(part, dim=1) for part in whitened])
+            bends = torch.stack([torch.stack(bends_of(mean, x * spreads, *batch)) for x in steps])
+            changes = (bends[:-1] - bends[-1]) * spreads * spreads[:, None]
+            yield changes.square().sum((0, 1, 2)).sqrt()
+
+    def _influences_by_lines(self, reference: DenseReference) -> Iterator[Tensor]:
         """Split a lone η's spread into what goes with the other parameters, and the rest."""
         mean, (own,) = reference.mean, self.predictors
         basis = torch.linalg.qr((self._other_axes @ reference.scale).T).Q
