@@ -55,7 +55,7 @@ def test_real_logistic_regressions(name, built_in, device):
 
 
 @pytest.mark.parametrize("coupling", COUPLINGS)
-@pytest.mark.parametrize("kind", [mt.SGLD, mt.KineticSGLD])
+@pytest.mark.parametrize("kind", [slow(mt.SGLD), mt.KineticSGLD])
 def test_minibatches_with_every_coupling_on_a_skewed_posterior(kind, coupling, device):
     case = posteriors.sparse_counts()
     sampler = kind(batch_size=32, coupling=coupling)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from marks import slow_but
+from marks import slow, slow_but
 from pretend_cuda import pretend_cuda
 from toys import Geometric
 
@@ -74,7 +74,9 @@ def steps(monkeypatch):
     return taken
 
 
-@pytest.mark.parametrize("how", ["estimate", "checkpoint", "quantiles", "saved quantiles"])
+@pytest.mark.parametrize(
+    "how", [slow("estimate"), "checkpoint", slow("quantiles"), "saved quantiles"]
+)
 def test_a_first_chunk_that_takes_too_long_leaves_a_rough_guess(how, steps, tmp_path):
     problem = regression(sampler=mt.SGLD.plain(0.01), horizon=lambda level: 1000.0 + level)
     options = {"seed": 0, "max_seconds": 1}

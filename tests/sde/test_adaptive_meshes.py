@@ -85,9 +85,10 @@ def test_a_mesh_that_sees_the_future_still_leads_to_the_ito_solution(device):
     assert abs(logs.mean() - (0.4 * math.sqrt(0.5) - 0.5)) < 3.5 / math.sqrt(len(logs))
 
 
-def test_a_pole_on_the_mesh(device):
+@pytest.mark.parametrize("atol", [0.1, slow(0.03)])
+def test_a_pole_on_the_mesh(atol, device):
     truth = math.exp(0.2 * 6 * 0.5 ** (1 / 3))
-    result = assert_meets(adaptive(pole_at_half(2 / 3), ONE.to(device)), truth, 0.03)
+    result = assert_meets(adaptive(pole_at_half(2 / 3), ONE.to(device)), truth, atol)
     assert result.settings["pole_order"] == 0.67
 
 

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow_but
 from scipy import integrate, stats
 
 import mlmc_torch as mt
@@ -57,7 +58,7 @@ def test_facts_of_brownian_motion(name, device):
     assert_meets(on_brownian(name, device), FACTS[name][2], 0.01 * FACTS[name][2])
 
 
-@pytest.mark.parametrize("name", FACTS)
+@pytest.mark.parametrize("name", slow_but(FACTS, *list(FACTS)[:3]))
 def test_a_level_has_one_mean_as_fine_and_as_coarse_member(name):
     problem, generator, n = on_brownian(name), torch.Generator().manual_seed(0), 400_000
     for level in (0, 1):
