@@ -91,8 +91,8 @@ class ChainPlanner:
             heard[: len(shapes)] = self.tail_matters | (shapes < _RULES.skewed)
             self.found = replace(self.found, mixing=replace(mixing, memory=mixing.memory * heard))
 
-    def plan(self) -> ChainPlan:
-        """Return the next step."""
+    def plan(self, sharpens_sd: bool = True) -> ChainPlan:
+        """Return the next step. Unless it ``sharpens_sd``, the sds need only bear the error bar."""
         problem, state, found = self.problem, self.state, self.found
         if problem.setup.concerns:
             return ChainPlan(reasons=from_concerns(problem.setup.concerns))
@@ -107,29 +107,13 @@ class ChainPlanner:
         growth = max(
             self._growth_for_mean(),
             self._growth_to_trust(mixing),
-            self._growth_for_sd(self.tolerance.sd_tol * problem.sharpens_sd),
+            self._growth_for_sd(self.tolerance.sd_tol * (sharpens_sd and problem.sharpens_sd)),
         )
         if growth <= 1:
             return ChainPlan()
         wanted = np.clip(1.05 * growth, _RULES.least_growth, _RULES.most_growth) - 1
         remaining = min(growth - 1, 1e6) * self.length * state.cost / state.elapsed
         return ChainPlan(max(math.ceil(wanted * self.length), 2), remaining_cost=remaining)
-
-    def is_met(self) -> bool:
-        """Whether all that more transitions would do is to sharpen the sds."""
-        mixing = self.found.mixing
-        if (
-            mixing is None
-            or self.problem.setup.concerns
-            or mixing.drift.any()
-            or self.state.dropped < self.found.review.warming
-            or self._obstacles(mixing)
-        ):
-            return False
-        return (
-            max(self._growth_for_mean(), self._growth_to_trust(mixing), self._growth_for_sd(0.0))
-            <= 1
-        )
 
     def _without_warming(self) -> ChainPlan:
         """Drop the spans that hold warm-up, but for a last one to answer with."""

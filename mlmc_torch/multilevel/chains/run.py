@@ -40,9 +40,10 @@ class ChainRun:
         try:
             return self._loop()
         except OutOfTimeError:
-            if self.team.from_leader(lambda: self._planner().is_met()):
-                return []
-            raise
+            plan = self.team.from_leader(lambda: self._planner().plan(sharpens_sd=False))
+            if plan.transitions or plan.reasons:
+                raise
+            return []
 
     def _loop(self) -> list[Reason]:
         while True:

@@ -63,7 +63,7 @@ Batch = TypeVar("Batch", State, Facts)
 
 def joined(parts: Sequence[Batch]) -> Batch:
     """Return the states or facts as one batch."""
-    return parts[0]._make(map(torch.cat, zip(*parts, strict=True)))
+    return type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -113,12 +113,15 @@ class HMCProblem(ChainProblem):
             stays = self._tails.stays(torch.cat([own.z, draws.z]).unflatten(0, (-1, n)), own.stay)
             tallies = HMCTallies.of(joined(facts), stays.flatten(), own.made, kernel.step_size)
             own = _Chains(*states[-1], stays[-1], own.adjustment)
+        controls = None
+        if self.controls is not None:
+            controls = self.controls(draws.z, draws.gradient).unflatten(1, (-1, n))
         passes = gradients * kernel.density.sweep_rows / kernel.density.rows
         return Leg(
             own._asdict(),
             evaluate(self.quantity, self.tuning.parameters(draws.z)),
             self._monitors(draws).unflatten(0, (-1, n)),
-            self.controls and self.controls(draws.z, draws.gradient).unflatten(1, (-1, n)),
+            controls,
             cost=gradients * self.tuning.gradient_cost,
             counts={"passes": passes, **tallies.events._asdict()},
             tallies=tallies,

@@ -58,7 +58,7 @@ _Sums = TypeVar("_Sums", Events, Troubles)
 
 def total(*parts: _Sums) -> _Sums:
     """Add field by field."""
-    return parts[0]._make(map(sum, zip(*parts, strict=True)))
+    return type(parts[0])(*map(sum, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

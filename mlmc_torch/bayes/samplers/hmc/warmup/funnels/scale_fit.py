@@ -76,15 +76,17 @@ def fit_scales(x: Tensor, gradients: Tensor, links: Links) -> ScaleCoordinates |
     loadings = terms[1:] / sd[hubs, None, None]
     intercepts = terms[0] - (loadings * mean[hubs, None, None]).sum(0)
     intercepts[0] += mean[index]
-    numbers = (
-        slope[kept],
-        offset[kept] - slope[kept] * centre[scales],
-        log_precision[kept] - 2 * sd[index].log(),
-        intercepts,
-        loadings.flatten(1),
+    return ScaleCoordinates(
+        index,
+        scales,
+        hubs,
+        slope[kept].to(x),
+        (offset[kept] - slope[kept] * centre[scales]).to(x),
+        (log_precision[kept] - 2 * sd[index].log()).to(x),
+        intercepts.to(x),
+        loadings.flatten(1).to(x),
+        log_scales,
     )
-    fitted = ScaleCoordinates(index, scales, hubs, *(part.to(x) for part in numbers))
-    return replace(fitted, log_scales=log_scales)
 
 
 def candidates_among(x: Tensor) -> Tensor:
