@@ -277,7 +277,7 @@ MUTATIONS = [
     ),
     Mutation(
         "wrong Jacobian, correlations",
-        "regression/priors.py",
+        "regression/parameters.py",
         "(_width(x) - _pairs(x)[1]) * log_sech",
         "2 * log_sech",
         GROUP_DENSITY,

@@ -10,6 +10,7 @@ from scipy import stats
 from calibration import ranks
 from calibration.case import flat
 from calibration.catalogue import CASES, FAMILIES, built, study
+from calibration.mutations import MUTATIONS, ROOT
 from calibration.responses import LAWS
 from calibration.study import Score
 from calibration.table import line, meets_target, summary
@@ -100,3 +101,11 @@ def test_a_miss_fails_the_study_and_shows_in_its_table(fault):
     assert not meets_target([good, bad])
     assert "missed" in line("case", good, bad)
     assert summary([good, bad]).endswith("missed.")
+
+
+@pytest.mark.parametrize("mutation", MUTATIONS, ids=lambda mutation: mutation.name)
+def test_each_mutation_fits_the_source_and_names_a_test(mutation):
+    original = (ROOT / "mlmc_torch" / mutation.file).read_text(encoding="utf-8")
+    assert mutation.source() != original
+    file, _, name = mutation.test.partition("::")
+    assert f"def {name.partition('[')[0]}" in (ROOT / file).read_text(encoding="utf-8")

@@ -82,7 +82,7 @@ class Draws:
         tail = (1 - probability("interval", interval)) / 2
         layout = Layout.of(self._named, 2)
         flat = layout.flatten(self._named, self._shape).double().cpu().numpy()
-        arviz, posterior = import_arviz(), _inference_data({"flat": flat})
+        arviz, posterior = import_arviz(), inference_data({"posterior": {"flat": flat}})
         lower, upper = np.quantile(flat, [tail, 1 - tail], axis=(0, 1))
         with np.errstate(invalid="ignore", divide="ignore"):
             diagnostics = {
@@ -132,7 +132,11 @@ class Draws:
             )
         if callable(predictive) or flag("predictive", predictive):
             groups |= self._predictive_groups(predictive if callable(predictive) else None)
-        return _inference_data(arrays, groups)
+        others = {
+            group: {name or _OBSERVED: x.cpu().numpy() for name, x in named.items()}
+            for group, named in groups.items()
+        }
+        return inference_data({"posterior": arrays} | others)
 
     @overload
     def predict(
@@ -315,13 +319,12 @@ def import_arviz() -> Any:
     return arviz
 
 
-def _inference_data(arrays: dict[str, np.ndarray], others: dict[str, Named] | None = None) -> Any:
-    arviz, groups = import_arviz(), {"posterior": arrays}
-    for group, named in (others or {}).items():
-        groups[group] = {name or _OBSERVED: x.cpu().numpy() for name, x in named.items()}
+def inference_data(groups: dict[str, dict[str, np.ndarray]], **axes: Any) -> Any:
+    """Return ArviZ's container of these groups, with any ``dims`` and ``coords``."""
+    arviz = import_arviz()
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when chains outnumber draws, which is ordinary here.
         warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups)
-        return arviz.from_dict(groups, sample_dims=list(_SAMPLE_AXES))
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, sample_dims=list(_SAMPLE_AXES), **axes)

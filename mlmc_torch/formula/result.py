@@ -147,7 +147,7 @@ class Fit:
         predictive. Those two hold rows × draws numbers, so lower ``draws`` for a large table.
         """
         count = min(self._count(draws), self._fitted.draws)
-        return arviz_export.inference_data(self._fitted, count, self._seed(seed))
+        return arviz_export.exported(self._fitted, count, self._seed(seed))
 
     def save(self, path: FilePath, *, data: bool = True) -> None:
         """Write a file that `Fit.load` reads in this and every later release.

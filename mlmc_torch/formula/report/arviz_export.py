@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_torch.bayes.draws import import_arviz
+from mlmc_torch.bayes.draws import import_arviz, inference_data
 from mlmc_torch.formula.design.coding import unused
 from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.formula.report.prediction import laws, simulate, spread_draws
@@ -16,7 +16,7 @@ from mlmc_torch.formula.report.prediction import laws, simulate, spread_draws
 _CHAINS = 4
 
 
-def inference_data(fitted: Fitted, count: int, seed: int) -> Any:
+def exported(fitted: Fitted, count: int, seed: int) -> Any:
     """Return so many draws of the parameters and, if the rows are kept, of what each row gives."""
     draws, taken = spread_draws(fitted, count), {"chain", "draw", "row"}
 
@@ -96,8 +96,5 @@ def _from_draws(
     def in_chains(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, math.gcd(len(values), _CHAINS), *values.shape[1:]).swapaxes(0, 1)
 
-    arviz = import_arviz()
     named = {key: {name: in_chains(x) for name, x in own.items()} for key, own in groups.items()}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**named, **others, **axes)
-    return arviz.from_dict(named | others, sample_dims=["chain", "draw"], **axes)
+    return inference_data(named | others, **axes)
