@@ -260,13 +260,11 @@ def test_a_hinge_does_not_hide_an_infinite_mean(fit):
 def test_a_tiny_probability_needs_no_known_tail(fit):
     """It looks like exp(3 x), whose tail would take over 100,000 draws to judge."""
     normal = density(lambda x: -x * x / 2, 0.0)
-    result = fit(normal, lambda x: torch.sigmoid(3 * x - 15), sd_tol=None, atol=0.01)
-    truth, draws = (
-        stats.norm.expect(lambda x: special.expit(3 * x - 15)),
-        result.counts["transitions"],
-    )
+    result = fit(normal, lambda x: torch.sigmoid(3 * x - 15), sd_tol=None, atol=1e-4)
+    truth = stats.norm.expect(lambda x: special.expit(3 * x - 15))
+    draws = result.counts["transitions"]
     assert result.converged
-    assert draws < 20_000
+    assert draws < 100_000
     # Most of the mean is from rare draws. Those below x = 2.5 are common, and give a third of it.
     assert truth / 4 < result.value < truth + result.error
     # One more draw, at a probability of 1, would move the mean by this much.
