@@ -186,7 +186,7 @@ MUTATIONS = [
         "if False:",
         "tests/bayes/test_pilot.py",
     ),
-    Mutation("no head start, SDE", "sde/levels.py", "steps - 2 * shared", "0", HEAD_START),
+    Mutation("no head start, SDE", "sde/levels/uniform.py", "steps - 2 * shared", "0", HEAD_START),
     Mutation(
         "richardson, unweighted variances",
         "multilevel/richardson/assessment.py",

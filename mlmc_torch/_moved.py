@@ -33,6 +33,12 @@ _MODULES = {
     "glm.fitting": "regression.estimation.fitting",
     "glm.marginals": "regression.estimation.marginals",
     "glm.settings": "regression.estimation.settings",
+    "problems.langevin": "problems.ergodic",
+    "problems.polymer": "problems.ergodic",
+    "sde.integrators.adaptive": "sde.adaptive.paths",
+    "sde.integrators.stormer_verlet": "sde.integrators.splitting",
+    "sde.integrators.symplectic_euler": "sde.integrators.splitting",
+    "sde.invariant_measure": "sde.ergodic.invariant_measure",
 }
 _CLASSES = {
     "bayes.data.Table": "bayes.model.rows.data.RowData",

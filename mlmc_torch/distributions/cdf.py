@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from mlmc_torch.distributions.grid import Question
-from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
+from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -60,5 +60,5 @@ def estimate_cdf(
         )
         return replace(found, value=grid.rising(found.value.clip(0, 1)))
 
-    options = Options("cdf", seed, max_seconds, checkpoint, progress, distributed)
-    return solve(method, problem, question, tolerance, options)
+    options = seed, max_seconds, checkpoint, progress, distributed
+    return solve("cdf", method, problem, question, tolerance, *options)

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mlmc_torch.distributions.curves import ATOM
 from mlmc_torch.distributions.grid import Indices, Question
-from mlmc_torch.distributions.inversion import ATOM
-from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
+from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -73,8 +72,8 @@ def estimate_density(
     """
     question = Question.parse("points", points)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    options = Options("density", seed, max_seconds, checkpoint, progress, distributed)
-    return solve(_smooth, problem, question, tolerance, options)
+    options = seed, max_seconds, checkpoint, progress, distributed
+    return solve("density", _smooth, problem, question, tolerance, *options)
 
 
 def _smooth(rounds: Rounds) -> Estimates:
@@ -204,8 +203,7 @@ class _Smoother:
     def _drop(self, hopeless: Any, reason: str) -> None:
         if len(points := np.flatnonzero(hopeless & self.active)):
             label = f"{self.grid.layout.label(points[0])} (x = {self.grid.at[points[0]]:g})"
-            others = f" (and {len(points) - 1} more)" if len(points) > 1 else ""
-            self.rounds.give_up(Reason(Kind.UNSETTLED, reason.format(label) + others))
+            self.rounds.leave_unsettled(reason.format(label), len(points))
             self.active[points] = False
 
 

@@ -2,23 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from mlmc_torch.distributions.curves import ATOM, Curve, Doubt, Inversion, Windows, invert
 from mlmc_torch.distributions.grid import Question
-from mlmc_torch.distributions.inversion import ATOM, Doubt, Inversion, invert
-from mlmc_torch.distributions.rounds import Estimates, Options, Rounds, solve
-from mlmc_torch.distributions.softening import (
-    SOFTENING_BIAS,
-    Softening,
-    first_soft_level,
-    soft_width,
-)
-from mlmc_torch.distributions.window import Curve, Windows
+from mlmc_torch.distributions.output import Output
+from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.view import Softening
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
@@ -36,6 +31,14 @@ _WINDOW_BANDS, _ROUGH_MEMORY = 3, 3
 # Smoothing starts a level later once its bias is this share of a round's tolerance.
 _SOFTENING_SHARE = 0.4
 _MAX_ROUNDS = 24
+# The share of the smoothed corrections that counts as their bias. A normal law's is about 0.1.
+_SOFTENING_BIAS = 0.5
+# In normal scores: the width of the step, and the reach and the limit of the chord that sets it.
+_WIDTH, _CHORD, _LAST_SCORE = 0.3, 0.5, 2.3
+# The pilot's distance between members is taken to halve with each level, for at most this many.
+_MAX_HALVINGS = 2
+# Ties among the pilot's samples from which a component may have atoms.
+_TIES = 3
 
 
 @over_shards
@@ -74,8 +77,8 @@ def estimate_quantiles(
     """
     question = Question.parse("probabilities", probabilities, 0, 1)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    options = Options("quantiles", seed, max_seconds, checkpoint, progress, distributed)
-    return solve(_search, problem, question, tolerance, options)
+    options = seed, max_seconds, checkpoint, progress, distributed
+    return solve("quantiles", _search, problem, question, tolerance, *options)
 
 
 @dataclass
@@ -217,7 +220,7 @@ def _search(rounds: Rounds) -> Estimates:
         )
         quantile.aim = _FIRST_AIM * quantile.unit
         bound = float(rounds.tolerance.bound(guess, low_sd))
-        quantile.soft_level = first_soft_level(rounds.output, component, bound)
+        quantile.soft_level = _first_soft_level(rounds.output, component, bound)
         quantiles.append(quantile)
     for _ in range(_MAX_ROUNDS):
         if active := [q for q in quantiles if not (q.done or q.failure)]:
@@ -225,9 +228,8 @@ def _search(rounds: Rounds) -> Estimates:
         if not active or rounds.halted:
             break
     if failed := [q for q in quantiles if q.failure or not (q.done or rounds.halted)]:
-        first, others = failed[0], f" (and {len(failed) - 1} more)" if len(failed) > 1 else ""
-        text = first.failure or f"the search for {first.label} did not converge"
-        rounds.give_up(Reason(Kind.UNSETTLED, text + others))
+        text = failed[0].failure or f"the search for {failed[0].label} did not converge"
+        rounds.leave_unsettled(text, len(failed))
     value, std_error, bias = np.array([(q.value, q.std_error, q.bias) for q in quantiles]).T.copy()
     return Estimates(grid.rising(value), std_error, bias, sd, sd_error)
 
@@ -259,7 +261,7 @@ def _round(rounds: Rounds, quantiles: list[_Quantile]) -> None:
         doubts = [Doubt(*pair) for pair in zip(found.std_error[a:b], found.bias[a:b], strict=True)]
         if softening is not None:
             smoothed = found.value[a] - curve.at(quantile.value)
-            curve, bias = curve.raised(smoothed), SOFTENING_BIAS * abs(smoothed)
+            curve, bias = curve.raised(smoothed), _SOFTENING_BIAS * abs(smoothed)
             doubts = [Doubt(doubt.std_error, doubt.bias + bias) for doubt in doubts]
         quantile.update(curve, found.value[a:b], doubts, rounds.tolerance)
         if softening is not None and bias > _SOFTENING_SHARE * quantile.aim:
@@ -275,6 +277,25 @@ def _softening(rounds: Rounds, quantiles: list[_Quantile], atol: float) -> Softe
     level = max(math.inf if q.is_atom else q.soft_level for q in quantiles)
     if math.isinf(level):
         return None
-    widths = [soft_width(rounds.output, q.component, q.probability) for q in quantiles]
+    widths = [_soft_width(rounds.output, q.component, q.probability) for q in quantiles]
     thresholds = rounds.tensor(np.array([quantile.value for quantile in quantiles]))
     return Softening(int(level), thresholds, rounds.tensor(np.array(widths)), math.ceil(1 / atol))
+
+
+def _first_soft_level(output: Output, component: int, bound: float) -> float:
+    """Return the level whose members differ by less than ``bound``; infinity if none is near."""
+    if not (output.level and bound > 0) or output.concerns:
+        return math.inf
+    if (np.diff(output.samples[:, component]) == 0).sum() >= _TIES:
+        return math.inf
+    halvings = math.ceil(math.log2(max(output.distances[component] / bound, 1)))
+    return output.level + halvings if halvings <= _MAX_HALVINGS else math.inf
+
+
+def _soft_width(output: Output, component: int, probability: float) -> float:
+    """Return a width over which the law near this quantile changes little."""
+    normal, limit = NormalDist(), _LAST_SCORE - _CHORD
+    score = min(max(normal.inv_cdf(probability), -limit), limit)
+    ends = [normal.cdf(score - _CHORD), normal.cdf(score + _CHORD)]
+    low, high = np.quantile(output.samples[:, component], ends)
+    return float(_WIDTH * (high - low) / (2 * _CHORD))

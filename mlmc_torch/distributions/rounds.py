@@ -13,8 +13,7 @@ from torch import Tensor
 
 from mlmc_torch.distributions.grid import Indices, Question
 from mlmc_torch.distributions.output import Output, inspect_output, with_own_law
-from mlmc_torch.distributions.softening import Softening
-from mlmc_torch.distributions.view import COLUMN, ChainView, View
+from mlmc_torch.distributions.view import COLUMN, ChainView, Softening, View
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
 from mlmc_torch.multilevel.methods import Method, Multilevel
@@ -54,18 +53,6 @@ class Estimates:
     bias: Array
     sd: Array
     sd_error: Array
-
-
-@dataclass(frozen=True)
-class Options:
-    """The ``name`` of what is estimated, and the user's arguments of those names."""
-
-    name: str
-    seed: int | None
-    max_seconds: float | None
-    checkpoint: FilePath | None
-    progress: bool | None
-    distributed: bool | None
 
 
 @dataclass
@@ -136,6 +123,11 @@ class Rounds:
         names = Estimates.__dataclass_fields__
         return Estimates(*(getattr(result, name)[COLUMN].cpu().numpy() for name in names))
 
+    def leave_unsettled(self, first: str, count: int) -> None:
+        """Give up on ``count`` columns, with the reason for the ``first`` of them."""
+        others = f" (and {count - 1} more)" if count > 1 else ""
+        self.give_up(Reason(Kind.UNSETTLED, first + others))
+
     def give_up(self, reason: Reason) -> None:
         """Record a reason, once."""
         if reason not in self.reasons:
@@ -176,17 +168,22 @@ class Rounds:
 
 
 def solve(
+    name: str,
     method: Callable[[Rounds], Estimates],
     problem: Problem,
     question: Question,
     tolerance: Tolerance,
-    options: Options,
+    seed: int | None,
+    max_seconds: float | None,
+    checkpoint: FilePath | None,
+    progress: bool | None,
+    distributed: bool | None,
 ) -> Result:
     """Run the pilots and then ``method``, afresh on a safer problem if a path diverges."""
-    started, seconds = time.monotonic(), options.max_seconds
-    seconds = None if seconds is None else positive("max_seconds", seconds)
-    team, file = Team.join(options.distributed), Checkpoint("checkpoint of a distribution")
-    seed, problem = file.open(options.checkpoint, options.seed, team), with_own_law(problem)
+    started = time.monotonic()
+    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
+    team, file = Team.join(distributed), Checkpoint("checkpoint of a distribution")
+    seed, problem = file.open(checkpoint, seed, team), with_own_law(problem)
     streams = Streams(seed)
     prepared: Problem
 
@@ -196,7 +193,7 @@ def solve(
         streams = streams.branch(_ROUND_STREAMS)
         # A pilot that was cut short is not the one to resume.
         saved = Parts(Checkpoint(file.kind)) if output.cut_short else parts
-        shared = problem.thread_safe, options.progress, first.team, saved
+        shared = problem.thread_safe, progress, first.team, saved
         rounds = Rounds(output, tolerance, streams, seconds, *shared)
         return _result(rounds, method(rounds))
 
@@ -206,10 +203,10 @@ def solve(
         prepared = safer or prepared
         return safer is not None
 
-    bar = Progress(options.progress if team.leads else False)
+    bar = Progress(progress if team.leads else False)
     with closing(bar), time_limit(seconds), numerical_mode(), file.guard():
-        asked = [[name, x.tolist()] for name, x in leaves(question.values, question.name).items()]
-        facts = {"method": options.name, f"choice of {question.name}": asked}
+        asked = [[key, x.tolist()] for key, x in leaves(question.values, question.name).items()]
+        facts = {"method": name, f"choice of {question.name}": asked}
         first = begin(problem, seed, Method(tolerance), team, file, facts=facts)
         prepared, parts = first.sampler.problem, Parts(first.checkpoint)
         result = restarting(attempt, retreat)

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from mlmc_torch.distributions.grid import Indices
 from mlmc_torch.distributions.output import Output
-from mlmc_torch.distributions.softening import Softening
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.drawing.values import flat_members
@@ -19,6 +18,28 @@ from mlmc_torch.multilevel.stats.moments import Array, ratio
 
 # The name of the columns in the driver's results.
 COLUMN = "~column"
+
+
+@dataclass(frozen=True)
+class Softening:
+    """From ``level`` on, corrections use ``Φ((thresholds − x) / widths)``, each ``(columns,)``.
+
+    Members that hardly differ seldom straddle a threshold, so an indicator needs many expensive
+    samples to show that such a level does not matter. A smooth step shows it with few, and keeps
+    the cancellation between antithetic members.
+
+    Attributes:
+        samples: The fewest samples of a level. They still meet any rare, large move that matters.
+    """
+
+    level: int
+    thresholds: Tensor
+    widths: Tensor
+    samples: int
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Return the smooth step of ``x`` ``(n, columns)``."""
+        return torch.special.ndtr((self.thresholds - x) / self.widths)
 
 
 @dataclass(eq=False)

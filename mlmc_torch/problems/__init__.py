@@ -6,11 +6,15 @@
 """
 
 from mlmc_torch.problems.adaptive import cubic_martingale, drift_blowup, geometric_brownian
-from mlmc_torch.problems.ergodic import ornstein_uhlenbeck, quartic
-from mlmc_torch.problems.langevin import double_well, harmonic_oscillator
+from mlmc_torch.problems.ergodic import (
+    double_well,
+    fene,
+    harmonic_oscillator,
+    ornstein_uhlenbeck,
+    quartic,
+)
 from mlmc_torch.problems.logistic import logistic_regression
 from mlmc_torch.problems.options import basket_option, gbm_option, heston_option
-from mlmc_torch.problems.polymer import fene
 from mlmc_torch.problems.reactions import birth_death, dimerisation, gene_expression
 from mlmc_torch.problems.stiff import heat_equation, linear, population
 

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.problems.entry import take_start, with_truth
-from mlmc_torch.runtime.arguments import real
+from mlmc_torch.runtime.arguments import flag, real
 from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
 from mlmc_torch.sde.adaptive.semi_implicit import SemiImplicitEuler
 from mlmc_torch.sde.equations import SDE
@@ -73,7 +73,6 @@ def drift_blowup(p: float = 0.5, adaptive: bool = True, **options: Any) -> Finit
 def _problem(
     sde: SDE, x0: Any, adaptive: bool, uniform: Integrator, options: dict[str, Any]
 ) -> FiniteHorizon:
-    if not isinstance(adaptive, bool):
-        raise TypeError(f"adaptive must be True or False, got {adaptive!r}")
-    options = {"integrator": MSEAdaptiveEuler() if adaptive else uniform, **options}
+    integrator = MSEAdaptiveEuler() if flag("adaptive", adaptive) else uniform
+    options = {"integrator": integrator, **options}
     return FiniteHorizon(sde, x0, 1.0, lambda x: x[:, 0], **options)

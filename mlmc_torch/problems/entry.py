@@ -1,15 +1,14 @@
 """What the entries of the gallery share."""
 
-import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from mlmc_torch.sde.model import PathProblem
+from mlmc_torch.multilevel.problem import Problem
 
-Entry = TypeVar("Entry", bound=PathProblem)
+Entry = TypeVar("Entry", bound=Problem)
 
 
 def take_start(values: list[float], options: dict[str, Any]) -> Tensor:
@@ -19,18 +18,10 @@ def take_start(values: list[float], options: dict[str, Any]) -> Tensor:
 
 
 def with_truth(problem: Entry, value: Any) -> Entry:
-    """Set the problem's true value, in float64, unless that is None."""
-    if value is not None:
-        problem.true_value = torch.as_tensor(value, dtype=torch.float64, device=problem.device)
+    """Set the problem's true value, or a dict of them, in float64, unless that is None."""
+    convert = partial(torch.as_tensor, dtype=torch.float64, device=problem.device)
+    if isinstance(value, dict):
+        problem.true_value = {name: convert(part) for name, part in value.items()}
+    elif value is not None:
+        problem.true_value = convert(value)
     return problem
-
-
-def second_moment(energy: Callable[[float], float]) -> float:
-    """Return E[x²] under the even density proportional to ``exp(−energy(x))``."""
-    from scipy.integrate import quad
-
-    mass, moment = (
-        quad(lambda x, k=k: x**k * math.exp(-energy(x)), 0, math.inf, epsabs=0, epsrel=1e-12)[0]
-        for k in (0, 2)
-    )
-    return moment / mass

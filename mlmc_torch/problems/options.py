@@ -1,13 +1,14 @@
 """Option prices, as in Giles, *Multilevel Monte Carlo methods* (2015). All are discounted."""
 
+import cmath
 import math
 from collections.abc import Sequence
-from typing import Any
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mlmc_torch.problems import prices
 from mlmc_torch.problems.entry import take_start, with_truth
 from mlmc_torch.runtime.arguments import one_of, positive, real
 from mlmc_torch.sde.equations import SDE
@@ -17,6 +18,38 @@ from mlmc_torch.sde.paths.functionals import Minimum, Survival, TimeAverage
 from mlmc_torch.sde.paths.smoothing import ConditionalExpectation
 
 _KINDS = ("european", "asian", "lookback", "digital", "barrier")
+_cdf = NormalDist().cdf
+# The Asian call with spot = strike = 100, rate 0.05, volatility 0.2 and maturity 1, from Zhang.
+_ZHANG = 5.7630881
+
+
+class Market(NamedTuple):
+    """The terms of a call under geometric Brownian motion."""
+
+    spot: float
+    strike: float
+    rate: float
+    volatility: float
+    maturity: float
+
+    @property
+    def discount(self) -> float:
+        """What 1 at maturity is worth now."""
+        return math.exp(-self.rate * self.maturity)
+
+    @property
+    def spread(self) -> float:
+        """The sd of the final log price."""
+        return self.volatility * math.sqrt(self.maturity)
+
+    def score(self, level: float) -> float:
+        """Return by how many `spread` the mean final log price exceeds ``log(level)``."""
+        return math.log(self.spot / level / self.discount) / self.spread - self.spread / 2
+
+    def paid_above(self, level: float) -> float:
+        """Return Black and Scholes's value of ``S − strike``, paid if S ends above ``level``."""
+        score = self.score(level)
+        return self.spot * _cdf(score + self.spread) - self.strike * self.discount * _cdf(score)
 
 
 def gbm_option(
@@ -64,19 +97,20 @@ def gbm_option(
     chosen: dict[str, Any]
     truth: float | None
     if kind == "european":
-        chosen, truth = {"quantity": lambda x: call(x[:, 0])}, prices.european(market)
+        chosen, truth = {"quantity": lambda x: call(x[:, 0])}, market.paid_above(strike)
     elif kind == "asian":
         chosen = {"quantity": lambda x, mean: call(mean), "running": {"mean": TimeAverage()}}
-        truth = prices.asian(market)
+        truth = _ZHANG if market == (100, 100, 0.05, 0.2, 1) else None
     elif kind == "lookback":
         chosen = {"quantity": lambda x, low: discount * (x[:, 0] - low)}
-        chosen["running"], truth = {"low": Minimum()}, prices.lookback(market)
+        chosen["running"], truth = {"low": Minimum()}, _lookback_price(market)
     elif kind == "digital":
-        chosen, truth = _digital(strike, discount * payout), payout * prices.digital(market)
+        chosen = _digital(strike, discount * payout)
+        truth = payout * (discount * _cdf(market.score(strike)))
     else:
         chosen = {"quantity": lambda x, alive: alive * call(x[:, 0])}
         chosen["running"] = {"alive": Survival(lower=level)}
-        truth = prices.down_and_out(market, level)
+        truth = _down_and_out_price(market, level)
     sde, x0 = SDE(lambda t, x: rate * x, lambda t, x: volatility * x), take_start([spot], options)
     problem = FiniteHorizon(sde, x0, maturity, **{"integrator": Milstein(), **chosen, **options})
     return with_truth(problem, truth)
@@ -156,13 +190,13 @@ def heston_option(
     problem = FiniteHorizon(
         sde, x0, maturity, call, **{"integrator": AntitheticMilstein(), **options}
     )
-    return with_truth(problem, prices.heston(market, theta, kappa, xi, rho))
+    return with_truth(problem, _heston_price(market, theta, kappa, xi, rho))
 
 
-def _market(spot: Any, strike: Any, rate: Any, volatility: Any, maturity: Any) -> prices.Market:
+def _market(spot: Any, strike: Any, rate: Any, volatility: Any, maturity: Any) -> Market:
     if not math.isfinite(real("rate", rate)):
         raise ValueError(f"rate must be finite, got {rate!r}")
-    return prices.Market(
+    return Market(
         positive("spot", spot),
         positive("strike", strike),
         float(rate),
@@ -181,3 +215,48 @@ def _digital(strike: float, amount: float) -> dict[str, Any]:
         "quantity": lambda x: amount * (x.mean(1) > strike).to(x.dtype),
         "smoothing": ConditionalExpectation(formula),
     }
+
+
+def _down_and_out_price(market: Market, barrier: float) -> float:
+    """The call less its mirror image in the barrier."""
+    level, mirrored = max(market.strike, barrier), market._replace(spot=barrier**2 / market.spot)
+    image = mirrored.paid_above(level)
+    if image <= 0:
+        return market.paid_above(level)
+    log_weight = (2 * market.rate / market.volatility**2 - 1) * math.log(barrier / market.spot)
+    return market.paid_above(level) - math.exp(log_weight + math.log(image))
+
+
+def _lookback_price(market: Market) -> float:
+    """The value of ``S − min S``, at the start of the option's life."""
+    spread, ratio = market.spread, 2 * market.rate / market.volatility**2
+    low = market.score(market.spot)
+    high = low + spread
+    if abs(ratio) < 1e-7:
+        premium = spread * (NormalDist().pdf(high) - high * _cdf(-high))
+    else:
+        premium = (market.discount * _cdf(low) - _cdf(-high)) / ratio
+    return market.spot * (_cdf(high) - market.discount * _cdf(low) + premium)
+
+
+def _heston_price(market: Market, theta: float, kappa: float, xi: float, rho: float) -> float:
+    """Lewis's Fourier integral. The variance starts at the square of the market's volatility."""
+    from scipy.integrate import quad
+    from scipy.special import log1p
+
+    time, moneyness = market.maturity, math.log(market.spot / market.strike / market.discount)
+
+    def integrand(u: float) -> float:
+        size, pull = u * u + 0.25, kappa - rho * xi * (0.5 + 1j * u)
+        root = cmath.sqrt(pull**2 + xi**2 * size)
+        # In this form the logarithm never crosses its branch cut, and a small xi loses no digits.
+        gap, decay = -(xi**2) * size / (pull + root), cmath.exp(-root * time)
+        ratio = gap / (pull + root)
+        drift = gap * time - 2 * log1p(ratio * (1 - decay) / (1 - ratio))
+        loading = gap * (1 - decay) / (1 - ratio * decay)
+        exponent = (kappa * theta * drift + market.volatility**2 * loading) / xi**2
+        return cmath.exp(1j * u * moneyness + exponent).real / size
+
+    integral = quad(integrand, 0, math.inf, epsabs=1e-10, epsrel=1e-10, limit=500)[0]
+    scale = math.sqrt(market.spot * market.strike * market.discount)
+    return market.spot - scale * integral / math.pi

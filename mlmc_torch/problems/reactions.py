@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from mlmc_torch.problems.entry import take_start, with_truth
 from mlmc_torch.reactions.expectation import ReactionExpectation
 from mlmc_torch.reactions.network import ReactionNetwork
 from mlmc_torch.runtime.arguments import integer, positive
@@ -36,7 +36,7 @@ def birth_death(
         return {"mean": x[:, 0], "variance": (x[:, 0] - mean).square()}
 
     problem = ReactionExpectation(network, [start], horizon, moments, **options)
-    return _with_truths(problem, mean=mean, variance=variance)
+    return with_truth(problem, {"mean": mean, "variance": variance})
 
 
 def gene_expression(horizon: float = 1.0, **options: Any) -> ReactionExpectation:
@@ -49,13 +49,10 @@ def gene_expression(horizon: float = 1.0, **options: Any) -> ReactionExpectation
         "P -> 0": loss,
     }
     problem = ReactionExpectation(_network(reactions, options), {}, horizon, **options)
-    plateau, fast, slow = (
-        transcription / decay,
-        math.exp(-decay * horizon),
-        math.exp(-loss * horizon),
-    )
+    plateau = transcription / decay
+    fast, slow = math.exp(-decay * horizon), math.exp(-loss * horizon)
     protein = translation * plateau * ((1 - slow) / loss - (slow - fast) / (decay - loss))
-    return _with_truths(problem, M=plateau * (1 - fast), P=protein)
+    return with_truth(problem, {"M": plateau * (1 - fast), "P": protein})
 
 
 def dimerisation(
@@ -77,18 +74,9 @@ def dimerisation(
     diagonals: Any = [up[:-1], -up - down, down[1:]]
     flow = diags_array(diagonals, offsets=[-1, 0, 1]).tocsc()
     law = expm_multiply(horizon * flow, (dimers == 0).astype(float))
-    return _with_truths(problem, A=law @ monomers, B=law @ dimers)
+    return with_truth(problem, {"A": law @ monomers, "B": law @ dimers})
 
 
 def _network(reactions: dict[str, float], options: dict[str, Any]) -> ReactionNetwork:
     """Return the network, and remove its ``dtype`` and ``device`` from ``options``."""
-    dtype, device = options.pop("dtype", torch.float64), options.pop("device", None)
-    return ReactionNetwork(reactions).to(device, dtype)
-
-
-def _with_truths(problem: ReactionExpectation, **values: float) -> ReactionExpectation:
-    problem.true_value = {
-        name: torch.tensor(value, dtype=torch.float64, device=problem.device)
-        for name, value in values.items()
-    }
-    return problem
+    return ReactionNetwork(reactions).to(take_start([], options))

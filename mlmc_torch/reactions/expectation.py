@@ -2,36 +2,32 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.piloted import Piloted
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
-from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap, Paths, SplitLeap
-from mlmc_torch.reactions.network import ReactionNetwork
-from mlmc_torch.reactions.notation import require_counts
+from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap, Paths
+from mlmc_torch.reactions.network import ReactionNetwork, require_counts
 from mlmc_torch.reactions.stability import TRIAL_PATHS, stable_steps
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.streams import Streams
+from mlmc_torch.sde.levels.uniform import RETREAT, paths_per_chunk, retreated
+from mlmc_torch.sde.model import Quantity, Start
 from mlmc_torch.sde.solve import count_steps
-from mlmc_torch.stepping.coupled import advance
 
-Quantity: TypeAlias = Callable[[Tensor], Tree]
-Start: TypeAlias = Callable[[int, Generator], Tensor]
-
-_CPU_CHUNK_VALUES, _DEVICE_CHUNK_VALUES = 2**16, 2**22
 _MAX_STEPS = 2**22
 # A molecule passes through one reaction a step, so a cascade needs as many steps as it has
 # reactions before its end moves at all. A longer one than this gets them for stability.
 _CASCADE_STEPS = 16
-_RETREATS, _RETREAT = 2, 4
+_RETREATS = 2
 
 
 class ReactionExpectation(Piloted):
@@ -150,9 +146,8 @@ class LeapLevels(Problem):
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw the fine values alone."""
         leap = self.leap(level)
-        paths = advance(
-            leap, leap.enter(self.start(n, generator), generator), leap.steps, generator
-        )
+        paths = leap.enter(self.start(n, generator), generator)
+        paths = leap.advance(paths, range(leap.steps), generator)
         counts = {"steps": n * leap.steps, "negative_steps": int(paths.negative.sum())}
         return LevelSample(self._observe(leap, paths), None, leap.steps, counts)
 
@@ -160,18 +155,15 @@ class LeapLevels(Problem):
         """Draw ``n`` coupled values of ``level``."""
         if level == 0:
             return self.sample_single(0, n, generator)
-        fine, coarse, start = self.leap(level), self.leap(level - 1), self.start(n, generator)
-        pair: Any = SplitLeap(fine, coarse)
-        states = fine.enter(start, generator), coarse.enter(start, generator)
-        x, y = advance(pair, states, coarse.steps, generator)
+        fine, coarse = self.leap(level), self.leap(level - 1)
+        x, y = fine.beside(coarse, self.start(n, generator), generator)
         steps = fine.steps + coarse.steps
         counts = {"steps": n * steps, "negative_steps": int((x.negative + y.negative).sum())}
         return LevelSample(self._observe(fine, x), self._observe(coarse, y), steps, counts)
 
     def chunk_size(self, level: int) -> int:
         """Return the most paths to simulate at once."""
-        values = _CPU_CHUNK_VALUES if self.device.type == "cpu" else _DEVICE_CHUNK_VALUES
-        return max(64, values // max(self.network.change.shape))
+        return paths_per_chunk(self.device, max(self.network.change.shape))
 
     def runs_on_threads(self, level: int, n: int) -> bool:
         """Whether a chunk is wide enough for its kernels to outlast the interpreter's share."""
@@ -185,14 +177,7 @@ class LeapLevels(Problem):
         """Start again from a smaller step."""
         if not self.retreats:
             return None
-        steps, setup = _RETREAT * self.steps, self.setup
-        note = (
-            f"a path diverged at step size {self.horizon / self.steps:.3g}, so the run began "
-            "again with a smaller step"
-        )
-        setup = replace(
-            setup, settings={"step_size": self.horizon / steps}, notes=(*setup.notes, note)
-        )
+        steps, setup = RETREAT * self.steps, retreated(self.setup)
         return replace(self, steps=steps, setup=setup, retreats=self.retreats - 1)
 
     def _observe(self, leap: Leap, paths: Paths) -> Tree:

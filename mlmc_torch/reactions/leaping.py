@@ -1,12 +1,12 @@
 """Tau-leaping steps, alone or in the split Poisson coupling of Anderson and Higham (2012)."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.reactions.network import ReactionNetwork
+from mlmc_torch.runtime.deadline import check_deadline
 
 # More firings than this in one step mean that a path has exploded. CUDA draws 32-bit counts.
 MAX_FIRINGS = 2.0**31
@@ -35,18 +35,6 @@ class Paths:
     negative: Tensor
 
 
-class Firings(NamedTuple):
-    """A step's randomness.
-
-    Attributes:
-        number: How often each reaction fires, ``(B, reactions)``.
-        phase: Where in the next step each path reads its rates, from 0 to 1, ``(B,)``.
-    """
-
-    number: Tensor
-    phase: Tensor
-
-
 @dataclass(frozen=True)
 class Leap:
     """``x' = x + changeᵀ Poisson(step_size · propensity(t, x))``, for ``steps`` steps.
@@ -62,79 +50,58 @@ class Leap:
 
     def enter(self, counts: Tensor, generator: Generator) -> Paths:
         """Return paths that start from ``counts`` ``(B, species)`` at time 0."""
-        means = self._means(0.0, counts, self.phase(counts, generator))
+        means = self._means(0, counts, self._phase(counts, generator))
         negative = torch.zeros_like(counts[:, 0], dtype=torch.int32)
         return Paths(counts, _drawable(means), means, means, counts, negative)
 
-    def phase(self, counts: Tensor, generator: Generator) -> Tensor:
-        """Draw `Firings.phase`. Mass action does not depend on the time, and needs none."""
+    def advance(self, paths: Paths, indices: range, generator: Generator) -> Paths:
+        """Take the steps with these ``indices``."""
+        for index in indices:
+            check_deadline()
+            firings = _poisson(paths.means, generator)
+            paths = self._step(index, paths, firings, self._phase(paths.counts, generator))
+        return paths
+
+    def beside(self, coarse: "Leap", start: Tensor, generator: Generator) -> tuple[Paths, Paths]:
+        """Return the ends of fine and coarse paths, either of which alone is an ordinary `Leap`.
+
+        In each fine step, the paths share the firings at the lower of their two rates, and the
+        faster one adds its own at the difference.
+        """
+        x, y = self.enter(start, generator), coarse.enter(start, generator)
+        for index in range(coarse.steps):
+            check_deadline()
+            half, firings = y.means / 2, torch.zeros_like(y.means)
+            for fine_index in (2 * index, 2 * index + 1):
+                excess = x.means - half
+                shared = _poisson(torch.minimum(x.means, half), generator)
+                extra = _poisson(excess.abs(), generator)
+                fine_extra, phase = extra * (excess > 0), self._phase(x.counts, generator)
+                x = self._step(fine_index, x, shared + fine_extra, phase)
+                firings += shared + (extra - fine_extra)
+            y = coarse._step(index, y, firings, phase)
+        return x, y
+
+    def _step(self, index: int, paths: Paths, firings: Tensor, phase: Tensor) -> Paths:
+        """Apply ``firings``, ``(B, reactions)``, and read the next step's rates at ``phase``."""
+        counts = torch.addmm(paths.counts, firings, self.network.change)
+        peak, negative = torch.maximum(paths.peak, counts), paths.negative + (counts.amin(1) < 0)
+        if index + 1 == self.steps:
+            return replace(paths, counts=counts, peak=peak, negative=negative)
+        means = self._means(index + 1, counts, phase)
+        lowest, highest = torch.minimum(paths.lowest, means), torch.maximum(paths.highest, means)
+        return Paths(counts, _drawable(means), lowest, highest, peak, negative)
+
+    def _phase(self, counts: Tensor, generator: Generator) -> Tensor:
+        """Draw where in a step each path reads its rates, from 0 to 1. Mass action needs none."""
         if self.network.propensity is None:
             return counts.new_zeros(()).expand(len(counts))
         return torch.rand(
             len(counts), dtype=counts.dtype, device=counts.device, generator=generator
         )
 
-    def noise(self, state: Paths, generator: Generator) -> Firings:
-        """Draw the firings of one step."""
-        return Firings(_poisson(state.means, generator), self.phase(state.counts, generator))
-
-    def step(self, time: float, state: Paths, noise: Firings) -> Paths:
-        """Return the paths one step after ``time``."""
-        counts = torch.addmm(state.counts, noise.number, self.network.change)
-        state = replace(
-            state,
-            counts=counts,
-            peak=torch.maximum(state.peak, counts),
-            negative=state.negative + (counts.amin(1) < 0),
-        )
-        if round(time / self.step_size) + 1 >= self.steps:
-            return state
-        means = self._means(time + self.step_size, counts, noise.phase)
-        lowest, highest = torch.minimum(state.lowest, means), torch.maximum(state.highest, means)
-        return replace(state, means=_drawable(means), lowest=lowest, highest=highest)
-
-    def coarsen(self, first: Firings, second: Firings, generator: Generator) -> Firings:
-        """Join the halves of a step: Poisson counts add."""
-        return Firings(first.number + second.number, second.phase)
-
-    def _means(self, time: float, counts: Tensor, phase: Tensor) -> Tensor:
-        return self.step_size * self.network(time + self.step_size * phase, counts)
-
-
-@dataclass(frozen=True)
-class SplitLeap:
-    """A fine and a coarse `Leap`, stepped as one: two fine steps and a coarse one.
-
-    In each fine step, the paths share the firings at the lower of their two rates, and the faster
-    one adds its own at the difference. Either path alone is an ordinary `Leap`.
-    """
-
-    fine: Leap
-    coarse: Leap
-
-    @property
-    def step_size(self) -> float:
-        """The coarse step."""
-        return self.coarse.step_size
-
-    def noise(self, state: tuple[Paths, Paths], generator: Generator) -> Generator:
-        """Put off the draws: the rates of the second fine step depend on the first."""
-        return generator
-
-    def step(
-        self, time: float, state: tuple[Paths, Paths], noise: Generator
-    ) -> tuple[Paths, Paths]:
-        """Return the (fine, coarse) paths one coarse step after ``time``."""
-        x, y = state
-        half, halves = y.means / 2, []
-        for start in (time, time + self.fine.step_size):
-            excess = x.means - half
-            shared = _poisson(torch.minimum(x.means, half), noise)
-            extra = _poisson(excess.abs(), noise)
-            fine_extra, phase = extra * (excess > 0), self.fine.phase(x.counts, noise)
-            x = self.fine.step(start, x, Firings(shared + fine_extra, phase))
-            halves.append(Firings(shared + (extra - fine_extra), phase))
-        return x, self.coarse.step(time, y, self.fine.coarsen(halves[0], halves[1], noise))
+    def _means(self, index: int, counts: Tensor, phase: Tensor) -> Tensor:
+        return self.step_size * self.network(self.step_size * (index + phase), counts)
 
 
 def _poisson(means: Tensor, generator: Generator) -> Tensor:

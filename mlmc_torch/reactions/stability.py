@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap
 from mlmc_torch.reactions.network import ReactionNetwork
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.stepping.coupled import advance
 
 TRIAL_PATHS = 16
 _MAX_STEPS = 2**16
@@ -72,8 +71,8 @@ def _trial(leap: Leap, start: Tensor, generator: Generator) -> float:
         worst = max(worst, _stiffness(leap.network, now, paths.counts))
         if done == leap.steps or math.isinf(worst):
             return worst
-        more = min(stride, leap.steps - done)
-        paths, done = advance(leap, paths, more, generator, done * leap.step_size), done + more
+        stop = min(done + stride, leap.steps)
+        paths, done = leap.advance(paths, range(done, stop), generator), stop
 
 
 def _stiffness(network: ReactionNetwork, time: float, counts: Tensor) -> float:

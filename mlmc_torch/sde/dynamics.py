@@ -8,8 +8,6 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from mlmc_torch.runtime.streams import normal
-from mlmc_torch.sde.bridge import gaussian
 from mlmc_torch.sde.derivatives import (
     Map,
     acts_elementwise,
@@ -18,7 +16,7 @@ from mlmc_torch.sde.derivatives import (
     pull_back,
     scatter_like,
 )
-from mlmc_torch.sde.noise import Draw, NoiseProduct
+from mlmc_torch.sde.noise import Draw, NoiseProduct, gaussian
 
 Field: TypeAlias = Callable[[float, Tensor], Tensor]
 
@@ -85,12 +83,7 @@ class Dynamics:
     probe: Probe
     tracks_gradient: bool = False
     mechanics: Mechanics | None = None
-    draw: Draw = normal
-
-    def __post_init__(self) -> None:
-        # Standard normals that drive a path take Sobol points where a generator carries them.
-        if self.draw is normal:
-            object.__setattr__(self, "draw", gaussian)
+    draw: Draw = gaussian
 
     @cached_property
     def has_separate_noise(self) -> bool:
@@ -114,6 +107,11 @@ class Dynamics:
     def dimension(self) -> int:
         """The size d of the state."""
         return self.probe.x.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The number of values in the largest coefficient of one path."""
+        return self.dimension * (self.brownians if self.noise == "general" else 1)
 
     def diffusion_matrix(self, time: float, x: Tensor) -> Tensor:
         """Return a diffusion that depends on the state as matrices ``(B, d, m)``."""

@@ -12,30 +12,26 @@ from mlmc_torch.multilevel.problem import Problem, Setup
 from mlmc_torch.runtime.arguments import one_of, positive
 from mlmc_torch.runtime.compilation import current_policy, warn_eager
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
-from mlmc_torch.sde.adaptive.mse_levels import refine_levels, require_sensitivity
+from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler, refine_levels, require_sensitivity
 from mlmc_torch.sde.adaptive.poles import slow_for_pole
-from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
-from mlmc_torch.sde.adaptive.rule_levels import follow_rule
+from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler, follow_rule
 from mlmc_torch.sde.adaptive.semi_implicit import SemiImplicitEuler
-from mlmc_torch.sde.integrators.base import Integrator
-from mlmc_torch.sde.levels import Levels
+from mlmc_torch.sde.integrators.base import Integrator, require_uniform_steps
+from mlmc_torch.sde.levels.resolution import guard_resolution
+from mlmc_torch.sde.levels.stability import Trials, instability_note
+from mlmc_torch.sde.levels.tree import sum_coarsest_level, tree_steps
+from mlmc_torch.sde.levels.uniform import Levels
 from mlmc_torch.sde.model import PathModel, PathProblem, Quantity
 from mlmc_torch.sde.noise import INCREMENTS
-from mlmc_torch.sde.paths.checks import (
+from mlmc_torch.sde.paths.functionals import (
+    Functional,
+    TimeAverage,
     as_running,
-    as_smoothing,
-    require_gaussian_steps,
     try_functional,
 )
-from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
-from mlmc_torch.sde.paths.jumps import declare_jumps
-from mlmc_torch.sde.paths.levels import PathLevels
+from mlmc_torch.sde.paths.levels import PathLevels, declare_jumps
 from mlmc_torch.sde.paths.smoothing import Smoothing
-from mlmc_torch.sde.resolution import guard_resolution
 from mlmc_torch.sde.solve import count_steps
-from mlmc_torch.sde.stability import Trials, instability_note
-from mlmc_torch.sde.tree import sum_coarsest_level, tree_steps
 
 _RETREATS = 3
 # Needing this many steps for stability is worth a note even if the user asked for no step.
@@ -83,7 +79,12 @@ class FiniteHorizon(PathProblem):
         super().__init__(sde, x0, quantity, integrator, step_size, extrapolate)
         self.horizon = positive("horizon", horizon)
         self.increments = one_of("increments", increments, INCREMENTS)
-        self.running, self.smoothing = as_running(running, quantity), as_smoothing(smoothing)
+        self.running, self.smoothing = as_running(running, quantity), smoothing
+        if not isinstance(smoothing, Smoothing | None):
+            raise TypeError(
+                "smoothing must be Splitting(), ChangeOfMeasure() or "
+                f"ConditionalExpectation(formula), got {smoothing!r}"
+            )
         if increments != "gaussian" and callable(x0):
             raise ValueError(
                 f"increments={increments!r} sums over all paths from one state, but x0 is a "
@@ -116,10 +117,7 @@ class FiniteHorizon(PathProblem):
         levels = guard_resolution(levels, generator)
         if isinstance(levels, PathLevels):
             return declare_jumps(levels, generator)
-        if self.increments == "gaussian":
-            return levels
-        tree_steps(model, levels.steps(0))
-        return sum_coarsest_level(levels, generator)
+        return levels if self.increments == "gaussian" else sum_coarsest_level(levels, generator)
 
     def _path_feature(self, integrator: Integrator) -> str | None:
         """Name what calls for `PathLevels`, if anything does."""
@@ -130,7 +128,9 @@ class FiniteHorizon(PathProblem):
     def _try_out(self, model: PathModel) -> None:
         probe, running = model.dynamics.probe, self.running
         if feature := self._path_feature(model.integrator):
-            require_gaussian_steps(feature, model.integrator, self.increments)
+            require_uniform_steps(feature, model.integrator)
+            if self.increments != "gaussian":
+                raise ValueError(f"{feature} needs increments='gaussian', got {self.increments!r}")
         only_averages = all(isinstance(value, TimeAverage) for value in running.values())
         if self.extrapolate and not (only_averages and self.smoothing is None):
             raise ValueError(

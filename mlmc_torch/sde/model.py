@@ -8,15 +8,14 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.piloted import Piloted
-from mlmc_torch.runtime.arguments import function, positive
+from mlmc_torch.runtime.arguments import flag, function, positive
 from mlmc_torch.runtime.identity import Identity, fingerprint
-from mlmc_torch.runtime.layout import Layout, Tree, as_tree, leaves
+from mlmc_torch.runtime.layout import Tree, as_tree, flattened, leaves
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import as_equation
-from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
-from mlmc_torch.sde.integrators.base import Integrator
+from mlmc_torch.sde.integrators.base import Integrator, require_uniform_steps
 from mlmc_torch.sde.integrators.choice import choose_integrator
 from mlmc_torch.sde.noise import INCREMENTS
 
@@ -72,8 +71,7 @@ def flatten(values: Any) -> Tensor:
     """Join a batch of quantities into ``(B, components)``, averaging a tuple of members."""
     if isinstance(values, tuple):
         return torch.stack([flatten(member) for member in values]).mean(0)
-    named = leaves(values, "the quantity")
-    return Layout.of(named, 1).flatten(named, (len(next(iter(named.values()))),))
+    return flattened(values, 1)
 
 
 class PathProblem(Piloted):
@@ -92,10 +90,8 @@ class PathProblem(Piloted):
     ) -> None:
         if quantity is not None:
             function("quantity", quantity, "(x) -> (B, ...)")
-        if not isinstance(extrapolate, bool):
-            raise TypeError(f"extrapolate must be True or False, got {extrapolate!r}")
         self.sde, self.x0, self.quantity = as_equation(sde), x0, quantity
-        self.integrator, self.extrapolate = integrator, extrapolate
+        self.integrator, self.extrapolate = integrator, flag("extrapolate", extrapolate)
         self.step_size = None if step_size is None else positive("step_size", step_size)
 
     def _bind(self, horizon: float | None, increments: str = "gaussian") -> PathModel:
@@ -109,8 +105,10 @@ class PathProblem(Piloted):
             dynamics = replace(dynamics, draw=INCREMENTS[increments])
             stiff_over = None if self.extrapolate else horizon
             integrator = choose_integrator(self.integrator, dynamics, stiff_over)
-            if isinstance(integrator, AdaptiveIntegrator):
-                _require_plain_levels(integrator, self.extrapolate, increments)
+            if self.extrapolate:
+                require_uniform_steps("extrapolate=True", integrator)
+            if increments != "gaussian":
+                require_uniform_steps(f"increments={increments!r}", integrator)
             if self.extrapolate and integrator.extrapolated_order is None:
                 raise ValueError(
                     f"extrapolate=True needs the same scheme on every level, and {integrator} "
@@ -182,12 +180,3 @@ class PathProblem(Piloted):
 
 def _everything(x: Tensor, /, **running: Tensor) -> Tree:
     return running or x
-
-
-def _require_plain_levels(integrator: Integrator, extrapolate: bool, increments: str) -> None:
-    if extrapolate or increments != "gaussian":
-        option = "extrapolate=True" if extrapolate else f"increments={increments!r}"
-        raise ValueError(
-            f"{option} needs uniform steps, and {type(integrator).__name__} gives each path its "
-            "own; leave the option out, or use another integrator"
-        )

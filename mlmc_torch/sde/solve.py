@@ -24,8 +24,7 @@ from mlmc_torch.sde.compiled.dispatch import Fuser
 from mlmc_torch.sde.derivatives import Map, nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import Equation, as_equation
-from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
-from mlmc_torch.sde.integrators.base import Integrator
+from mlmc_torch.sde.integrators.base import AdaptiveIntegrator, Integrator
 from mlmc_torch.sde.integrators.choice import choose_integrator
 
 # An integrator that needs the spectral radius has it measured again after at most this many steps.

@@ -14,8 +14,7 @@ import mlmc_torch as mt
 from mlmc_torch.distributions.density import kernels
 from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.output import inspect_output
-from mlmc_torch.distributions.softening import Softening
-from mlmc_torch.distributions.view import COLUMN, View
+from mlmc_torch.distributions.view import COLUMN, Softening, View
 from mlmc_torch.runtime.streams import Streams
 
 ESTIMATORS = [mt.estimate_cdf, mt.estimate_quantiles, mt.estimate_density]

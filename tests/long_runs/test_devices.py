@@ -32,8 +32,7 @@ from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.walk import Member, _Journey
 from mlmc_torch.sde.dynamics import Probe
-from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
-from mlmc_torch.sde.integrators.base import Integrator
+from mlmc_torch.sde.integrators.base import AdaptiveIntegrator, Integrator
 from mlmc_torch.stepping.coupled import advance_coupled
 
 X = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))

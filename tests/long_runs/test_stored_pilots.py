@@ -16,7 +16,8 @@ from mlmc_torch.bayes.samplers.langevin.pilot import stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
 from mlmc_torch.runtime.persistence import provenance
-from mlmc_torch.sde import equilibrium, resolution, stability
+from mlmc_torch.sde.ergodic import pilot as equilibrium
+from mlmc_torch.sde.levels import resolution, stability
 
 X = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))
 # The rows have unit variance, and the prior has precision 2.

@@ -9,7 +9,7 @@ import mlmc_torch as mt
 from mlmc_torch.multilevel.stats.scrambles import scramble_sums
 from mlmc_torch.runtime.sobol import SCRAMBLES, Points, QuasiStreams, Scrambles
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.sde.bridge import gaussian, interval_sums
+from mlmc_torch.sde.noise import gaussian, interval_sums
 
 
 def carrier(samples, device="cpu", steps=0, seed=0):

@@ -8,9 +8,8 @@ from long_runs.test_devices import OneDevice
 from scipy import stats
 
 import mlmc_torch as mt
-from mlmc_torch.reactions.leaping import Leap, SplitLeap
+from mlmc_torch.reactions.leaping import Leap
 from mlmc_torch.runtime.streams import Streams
-from mlmc_torch.stepping.coupled import advance
 
 pytestmark = pytest.mark.filterwarnings("error::mlmc_torch.ConvergenceWarning")
 
@@ -137,7 +136,6 @@ def test_leaps_stay_on_their_device_and_never_read_it(law):
     fine, coarse, generator = Leap(network, 0.1, 4), Leap(network, 0.2, 2), torch.Generator()
     x = network.change.new_ones(5, 2)
     with OneDevice():
-        starts = fine.enter(x, generator), coarse.enter(x, generator)
-        ends = advance(SplitLeap(fine, coarse), starts, 2, generator)
-        alone = advance(fine, starts[0], 4, generator)
+        ends = fine.beside(coarse, x, generator)
+        alone = fine.advance(fine.enter(x, generator), range(4), generator)
     assert all(paths.counts.is_meta and paths.negative.is_meta for paths in (*ends, alone))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import mlmc_torch as mt
 from mlmc_torch.sde.dynamics import Probe
-from mlmc_torch.sde.integrators.chebyshev import Chebyshev
+from mlmc_torch.sde.integrators.srock import Chebyshev
 
 GENERAL = [
     mt.EulerMaruyama(),

@@ -60,68 +60,48 @@ class Mesh:
         ``limits`` is (shortest, longest). Steps over the longest go first, and none is cut to
         less than the shortest.
         """
-        pool = _Pool(self, sum(sweeps), indicator, limits)
-        for number, count in enumerate(sweeps, start=1):
+        shortest, longest = limits
+
+        def priority(origins: Tensor, starts: Tensor, lengths: Tensor) -> Tensor:
+            error = indicator(origins, starts, lengths).nan_to_num(0.0)
+            # Where the error is nil or unknown, the longest steps go first.
+            error.add_(lengths, alpha=1e-200).masked_fill_(lengths < 2 * shortest, -1.0)
+            return error.masked_fill_(lengths > _LONGER * longest, torch.inf)
+
+        size, room = self.steps, sum(sweeps)
+        origins = torch.arange(size, device=self.starts.device).expand_as(self.starts)
+        given = origins, self.starts, self.lengths
+        # The steps are in no order, so halving one moves no other: its second half goes at the end.
+        *pool, priorities = (
+            torch.cat([values, values.new_empty(len(values), room, *values.shape[2:])], dim=1)
+            for values in (*given, self.increments, priority(*given))
+        )
+        for count in sweeps:
             check_deadline()
-            pool.halve(count, generator, rank=number < len(sweeps))
-        return pool.in_order()
+            chosen = priorities[:, :size].topk(count, dim=1, sorted=False).indices
+            halves = _halves([_take(values, chosen) for values in pool], shortest, generator)
+            if size + count < self.steps + room:
+                halves.append(priority(*halves[:3]))
+            for values, both in zip([*pool, priorities], halves, strict=False):
+                values.scatter_(1, _spread_over(chosen, values), both[:, :count])
+                values[:, size : size + count] = both[:, count:]
+            size += count
+        _, starts, lengths, increments = pool
+        starts, order = starts.sort(dim=1)
+        return Mesh(starts, _take(lengths, order), _take(increments, order))
 
 
-class _Pool:
-    """Steps in no order, so that halving one moves no other: its second half goes at the end."""
-
-    def __init__(
-        self, mesh: Mesh, room: int, indicator: Indicator, limits: tuple[float, float]
-    ) -> None:
-        def widened(values: Tensor) -> Tensor:
-            return torch.cat([values, values.new_empty(len(values), room, *values.shape[2:])], 1)
-
-        self.indicator, (self.shortest, self.longest) = indicator, limits
-        self.size = mesh.steps
-        origins = torch.arange(self.size, device=mesh.starts.device).expand_as(mesh.starts)
-        self.priorities = widened(self._priority(origins, mesh.starts, mesh.lengths))
-        self.origins, self.starts, self.lengths, self.increments = map(
-            widened, (origins, mesh.starts, mesh.lengths, mesh.increments)
-        )
-
-    def halve(self, count: int, generator: Generator, rank: bool) -> None:
-        """Halve the ``count`` most urgent steps, and with ``rank`` judge their halves."""
-        chosen = self.priorities[:, : self.size].topk(count, dim=1, sorted=False).indices
-        origin, start, length, whole = (
-            _take(values, chosen)
-            for values in (self.origins, self.starts, self.lengths, self.increments)
-        )
-        # A path with too few steps left to halve gains empty ones, and so keeps its count.
-        share = torch.where(length < 2 * self.shortest, 1.0, 0.5).to(length)
-        first = share * length
-        spread = (first * (1 - share)).sqrt().to(whole)[..., None]
-        bridge = normal(tuple(whole.shape), whole, generator).mul_(spread)
-        bridge.addcmul_(whole, share.to(whole)[..., None])
-        origins, starts = origin.repeat(1, 2), torch.cat([start, start + first], dim=1)
-        lengths = torch.cat([first, length - first], dim=1)
-        self._put(self.origins, chosen, origins)
-        self._put(self.starts, chosen, starts)
-        self._put(self.lengths, chosen, lengths)
-        self._put(self.increments, chosen, torch.cat([bridge, whole - bridge], dim=1))
-        if rank:
-            self._put(self.priorities, chosen, self._priority(origins, starts, lengths))
-        self.size += count
-
-    def in_order(self) -> Mesh:
-        """Return the steps sorted by time."""
-        starts, order = self.starts.sort(dim=1)
-        return Mesh(starts, _take(self.lengths, order), _take(self.increments, order))
-
-    def _priority(self, origins: Tensor, starts: Tensor, lengths: Tensor) -> Tensor:
-        priority = self.indicator(origins, starts, lengths).nan_to_num(0.0)
-        # Where the error is nil or unknown, the longest steps go first.
-        priority.add_(lengths, alpha=1e-200).masked_fill_(lengths < 2 * self.shortest, -1.0)
-        return priority.masked_fill_(lengths > _LONGER * self.longest, torch.inf)
-
-    def _put(self, values: Tensor, chosen: Tensor, halves: Tensor) -> None:
-        first, second = halves.chunk(2, dim=1)
-        values.scatter_(1, _spread_over(chosen, values), first)
-        values[:, self.size : self.size + chosen.shape[1]] = second
+def _halves(steps: list[Tensor], shortest: float, generator: Generator) -> list[Tensor]:
+    """Cut (origins, starts, lengths, increments) in two. The first halves come first."""
+    origin, start, length, whole = steps
+    # A path with too few steps left to halve gains empty ones, and so keeps its count.
+    share = torch.where(length < 2 * shortest, 1.0, 0.5).to(length)
+    first = share * length
+    spread = (first * (1 - share)).sqrt().to(whole)[..., None]
+    bridge = normal(tuple(whole.shape), whole, generator).mul_(spread)
+    bridge.addcmul_(whole, share.to(whole)[..., None])
+    halves = (origin, origin), (start, start + first), (first, length - first)
+    return [torch.cat(pair, dim=1) for pair in (*halves, (bridge, whole - bridge))]
 
 
 def _take(values: Tensor, steps: Tensor) -> Tensor:

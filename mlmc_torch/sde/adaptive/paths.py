@@ -1,13 +1,28 @@
 """Look at the meshes that an adaptive problem uses."""
 
+from typing import NamedTuple
+
+from torch import Tensor
+
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import resolve_seed
-from mlmc_torch.sde.adaptive.mse_levels import RefinedLevels
-from mlmc_torch.sde.adaptive.rule_levels import RuleLevels
-from mlmc_torch.sde.integrators.adaptive import AdaptivePaths
+from mlmc_torch.sde.adaptive.mse import RefinedLevels
+from mlmc_torch.sde.adaptive.rule import RuleLevels
+
+
+class AdaptivePaths(NamedTuple):
+    """Paths on their own meshes. One with fewer steps than the others repeats its last point.
+
+    Attributes:
+        times: ``(B, steps + 1)``, in float64.
+        states: ``(B, steps + 1, d)``.
+    """
+
+    times: Tensor
+    states: Tensor
 
 
 def adaptive_paths(
@@ -36,4 +51,4 @@ def adaptive_paths(
             )
         if level > levels.max_level:
             raise ValueError(f"level must be at most {levels.max_level} here, got {level}")
-        return levels.trace(level, paths, sampler.streams.generator(levels.device))
+        return AdaptivePaths(*levels.trace(level, paths, sampler.streams.generator(levels.device)))

@@ -11,13 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mlmc_torch.multilevel.problem import Setup
 from mlmc_torch.sde.adaptive.mesh import Mesh
 from mlmc_torch.sde.adaptive.refinement import Refiner
 from mlmc_torch.sde.adaptive.rowwise import RowDynamics, Rowwise
 from mlmc_torch.sde.derivatives import nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics
-from mlmc_torch.sde.levels import Levels
+from mlmc_torch.sde.levels.uniform import Kind, Levels
 
 # Each round of the search looks at this many cells, and keeps the two beside the largest drift.
 _CELLS = 32
@@ -46,34 +45,32 @@ class Pole:
         """That of uniform steps."""
         return 1 - min(self.order, _NOT_INTEGRABLE)
 
-    def entered_in(self, setup: Setup) -> Setup:
-        """Add the order to the settings, and a concern if the pole has no integral."""
-        setup = replace(setup, settings={**setup.settings, "pole_order": round(self.order, 2)})
-        if self.order < _NOT_INTEGRABLE:
-            return setup
-        concern = (
-            f"the drift has a pole of order {self.order:.2f} in time, whose integral is infinite, "
-            "so the bias is unknown; end the horizon before it"
-        )
-        return replace(setup, concerns=(*setup.concerns, concern))
+    def imposed_on(self, levels: Kind, weak_order: float, *notes: str) -> Kind:
+        """Return the levels with this bias and weak order, and a concern if it has no integral."""
+        integrator, setup = copy.copy(levels.model.integrator), levels.setup
+        integrator.weak_order = min(integrator.weak_order, weak_order)
+        settings = {**setup.settings, "pole_order": round(self.order, 2)}
+        setup = replace(setup, settings=settings, notes=setup.notes + notes)
+        if self.order >= _NOT_INTEGRABLE:
+            concern = (
+                f"the drift has a pole of order {self.order:.2f} in time, whose integral is "
+                "infinite, so the bias is unknown; end the horizon before it"
+            )
+            setup = replace(setup, concerns=(*setup.concerns, concern))
+        # Extrapolation assumes a smooth expansion in the step, and a pole has none.
+        model = replace(levels.model, integrator=integrator)
+        return replace(levels, model=model, extrapolate=False, fixed_bias=self.bias, setup=setup)
 
 
 def slow_for_pole(levels: Levels) -> Levels:
     """Lower the weak order of levels that do not refine at a pole, if the drift has one."""
-    model = levels.model
-    pole = _pole_near_start(model.dynamics)
-    if pole is None:
+    if (pole := _pole_near_start(levels.model.dynamics)) is None:
         return levels
-    integrator = copy.copy(model.integrator)
-    integrator.weak_order = min(integrator.weak_order, pole.weak_order)
     note = (
         f"the drift has a pole in time, so these steps have weak order {pole.weak_order:.2f}; "
         "MSEAdaptiveEuler() keeps order 1"
     )
-    setup = pole.entered_in(replace(levels.setup, notes=(*levels.setup.notes, note)))
-    # Extrapolation assumes a smooth expansion in the step, and a pole has none.
-    model = replace(model, integrator=integrator)
-    return replace(levels, model=model, extrapolate=False, setup=setup)
+    return pole.imposed_on(levels, pole.weak_order, note)
 
 
 def _pole_near_start(dynamics: Dynamics) -> Pole | None:

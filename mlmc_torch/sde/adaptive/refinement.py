@@ -4,6 +4,7 @@ Equation numbers are those of Hoel, Häppölä and Tempone (2015).
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -58,10 +59,7 @@ class Refiner:
 
     def finish(self, x: Tensor, mesh: Mesh, kicks: Tensor | None = None) -> Tensor:
         """Return the final states."""
-        final = x
-        for state in self.march(x, mesh, kicks):
-            final = state
-        return final
+        return deque(self.march(x, mesh, kicks), maxlen=1).pop()
 
     def double(
         self, x: Tensor, mesh: Mesh, max_step: float, generator: Generator

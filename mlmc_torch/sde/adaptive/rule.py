@@ -1,19 +1,26 @@
-"""Steps that a user's rule chooses from the state."""
+"""Steps that a user's rule chooses from the state, and their levels."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.sde.adaptive.rowwise import RowDynamics, rowwise, trial_rows
 from mlmc_torch.sde.adaptive.walk import Clamp, Member, Walker
 from mlmc_torch.sde.dynamics import Dynamics
-from mlmc_torch.sde.integrators.adaptive import AdaptiveIntegrator
+from mlmc_torch.sde.integrators.base import AdaptiveIntegrator
+from mlmc_torch.sde.levels.uniform import Levels
+
+_TRIAL_PATHS = 64
+# Levels end where a typical path takes this share of max_steps, since some take many more.
+_TYPICAL_SHARE = 1 / 8
+_FEWEST_LEVELS = 3
 
 
 class StateAdaptiveEuler(AdaptiveIntegrator):
@@ -91,3 +98,68 @@ class StateAdaptiveEuler(AdaptiveIntegrator):
                 f"{tuple(steps.shape)}; take the minimum over the components, as in steps.amin(1)"
             )
         return steps.reshape(-1).expand(len(x))
+
+
+@dataclass(eq=False, kw_only=True)
+class RuleLevels(Levels):
+    """Each level halves the rule's steps, and ``step_size`` is the longest of level 0.
+
+    Where the horizon grows, the coarse path starts late. The fine path does not stop for it, so a
+    level has the same law in both of its roles.
+
+    Attributes:
+        walker: The time loop.
+        crowding: The steps of a typical path, over those of a uniform mesh of the longest step.
+    """
+
+    walker: Walker
+    crowding: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        allowed = _TYPICAL_SHARE * self.walker.max_steps
+        while self.max_level > _FEWEST_LEVELS and self.steps(self.max_level) > allowed:
+            self.max_level -= 1
+
+    def steps(self, level: int) -> int:
+        """Return the number of steps in a typical path of ``level``."""
+        return round(self.crowding * super().steps(level))
+
+    def trace(self, level: int, n: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Return the times and the states of ``n`` whole paths of ``level``."""
+        record: list[tuple[Tensor, Tensor]] = []
+        member = Member(self.model.start(n, generator), self._scale(level))
+        self.walker.walk([member], (0.0, self.horizon(level)), generator, record)
+        times, states = (torch.stack(parts, dim=1) for parts in zip(*record, strict=True))
+        points = 1 + int((times.diff(dim=1) > 0).sum(1).max())
+        return times[:, :points], states[:, :points]
+
+    def chunk_size(self, level: int) -> int:
+        """Return the most paths at once: many, as a chunk lasts until its slowest path ends."""
+        return 2 * super().chunk_size(level)
+
+    def describe(self, level: int) -> Mapping[str, float]:
+        """Return the longest step and the horizon of ``level``."""
+        return {"step_size": self.step_size / 2**level, "horizon": self.horizon(level)}
+
+    def _scale(self, level: int) -> float:
+        return self.step_size / self.walker.longest / 2**level
+
+    def _sample(self, level: int, n: int, generator: Generator, coupled: bool) -> LevelSample:
+        x, end = self.model.start(n, generator), self.horizon(level)
+        levels = [level, level - 1] if coupled else [level]
+        members = [Member(x, self._scale(own), end - self.horizon(own)) for own in levels]
+        states, cost, counts = self.walker.walk(members, (0.0, end), generator)
+        values = [self.model.observe(state) for state in states]
+        return LevelSample(values[0], values[1] if coupled else None, cost / n, counts)
+
+
+def follow_rule(
+    uniform: Levels, integrator: StateAdaptiveEuler, generator: Generator
+) -> RuleLevels:
+    """Let the rule shorten the steps of ``uniform``, and see on a few paths how many it takes."""
+    walker = integrator.walker(uniform.model.dynamics, uniform.step_size)
+    levels = uniform.becoming(RuleLevels, radius=0.0, walker=walker)
+    trial = levels.sample_single(0, _TRIAL_PATHS, generator)
+    crowding = max(1.0, trial.counts["steps"] / _TRIAL_PATHS / levels.steps(0))
+    return levels.charged(_TRIAL_PATHS * trial.cost, crowding=crowding)

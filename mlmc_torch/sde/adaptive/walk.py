@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -12,6 +12,7 @@ from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import normal
 from mlmc_torch.sde.adaptive.rowwise import RowDynamics, Rowwise
 
+Span: TypeAlias = tuple[float, float]
 Clamp: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
 # The loop synchronises, and removes finished paths, once in this many rounds.
@@ -28,15 +29,6 @@ class Member(NamedTuple):
     x: Tensor
     scale: float
     delay: float = 0.0
-
-
-@dataclass
-class Tally:
-    """The steps taken, those of them that were clamped, and the evaluations of a coefficient."""
-
-    steps: float = 0.0
-    clamped_steps: float = 0.0
-    cost: float = 0.0
 
 
 class _Front(NamedTuple):
@@ -82,11 +74,11 @@ class Walker:
     def walk(
         self,
         members: Sequence[Member],
-        span: tuple[float, float],
+        span: Span,
         generator: Generator,
         record: list[tuple[Tensor, Tensor]] | None = None,
-    ) -> tuple[Tensor, Tally]:
-        """Return the states at the end of ``span``, ``(members, B, d)``, and the work done.
+    ) -> tuple[Tensor, float, dict[str, float]]:
+        """Return the states at the end of ``span``, ``(members, B, d)``, their cost and counts.
 
         ``record`` receives the first member's times and states after each round.
         """
@@ -99,25 +91,26 @@ class Walker:
                     record.append((journey.front.last[0], journey.front.x[0]))
             journey.check()
             journey.retire(all_at_once=record is not None)
-        return journey.result(), journey.tally
+        samples, *ended = zip(*journey.finished, strict=True)
+        x, steps, clamped = (torch.cat(parts, dim=1) for parts in ended)
+        counts = {"steps": float(steps.sum())}
+        if self.clamp is not None:
+            counts["clamped_steps"] = float(clamped.sum())
+        return x[:, torch.cat(samples).argsort()], journey.cost, counts
 
 
-@dataclass
 class _Journey:
     """One call of `Walker.walk`."""
 
-    walker: Walker
-    members: Sequence[Member]
-    span: tuple[float, float]
-    generator: Generator
-    tally: Tally = field(default_factory=Tally)
-    finished: list[tuple[Tensor, Tensor]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        x = torch.stack([member.x for member in self.members])
+    def __init__(
+        self, walker: Walker, members: Sequence[Member], span: Span, generator: Generator
+    ) -> None:
+        self.walker, self.span, self.generator, self.cost = walker, span, generator, 0.0
+        self.finished: list[tuple[Tensor, ...]] = []
+        x = torch.stack([member.x for member in members])
         zero = x.new_zeros(x.shape[:2], dtype=torch.float64)
-        self.scales = zero.new_tensor([[member.scale] for member in self.members])
-        self.delays = zero.new_tensor([[member.delay] for member in self.members])
+        self.scales = zero.new_tensor([[member.scale] for member in members])
+        self.delays = zero.new_tensor([[member.delay] for member in members])
         # Each member opens with an empty step, at which it first asks the rule.
         start = zero + self.delays + self.span[0]
         increment = x.new_zeros(*x.shape[:2], self.walker.sde.source.brownians)
@@ -137,19 +130,10 @@ class _Journey:
         moves = is_due & (front.last < now)
         x, clamped = self._step(now, increment, moves)
         due, fault = self._schedule(now, x, is_due)
-        self.now, self.front = (
-            now,
-            _Front(
-                x,
-                increment.masked_fill(is_due[..., None], 0.0),
-                torch.where(is_due, now, front.last),
-                due,
-                front.steps + moves,
-                clamped,
-                fault,
-            ),
-        )
-        self.tally.cost += 2 * moves.numel()
+        increment = increment.masked_fill(is_due[..., None], 0.0)
+        last = torch.where(is_due, now, front.last)
+        self.front = _Front(x, increment, last, due, front.steps + moves, clamped, fault)
+        self.now, self.cost = now, self.cost + 2 * moves.numel()
 
     def _step(self, now: Tensor, increment: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
         front, sde, clamp = self.front, self.walker.sde, self.walker.clamp
@@ -188,7 +172,7 @@ class _Journey:
             uniform = (self.span[1] - self.span[0]) / (walker.longest * self.scales)
             allowed = (_CRAWLING * uniform + _HEAD_START).clamp(max=walker.max_steps)
             lost = (failed | (front.steps > allowed)).any(0)
-            self.front = front = front._replace(
+            self.front = front._replace(
                 x=front.x.masked_fill(lost[:, None], math.nan),
                 due=front.due.masked_fill(lost, math.inf),
             )
@@ -214,16 +198,10 @@ class _Journey:
         if not (ended.all() if all_at_once else ended.any()):
             return
         done, rest = ended.nonzero()[:, 0], (~ended).nonzero()[:, 0]
-        front = self.front
-        self.finished.append((self.samples[done], front.x[:, done]))
-        self.tally.steps += float(front.steps[:, done].sum())
-        self.tally.clamped_steps += float(front.clamped[:, done].sum())
-        self.front, self.now, self.samples = front.select(rest), self.now[rest], self.samples[rest]
-
-    def result(self) -> Tensor:
-        """Return the final states in the order of the samples."""
-        samples, states = zip(*self.finished, strict=True)
-        return torch.cat(states, dim=1)[:, torch.cat(samples).argsort()]
+        gone = self.front.select(done)
+        self.finished.append((self.samples[done], gone.x, gone.steps, gone.clamped))
+        self.front = self.front.select(rest)
+        self.now, self.samples = self.now[rest], self.samples[rest]
 
 
 def _rule_fault(front: _Front, failed: Tensor) -> str:

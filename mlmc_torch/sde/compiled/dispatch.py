@@ -15,17 +15,17 @@ from mlmc_torch.runtime.compilation import Policy, current_policy, warn_eager
 from mlmc_torch.runtime.native.graph import UnsupportedError
 from mlmc_torch.runtime.native.toolchain import NoCompilerError
 from mlmc_torch.runtime.native.tracing import UntraceableError
-from mlmc_torch.sde.bridge import gaussian
 from mlmc_torch.sde.compiled.blocks import BLOCK, Blocks, euler_kernel
 from mlmc_torch.sde.compiled.native import Member, compile_loop, run_loop, verify_loop
 from mlmc_torch.sde.compiled.program import Programs
 from mlmc_torch.sde.dynamics import Dynamics
-from mlmc_torch.sde.integrators import euler, milstein, srock, stormer_verlet, symplectic_euler
+from mlmc_torch.sde.integrators import euler, milstein, splitting, srock
 from mlmc_torch.sde.integrators.base import Scheme
+from mlmc_torch.sde.noise import gaussian
 from mlmc_torch.stepping.coupled import advance, advance_coupled
 
 # Their schemes take one step on one ``(B, width)`` draw, with no loop that depends on the state.
-_PLAIN = {m.__name__ for m in (euler, milstein, srock, stormer_verlet, symplectic_euler)}
+_PLAIN = {m.__name__ for m in (euler, milstein, splitting, srock)}
 
 # The C++ loop takes this long to build, and this much more for each statement.
 _BUILD_SECONDS, _STATEMENT_SECONDS = 1.0, 5e-4

@@ -1,1 +1,1 @@
-"""Time-stepping schemes, one a file."""
+"""Time-stepping schemes, one family a file."""

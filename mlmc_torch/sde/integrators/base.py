@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
+from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.sde.derivatives import spectral_radii
 from mlmc_torch.sde.dynamics import Dynamics
 
@@ -99,4 +101,37 @@ class Integrator(nn.Module):
         return (
             f"{self.remedy} If a coefficient or the quantity takes a square root or a logarithm, "
             "a step may have left its domain: clamp the argument, as in x.clamp(min=0).sqrt()."
+        )
+
+
+class AdaptiveIntegrator(Integrator):
+    """Euler's scheme on a mesh for each path, of at most ``max_steps`` steps."""
+
+    extrapolated_order = None
+
+    def __init__(self, max_steps: int) -> None:
+        super().__init__()
+        self.max_steps = integer("max_steps", max_steps)
+
+    def visit(
+        self,
+        dynamics: Dynamics,
+        x: Tensor,
+        times: Sequence[float],
+        steps: Sequence[int],
+        generator: Generator,
+    ) -> Tensor:
+        """Return the states at ``times``, ``(len(times), B, d)``.
+
+        Each interval between them takes at least its entry of ``steps``.
+        """
+        raise NotImplementedError
+
+
+def require_uniform_steps(option: str, integrator: Integrator) -> None:
+    """Refuse an adaptive integrator, on behalf of an ``option`` that the user gave."""
+    if isinstance(integrator, AdaptiveIntegrator):
+        raise ValueError(
+            f"{option} needs uniform steps, and {type(integrator).__name__} gives each path its "
+            "own; leave the option out, or use another integrator"
         )

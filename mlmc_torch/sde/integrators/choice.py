@@ -9,8 +9,8 @@ from mlmc_torch.sde.derivatives import spectral_radii
 from mlmc_torch.sde.dynamics import Dynamics
 from mlmc_torch.sde.integrators.base import Integrator
 from mlmc_torch.sde.integrators.euler import EulerMaruyama
+from mlmc_torch.sde.integrators.splitting import StormerVerletOU
 from mlmc_torch.sde.integrators.srock import SROCK
-from mlmc_torch.sde.integrators.stormer_verlet import StormerVerletOU
 
 # A horizon of this many of the fastest time scales makes an equation stiff.
 _STIFF = 500.0

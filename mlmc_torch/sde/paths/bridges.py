@@ -1,8 +1,6 @@
 """What a path does between two steps, where it is taken for a Brownian bridge."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -29,30 +27,12 @@ class Bridge(NamedTuple):
         return below.relu().mul_(above.relu()).div_(self.variance.clamp(min=tiny))
 
 
-@dataclass(frozen=True)
-class Watch(ABC):
-    """Follows a functional downwards (``sign`` 1) or upwards (−1), one bridge after another."""
+class Extreme(NamedTuple):
+    """Keeps the lowest (``sign`` 1) or highest (−1) value, drawing each bridge's from its law."""
 
     name: str
     functional: Functional
     sign: int
-
-    @abstractmethod
-    def start(self, value: Tensor) -> Tensor:
-        """Return the running value of paths whose functional starts at ``value``."""
-
-    @abstractmethod
-    def update(self, running: Tensor, bridge: Bridge, normal: Tensor | None) -> Tensor:
-        """Return the running value after ``bridge``."""
-
-    @abstractmethod
-    def indifference(self, running: Tensor, bridge: Bridge) -> Tensor:
-        """Return how little the inside of ``bridge`` matters to the running value."""
-
-
-@dataclass(frozen=True)
-class Extreme(Watch):
-    """Keeps the record, drawing each bridge's own extreme from its exact law."""
 
     def start(self, value: Tensor) -> Tensor:
         """Return the first record."""
@@ -68,14 +48,16 @@ class Extreme(Watch):
         return torch.minimum(running, extreme) if self.sign > 0 else torch.maximum(running, extreme)
 
     def indifference(self, running: Tensor, bridge: Bridge) -> Tensor:
-        """Return the clearance of the record."""
+        """Return how little the inside of ``bridge`` matters: its clearance of the record."""
         return bridge.clearance(*(self.sign * (end - running) for end in bridge[:2]))
 
 
-@dataclass(frozen=True)
-class Barrier(Watch):
-    """Keeps the probability that no bridge has touched ``level``."""
+class Barrier(NamedTuple):
+    """Keeps the chance that no bridge has fallen (``sign`` 1) or risen (−1) to ``level``."""
 
+    name: str
+    functional: Functional
+    sign: int
     level: float
 
     def start(self, value: Tensor) -> Tensor:
@@ -96,8 +78,8 @@ class Barrier(Watch):
         return bridge.clearance(*(x - level if self.sign > 0 else level - x for x in bridge[:2]))
 
 
-def watches_of(name: str, functional: Functional) -> list[Watch]:
-    """Return the watches that make up a functional: none for an average, two for a corridor."""
+def watches_of(name: str, functional: Functional) -> list[Extreme | Barrier]:
+    """Return what follows a functional over bridges: none for an average, two for a corridor."""
     if isinstance(functional, Survival):
         sides = ((1, float(functional.lower)), (-1, float(functional.upper)))
         return [Barrier(name, functional, *side) for side in sides if math.isfinite(side[1])]

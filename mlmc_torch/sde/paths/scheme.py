@@ -10,7 +10,7 @@ do without their bridges.
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Generator, Tensor
@@ -21,6 +21,7 @@ from mlmc_torch.sde.integrators.base import Scheme
 from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.paths.bridges import Barrier, Bridge, Extreme, watches_of
 from mlmc_torch.sde.paths.functionals import Functional, TimeAverage
+from mlmc_torch.stepping.coupled import advance_coupled
 
 
 class PathState(NamedTuple):
@@ -30,6 +31,10 @@ class PathState(NamedTuple):
     x: Tensor
     averages: tuple[Tensor, ...]
     watched: tuple[Tensor, ...]
+
+
+# The coarse path, then the twin if there is one.
+Partners: TypeAlias = tuple[PathState, ...]
 
 
 class Halves(NamedTuple):
@@ -198,3 +203,38 @@ def _blend(out: Tensor, alive: Tensor, chance: Tensor) -> Tensor:
     """Weight the two values. Beyond its barrier, ``alive`` need not be defined."""
     weight = chance.view(-1, *[1] * (out.ndim - 1))
     return out.addcmul(weight, (alive - out).masked_fill_(weight == 0, 0))
+
+
+class Pair:
+    """The schemes of two neighbouring levels. It steps the fine path's partners as one.
+
+    The twin is a fine path that takes each two noises in the other order. That flips the sign of
+    the Lévy area, so the mean of the two fine paths is close to the coarse one.
+
+    Attributes:
+        cost: The work of all members over one coarse step.
+    """
+
+    def __init__(self, fine: PathScheme, coarse: PathScheme, antithetic: bool) -> None:
+        self.fine, self.coarse, self.antithetic = fine, coarse, antithetic
+        self.step_size = coarse.step_size
+        self.cost = coarse.cost + 2 * (1 + antithetic) * fine.cost
+
+    def advance(self, x: Tensor, steps: int, generator: Generator) -> tuple[PathState, Partners]:
+        """Start all members at ``x``, and take ``steps`` coarse steps."""
+        start = self.fine.enter(x)
+        partners = (self.coarse.enter(x), *([start] if self.antithetic else []))
+        steppers: tuple[Any, Any] = self.fine, self
+        return advance_coupled(*steppers, (start, partners), steps, generator)
+
+    def step(self, time: float, state: Partners, noise: Halves) -> Partners:
+        """Return the partners one coarse step after ``time``."""
+        fine, (coarse, *twins) = self.fine, state
+        twins = [fine.step(time, twin, noise.second) for twin in twins]
+        twins = [fine.step(time + fine.step_size, twin, noise.first) for twin in twins]
+        return self.coarse.step(time, coarse, noise), *twins
+
+    def observe(self, state: PathState, partners: Partners) -> tuple[tuple[Tree, ...], Tree]:
+        """Return the quantity on the fine members, and on the coarse one."""
+        coarse, *twins = partners
+        return tuple(map(self.fine.observe, (state, *twins))), self.coarse.observe(coarse)

@@ -18,15 +18,61 @@ from mlmc_torch.runtime.arguments import function, integer
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 from mlmc_torch.runtime.streams import Streams, normal
+from mlmc_torch.sde.dynamics import Dynamics
 from mlmc_torch.sde.model import PathModel, flatten
-from mlmc_torch.sde.paths.gaussian import Gaussian, euler_law
-from mlmc_torch.sde.paths.pairs import Pair, Partners
-from mlmc_torch.sde.paths.scheme import PathScheme, PathState
+from mlmc_torch.sde.paths.scheme import Pair, Partners, PathScheme, PathState
 
+# A component with less of its own variance than this many roundings is a mix of the others.
+_ROUNDINGS = 1024
 # A formula is compared with this many draws at each of a few states, to this many standard errors.
 _CHECK_DRAWS, _CHECK_DEVIATIONS = 2**12, 6.0
 # With fewer, the noise of the weights outweighs the gain on all but very fine levels.
 _MIRRORED_DRAWS = 4
+
+
+class Gaussian(NamedTuple):
+    """The law of ``mean + factor ξ``, with ``mean`` ``(B, d)`` and ``factor`` ``(B, d, m)``."""
+
+    mean: Tensor
+    factor: Tensor
+
+    @property
+    def covariance(self) -> Tensor:
+        """``(B, d, d)``."""
+        factor = self.factor
+        return factor * factor.mT if factor.shape[2] == 1 else factor @ factor.mT
+
+    def at(self, noise: Tensor) -> Tensor:
+        """Return the points ``(..., B, d)`` that standard normals ``(..., B, m)`` stand for."""
+        return self.mean + (self.factor * noise[..., None, :]).sum(-1)
+
+    def log_density(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return it, less a constant, at points ``(k, B, d)``, and where it exists, ``(B,)``."""
+        covariance, offsets = self.covariance, (points - self.mean).permute(1, 2, 0)
+        variances = covariance.diagonal(dim1=1, dim2=2)
+        if covariance.shape[1] == 1:
+            root, failed = covariance.sqrt(), torch.zeros_like(variances[:, 0])
+            whitened = offsets / root
+        else:
+            root, failed = torch.linalg.cholesky_ex(covariance)
+            whitened = torch.linalg.solve_triangular(root, offsets, upper=False)
+        pivots = root.diagonal(dim1=1, dim2=2)
+        floor = _ROUNDINGS * torch.finfo(root.dtype).eps * variances
+        exists = (failed == 0) & (pivots.square() > floor).all(1)
+        return -0.5 * whitened.square().sum(1).mT - pivots.log().sum(1), exists
+
+
+def euler_law(
+    sde: Dynamics, time: float, x: Tensor, step_size: float, first_half: Tensor | None = None
+) -> Gaussian:
+    """Return the law of Euler's step from ``x``, perhaps given its first half's noise."""
+    g, mean = sde.diffusion(time, x), torch.add(x, sde.drift(time, x), alpha=step_size)
+    scale = math.sqrt(step_size if first_half is None else step_size / 2)
+    if first_half is not None:
+        mean = sde.add_noise(mean, g, first_half, scale)
+    units, zero = torch.eye(sde.brownians, dtype=x.dtype, device=x.device), torch.zeros_like(x)
+    columns = [sde.add_noise(zero, g, unit.expand(len(x), -1), scale) for unit in units]
+    return Gaussian(mean, torch.stack(columns, dim=2))
 
 
 class LastStep(NamedTuple):
@@ -76,8 +122,7 @@ class Smoothing(ABC):
     def breadth(self, dimension: int, steps: int) -> int:
         """Return how many times the memory of a step the last one takes."""
 
-    @abstractmethod
-    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
+    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:  # noqa: B027
         """Refuse a problem that this way cannot serve."""
 
 
@@ -95,9 +140,6 @@ class Splitting(Smoothing):
     def __post_init__(self) -> None:
         if self.copies is not None:
             integer("copies", self.copies)
-
-    def check(self, model: PathModel, horizon: float, has_running: bool) -> None:
-        """Accept every problem."""
 
     def breadth(self, dimension: int, steps: int) -> int:
         """Each copy keeps its values, which are far fewer than a step's temporaries."""

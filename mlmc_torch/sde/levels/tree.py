@@ -1,7 +1,7 @@
 """Discrete increments, with level 0 summed exactly over every path that they can take."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.layout import Layout, leaves
-from mlmc_torch.sde.levels import Levels
+from mlmc_torch.sde.levels.uniform import Levels
 from mlmc_torch.sde.model import PathModel
 from mlmc_torch.sde.noise import DiscreteLaw
 
@@ -33,32 +33,21 @@ class Branches(NamedTuple):
     probability: Tensor
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class TreeLevels(Levels):
-    """Levels whose level 0 is known exactly.
+    """Levels whose level 0 has the known ``expectation``, ``(components,)``, at ``tree_cost``."""
 
-    Attributes:
-        expectation: That of level 0, ``(components,)``.
-        mismatch: The bias from a level having different laws as fine and as coarse member.
-        tree_cost: The work of summing level 0.
-    """
-
-    expectation: Tensor | None = None
-    mismatch: Tensor | None = None
-    tree_cost: float = 0.0
+    expectation: Tensor
+    tree_cost: float
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw ``n`` coupled values of ``level``, or repeat the expectation of level 0."""
-        if level or self.expectation is None:
+        if level:
             return super().sample_level(level, n, generator)
         named = leaves(self.model.observe(self.model.dynamics.probe.x), "the quantity")
         value = self.expectation.to(next(iter(named.values())).dtype)
         rows = Layout.of(named, 1).unflatten(value.expand(n, -1))
         return LevelSample(rows, None, self.tree_cost, exact=True)
-
-    def extra_bias(self, level: int, sd: Tensor) -> Tensor:
-        """Add the mismatch, which no finer level removes."""
-        return super().extra_bias(level, sd) + (0 if self.mismatch is None else self.mismatch)
 
 
 def tree_steps(model: PathModel, steps: int | None) -> int:
@@ -86,9 +75,10 @@ def sum_coarsest_level(levels: Levels, generator: Generator) -> TreeLevels:
     """Sum level 0, and measure how it changes when it is the coarse member of level 1.
 
     There its increments are merged pairs. The tree of those is far too large, so they replace the
-    plain increments one step at a time, and the changes are added.
+    plain increments one step at a time, and the changes add up to a bias that no finer level
+    removes.
     """
-    steps, tree = levels.steps(0), _Tree(levels, generator)
+    steps, tree = tree_steps(levels.model, levels.steps(0)), _Tree(levels, generator)
     expectation = tree.total([tree.plain] * steps)
     tree_cost = tree.cost
     changes = [
@@ -96,14 +86,13 @@ def sum_coarsest_level(levels: Levels, generator: Generator) -> TreeLevels:
         - expectation
         for replaced in range(steps)
     ]
-    return levels.becoming(
+    return levels.charged(tree.cost - tree_cost).becoming(
         TreeLevels,
         retreats=0,
         extra_bias_cause=_BIAS_CAUSE,
-        setup=replace(levels.setup, cost=levels.setup.cost + tree.cost - tree_cost),
         may_skip_levels=False,
         expectation=expectation,
-        mismatch=_ALL_LEVELS * torch.stack(changes).abs().sum(0).nan_to_num(0.0).cpu(),
+        fixed_bias=_ALL_LEVELS * torch.stack(changes).abs().sum(0).nan_to_num(0.0).cpu(),
         tree_cost=tree_cost,
     )
 

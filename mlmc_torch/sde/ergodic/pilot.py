@@ -4,16 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.errors import DivergenceError
+from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
+from mlmc_torch.sde.adaptive.walk import Member
 from mlmc_torch.sde.derivatives import scatter_like
-from mlmc_torch.sde.integrators.base import Scheme
+from mlmc_torch.sde.levels.stability import Stiffness, Trials
 from mlmc_torch.sde.model import PathModel
-from mlmc_torch.sde.stability import Stiffness, Trials
 from mlmc_torch.stepping.contraction import (
     JITTER_HALVINGS,
     MERGED,
@@ -22,6 +23,9 @@ from mlmc_torch.stepping.contraction import (
     past_jitter,
 )
 from mlmc_torch.stepping.coupled import advance, advance_twins
+
+# (batches of states, steps) -> the batches that much later
+Move: TypeAlias = Callable[[Any, int], Any]
 
 # Level 0 steps by this share of the typical time scale. The pilot takes half such steps.
 _STEP_SHARE = 0.5
@@ -37,6 +41,9 @@ _FURTHEST_SCOUT = 32.0
 # may be what holds them apart if in the end all are within this many standard deviations.
 _SHORTER, _RERUNS, _JITTER = 2**JITTER_HALVINGS, 5, 0.5
 _SCOUTING_ROUNDS = 4
+_RULE_ATTEMPTS, _RULE_PATIENCE = 16, 2**12
+# The longest step is at most this many of a rule's typical ones.
+_SLACK = 4.0
 
 
 @dataclass(frozen=True)
@@ -118,23 +125,23 @@ class EquilibriumPilot:
     def has_other_basin(self, found: Equilibrium) -> bool:
         """Whether paths that start far away settle somewhere else, as in a second deep well."""
         step_size = found.step_size / (_SHORTER if found.jitters else 1)
-        states, scheme = found.states, self._scheme(step_size, found.stiffness)
+        states, move = found.states, self._mover(step_size, found.stiffness)
         stretch = _FURTHEST_SCOUT ** scatter_like(states[:, :1])
         scouts = torch.lerp(states.mean(0).expand_as(states), states, stretch)
         scouts[::8] = -states[::8]
         scale = found.scale[: -states.shape[1]]
 
-        def share_apart(first: object, second: object) -> float:
-            x, y = (self.model.observe_flat(scheme.leave(state)) for state in (first, second))
+        def share_apart(first: Tensor, second: Tensor) -> float:
+            x, y = map(self.model.observe_flat, (first, second))
             # A scout that left the domain or outran the step is NaN, and tells nothing.
             gaps = ((x - y).abs() / scale).amax(1)
             return float(((gaps > 0.5) & gaps.isfinite()).double().mean())
 
-        steps = math.ceil(found.contraction.times[-1] / scheme.step_size)
-        pair = scouts, states
+        steps = math.ceil(found.contraction.times[-1] / (step_size / 2))
+        pair, stride, limits = (scouts, states), 1 + steps // 4, self._limits(8 * steps, math.inf)
         # A bounded drift brings far scouts back slowly, so the wait goes on while some do.
         for _ in range(_SCOUTING_ROUNDS):
-            record, pair = self._follow(scheme, pair, share_apart, 1 + steps // 4, 8 * steps)
+            record, pair = follow_pairs(move, step_size / 2, pair, share_apart, stride, *limits)
             if not 0.02 < record.distances[-1] < 0.8 * record.distances[0]:
                 break
         return record.distances[-1] > 0.02
@@ -197,11 +204,15 @@ class EquilibriumPilot:
         older: Tensor | None = None,
     ) -> Equilibrium | None:
         """Measure the contraction, again until the older paths began it in equilibrium."""
-        scheme, start = self._scheme(step_size, stiffness), self.trials.start
+        move, start = self._mover(step_size, stiffness), self.trials.start
         older = self.model.start(len(start), self.generator) if older is None else older
-        states, age = self._advance(scheme, older, _FIRST_STEPS), _FIRST_STEPS * scheme.step_size
+        (states,), age = move((older,), _FIRST_STEPS), _FIRST_STEPS * step_size / 2
+        limits = self._limits(_STABILISED_PATIENCE if self.stabilised else _PATIENCE, patience)
         for _ in range(_AGEING_ROUNDS):
-            contraction, (younger, states), scale = self._race(scheme, states, patience)
+            distance = partial(self._distance, scale := self._scale(states))
+            contraction, (younger, states) = follow_pairs(
+                move, step_size / 2, (start, states), distance, 2, *limits
+            )
             if not math.isfinite(contraction.distances[-1]):
                 return None
             if not contraction.contracts or age >= contraction.time_to(0.05):
@@ -213,57 +224,104 @@ class EquilibriumPilot:
             step_size, stiffness, contraction, states, scale, (younger - states).abs()
         )
 
-    def _race(
-        self, scheme: Scheme, older: Tensor, patience: float
-    ) -> tuple[Contraction, tuple[Tensor, Tensor], Tensor]:
-        """Follow paths from the start until they join ``older``. Return where both end, too."""
-        start = self.trials.start
-        # The state counts too, since it may differ in ways that have yet to reach the quantity.
-        values = self._features(older)
-        centre = values.mean(0)
-        travelled = (centre - self._features(start).mean(0)).abs().nan_to_num(0.0, 0.0)
-        floor = 1e-6 * travelled + 1e4 * torch.finfo(older.dtype).eps * centre.abs()
-        scale = torch.maximum(values.std(0), floor)
-        scale = scale.masked_fill(scale == 0, 1.0)
-
-        def distance(first: object, second: object) -> float:
-            x, y = scheme.leave(first), scheme.leave(second)
-            gaps = (self._features(x) - self._features(y)).abs()
-            if torch.equal(x, start):
-                gaps = gaps.nan_to_num(0.0, 0.0)  # The quantity may be singular at the start.
-            gap = float((gaps.mean(0) / scale).max())
-            return gap if gap < _EXPLODED else math.inf
-
-        most = _STABILISED_PATIENCE if self.stabilised else _PATIENCE
-        return *self._follow(scheme, (start, older), distance, 2, most, patience), scale
-
-    def _advance(self, scheme: Scheme, x: Tensor, steps: int) -> Tensor:
-        self._charge(scheme, steps * scheme.step_size)
-        return scheme.leave(advance(scheme, scheme.enter(x), steps, self.generator))
-
-    def _follow(
-        self,
-        scheme: Scheme,
-        pair: tuple[Tensor, Tensor],
-        distance: Callable[[Any, Any], float],
-        stride: int,
-        max_steps: int,
-        patience: float = math.inf,
-    ) -> tuple[Contraction, tuple[Tensor, Tensor]]:
-        """Run `follow_pairs` on a pair of batches, and return their final states."""
-        move = partial(advance_twins, (scheme, scheme), generator=self.generator)
-        states = scheme.enter(pair[0]), scheme.enter(pair[1])
-        record, (first, second) = follow_pairs(
-            move, scheme.step_size, states, distance, stride, max_steps, patience
-        )
-        self._charge(scheme, 2 * record.times[-1])
-        return record, (scheme.leave(first), scheme.leave(second))
-
     def _features(self, x: Tensor) -> Tensor:
+        # The state counts too, since it may differ in ways that have yet to reach the quantity.
         return torch.cat([self.model.observe_flat(x), x], dim=1).double()
 
-    def _scheme(self, step_size: float, stiffness: Stiffness) -> Scheme:
-        return self.model.integrator.bind(self.model.dynamics, step_size / 2, stiffness.bound)
+    def _scale(self, older: Tensor) -> Tensor:
+        """Return `Equilibrium.scale`, if ``older`` are in equilibrium."""
+        values = self._features(older)
+        centre = values.mean(0)
+        travelled = (centre - self._features(self.trials.start).mean(0)).abs().nan_to_num(0.0, 0.0)
+        floor = 1e-6 * travelled + 1e4 * torch.finfo(older.dtype).eps * centre.abs()
+        scale = torch.maximum(values.std(0), floor)
+        return scale.masked_fill(scale == 0, 1.0)
 
-    def _charge(self, scheme: Scheme, time: float) -> None:
-        self.trials.cost += len(self.trials.start) * time / scheme.step_size * scheme.cost
+    def _distance(self, scale: Tensor, younger: Tensor, older: Tensor) -> float:
+        gaps = (self._features(younger) - self._features(older)).abs()
+        if torch.equal(younger, self.trials.start):
+            gaps = gaps.nan_to_num(0.0, 0.0)  # The quantity may be singular at the start.
+        gap = float((gaps.mean(0) / scale).max())
+        return gap if gap < _EXPLODED else math.inf
+
+    def _mover(self, step_size: float, stiffness: Stiffness) -> Move:
+        """Return what moves one batch, or two on the same noise, by half steps."""
+        scheme = self.model.integrator.bind(self.model.dynamics, step_size / 2, stiffness.bound)
+
+        def move(batches: tuple[Tensor, ...], steps: int) -> list[Tensor]:
+            self.trials.cost += sum(map(len, batches)) * steps * scheme.cost
+            first, *twin = map(scheme.enter, batches)
+            if not twin:
+                return [scheme.leave(advance(scheme, first, steps, self.generator))]
+            ends = advance_twins((scheme, scheme), (first, twin[0]), steps, self.generator)
+            return [scheme.leave(end) for end in ends]
+
+        return move
+
+    def _limits(self, max_steps: float, patience: float) -> tuple[float, float]:
+        """Return the arguments of these names for `follow_pairs`."""
+        return max_steps, patience
+
+
+class RulePilot(EquilibriumPilot):
+    """For paths that follow a step rule. The step size only caps its steps, and counts the time.
+
+    Twins take the shorter of their two steps. On meshes of their own they would stay apart by the
+    error of the scheme, which says nothing of their memory.
+    """
+
+    def __init__(
+        self, model: PathModel, integrator: StateAdaptiveEuler, generator: Generator
+    ) -> None:
+        super().__init__(model, generator)
+        self.walker = replace(integrator.walker(model.dynamics, 1.0), together=True)
+
+    def run(self) -> Equilibrium:
+        """Find a cap that suits the equilibrium, and measure the contraction under it."""
+        x = self.trials.start
+        step_size, stiffness = self._cap(x)
+        for _ in range(_RULE_ATTEMPTS):
+            (moved,) = self._mover(step_size, stiffness)((x,), _FIRST_STEPS)
+            if not moved.isfinite().all():
+                step_size /= 4
+                continue
+            x, tried = moved, step_size
+            step_size, stiffness = self._cap(x)
+            if tried / 2 < step_size < 2 * tried:
+                break
+        found = self._attempt(step_size, stiffness)
+        if found is None:
+            raise self._explosion(step_size)
+        return self._past_jitter(found)
+
+    def has_other_basin(self, found: Equilibrium) -> bool:
+        """Send out scouts, some of which may start where the rule fails, or lets them explode."""
+        self.walker = replace(self.walker, forgiving=True)
+        return super().has_other_basin(found)
+
+    def stable_step(self, found: Equilibrium) -> float:
+        """Allow any cap, since stability is the rule's to provide."""
+        return math.inf
+
+    def _cap(self, x: Tensor) -> tuple[float, Stiffness]:
+        stiffness = self.trials.stiffness((0.0, x))
+        # A rule that fails here is reported by the first step.
+        typical = float(self.walker.rule(x.new_zeros(len(x)), x).median())
+        ruled = _SLACK * typical if 0 < typical < math.inf else math.inf
+        resolving = self._resolving_step(Stiffness(stiffness.typical, stiffness.typical), ruled)
+        step_size = min(ruled, resolving)
+        return step_size if math.isfinite(step_size) else 1.0, stiffness
+
+    def _mover(self, step_size: float, stiffness: Stiffness) -> Move:
+        walker = replace(self.walker, longest=step_size)
+
+        def move(batches: tuple[Tensor, ...], steps: int) -> Tensor:
+            members = [Member(x, 0.5) for x in batches]
+            moved, cost, _ = walker.walk(members, (0.0, steps * step_size / 2), self.generator)
+            self.trials.cost += cost
+            return moved
+
+        return move
+
+    def _limits(self, max_steps: float, patience: float) -> tuple[float, float]:
+        return min(max_steps, _RULE_PATIENCE if math.isinf(patience) else 2 * patience), math.inf

@@ -6,14 +6,14 @@ much finer levels show it.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample
 from mlmc_torch.runtime.persistence.pilot_log import remembered
-from mlmc_torch.sde.levels import Levels
+from mlmc_torch.sde.levels.uniform import Levels
 from mlmc_torch.sde.model import flatten
 
 # Levels are surveyed up to the first number of steps, and up to the second while gaps still grow.
@@ -21,24 +21,6 @@ _USUAL_STEPS, _MOST_STEPS = 2**8, 2**14
 _FEWEST_LEVELS = 4
 _SURVEY_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 512, 24, 64
 _DEVIATIONS = 2.5
-
-
-@dataclass(frozen=True)
-class Unresolved:
-    """A `BiasBound` for levels that come before the gaps between levels have begun to shrink.
-
-    Attributes:
-        step_size: The step of level 0 in the survey.
-        bounds: The bound when level l is the finest, ``(levels, components)``.
-    """
-
-    step_size: float
-    bounds: Tensor
-
-    def __call__(self, step_size: float, horizon: float, sd: Tensor) -> Tensor:
-        """Return the bound for the level with this step."""
-        level = round(math.log2(self.step_size / step_size))
-        return self.bounds[level] if level < len(self.bounds) else torch.zeros_like(sd)
 
 
 @dataclass
@@ -77,7 +59,10 @@ class _Survey:
         return risen & (self.gaps[-1] > 0.8 * self.gaps[-2])
 
     def bounds(self, levels_to_resolve: int) -> Tensor:
-        """Return `Unresolved.bounds`. Gaps still growing are taken to double until resolved."""
+        """Bound the bias when level l is the finest, ``(levels, components)``.
+
+        Gaps that are still growing are taken to double until they are resolved.
+        """
         gaps, lows, highs = map(torch.stack, (self.gaps, self.lows, self.highs))
         overtaken = _later_max(lows)[1:] > highs[:-1]
         # The bias is judged from a level's last two corrections, so the later must have peaked.
@@ -110,10 +95,16 @@ def guard_resolution(levels: Levels, generator: Generator, reach: int = _USUAL_S
         return survey.bounds(math.ceil(math.log2(max(stride, 1)))), cost
 
     bounds, cost = remembered("resolution", generator, find)
-    levels = replace(levels, setup=replace(levels.setup, cost=levels.setup.cost + cost))
     if bounds is None:
-        return levels
-    return replace(levels, bounds=(*levels.bounds, Unresolved(levels.step_size, bounds.cpu())))
+        return levels.charged(cost)
+    rows = bounds.cpu()
+
+    def unresolved(step_size: float, horizon: float, sd: Tensor) -> Tensor:
+        # After a retreat, a step belongs to a later level of the survey than of the run.
+        level = round(math.log2(levels.step_size / step_size))
+        return rows[level] if level < len(rows) else torch.zeros_like(sd)
+
+    return levels.charged(cost, bounds=(*levels.bounds, unresolved))
 
 
 def _run_survey(levels: Levels, generator: Generator, reach: int) -> tuple[_Survey, float]:

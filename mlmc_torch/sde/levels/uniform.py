@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
+import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup, survey_points
@@ -24,7 +25,7 @@ _MIN_CHUNK = 64
 _NATIVE_THREAD_WORK = 2**19
 _MAX_STEPS = 2**24
 # After a divergence, a step that the pilot chose is cut by this factor.
-_RETREAT = 4
+RETREAT = 4
 
 
 @dataclass(eq=False)
@@ -41,6 +42,7 @@ class Levels(Problem):
         radius: A bound on the integrator's stiffness along the paths.
         extrapolate: Whether to apply Richardson extrapolation.
         bounds: The biases that corrections do not show.
+        fixed_bias: A further one, ``(components,)``, that is the same on every level.
         retreats: How many more times a divergence may be answered with a smaller step.
         fuser: The compiled code, which copies of these levels share.
     """
@@ -55,6 +57,7 @@ class Levels(Problem):
     setup: Setup = field(default_factory=Setup)
     may_skip_levels: bool = True
     fuser: Fuser | None = None
+    fixed_bias: Tensor | float = 0.0
     extra_bias_cause: str = Problem.extra_bias_cause
 
     def __post_init__(self) -> None:
@@ -74,6 +77,10 @@ class Levels(Problem):
         shared = {field.name: getattr(self, field.name) for field in fields(Levels)}
         return kind(**shared | changes)
 
+    def charged(self, cost: float, **changes: Any) -> Self:
+        """Return these levels as changed by a stage of the pilot, which took this much work."""
+        return replace(self, setup=replace(self.setup, cost=self.setup.cost + cost), **changes)
+
     def scheme(self, level: int) -> Scheme:
         """Return the one scheme that ``level`` uses as fine member and as coarse member."""
         if level not in self._schemes:
@@ -87,31 +94,30 @@ class Levels(Problem):
 
     def sample_single(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw the fine values alone."""
-        scheme, steps = self.scheme(level), self.steps(level)
-        state = self._fuser.advance(scheme, self.model.start(n, generator), steps, generator)
-        return LevelSample(self.model.observe(scheme.leave(state)), None, steps * scheme.cost)
+        return self._sample(level, n, generator, coupled=False)
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
         """Draw ``n`` coupled values of ``level``."""
-        if level == 0:
-            return self.sample_single(0, n, generator)
-        fine, coarse = self.scheme(level), self.scheme(level - 1)
-        steps, shared = self.steps(level), self.steps(level - 1)
-        start = self.model.start(n, generator)
-        ahead = self._fuser.advance(fine, start, steps - 2 * shared, generator)
-        x, y = self._fuser.advance_coupled(fine, coarse, ahead, start, shared, generator)
-        return LevelSample(
-            self.model.observe(fine.leave(x)),
-            self.model.observe(coarse.leave(y)),
-            cost=steps * fine.cost + shared * coarse.cost,
+        return self._sample(level, n, generator, coupled=level > 0)
+
+    def _sample(self, level: int, n: int, generator: Generator, coupled: bool) -> LevelSample:
+        fine, start, observe = (
+            self.scheme(level),
+            self.model.start(n, generator),
+            self.model.observe,
         )
+        steps, shared = self.steps(level), self.steps(level - 1) if coupled else 0
+        x = self._fuser.advance(fine, start, steps - 2 * shared, generator)
+        if not coupled:
+            return LevelSample(observe(fine.leave(x)), None, steps * fine.cost)
+        coarse = self.scheme(level - 1)
+        x, y = self._fuser.advance_coupled(fine, coarse, x, start, shared, generator)
+        cost = steps * fine.cost + shared * coarse.cost
+        return LevelSample(observe(fine.leave(x)), observe(coarse.leave(y)), cost)
 
     def chunk_size(self, level: int) -> int:
         """Return the most paths to simulate at once."""
-        dynamics = self.model.dynamics
-        values = dynamics.dimension * (dynamics.brownians if dynamics.noise == "general" else 1)
-        budget = _CPU_CHUNK_VALUES if self.device.type == "cpu" else _DEVICE_CHUNK_VALUES
-        return max(_MIN_CHUNK, budget // values)
+        return paths_per_chunk(self.device, self.model.dynamics.width)
 
     def runs_on_threads(self, level: int, n: int) -> bool:
         """Whether a chunk is wide enough for its kernels to outlast the interpreter's share."""
@@ -141,9 +147,9 @@ class Levels(Problem):
             return sum((bound(step_size, horizon, sd) for bound in self.bounds), 0 * sd)
 
         if not (self.extrapolate and level):
-            return total(level)
+            return total(level) + self.fixed_bias
         weight = 1 / (2**self.model.integrator.weak_order - 1)
-        return (1 + weight) * total(level) + weight * total(level - 1)
+        return (1 + weight) * total(level) + weight * total(level - 1) + self.fixed_bias
 
     def _relaxations_per_step(self, level: int) -> float:
         return self.radius * self.step_size / 2.0**level
@@ -158,18 +164,26 @@ class Levels(Problem):
         """Start again from a smaller step, if the pilot chose this one."""
         if not self.retreats:
             return None
-        step_size, setup = self.step_size / _RETREAT, self.setup
-        note = (
-            f"a path diverged at step size {self.step_size:.3g}, so the run began again with a "
-            "smaller step"
-        )
-        setup = replace(
-            setup, settings={**setup.settings, "step_size": step_size}, notes=(*setup.notes, note)
-        )
         return replace(
             self,
-            step_size=step_size,
+            step_size=self.step_size / RETREAT,
             radius=2 * self.radius,
             retreats=self.retreats - 1,
-            setup=setup,
+            setup=retreated(self.setup),
         )
+
+
+def paths_per_chunk(device: torch.device, width: int) -> int:
+    """Return how many paths of ``width`` values each to simulate at once."""
+    budget = _CPU_CHUNK_VALUES if device.type == "cpu" else _DEVICE_CHUNK_VALUES
+    return max(_MIN_CHUNK, budget // width)
+
+
+def retreated(setup: Setup) -> Setup:
+    """Return the setup of a run that begins again with a smaller step, after a divergence."""
+    step_size = setup.settings["step_size"]
+    note = (
+        f"a path diverged at step size {step_size:.3g}, so the run began again with a smaller step"
+    )
+    settings = {**setup.settings, "step_size": step_size / RETREAT}
+    return replace(setup, settings=settings, notes=(*setup.notes, note))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import cache
 from typing import Any
 
@@ -13,19 +13,16 @@ from mlmc_torch.multilevel.problem import Problem, Setup
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.adaptive.mse import MSEAdaptiveEuler
-from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler
-from mlmc_torch.sde.adaptive.rule_levels import follow_rule
-from mlmc_torch.sde.adaptive.rule_pilot import RulePilot
+from mlmc_torch.sde.adaptive.rule import StateAdaptiveEuler, follow_rule
 from mlmc_torch.sde.derivatives import nearly_equal
 from mlmc_torch.sde.dynamics import Dynamics
-from mlmc_torch.sde.equilibrium import Equilibrium, EquilibriumPilot
+from mlmc_torch.sde.ergodic.pilot import Equilibrium, EquilibriumPilot, RulePilot
 from mlmc_torch.sde.integrators.base import Integrator
-from mlmc_torch.sde.levels import Levels
+from mlmc_torch.sde.levels.resolution import guard_resolution
+from mlmc_torch.sde.levels.stability import instability_note
+from mlmc_torch.sde.levels.uniform import BiasBound, Levels
 from mlmc_torch.sde.model import PathModel, PathProblem, Quantity
-from mlmc_torch.sde.resolution import guard_resolution
 from mlmc_torch.sde.solve import count_steps
-from mlmc_torch.sde.stability import instability_note
-from mlmc_torch.stepping.contraction import Contraction
 
 # Level 0 ends when paths from the start are this near to equilibrium, in standard deviations.
 _FIRST_DISTANCE = 0.1
@@ -115,7 +112,7 @@ class InvariantMeasure(PathProblem):
             horizon,
             found.stiffness.bound,
             self.extrapolate,
-            bounds=(_HorizonBias.of(found),),
+            bounds=(_horizon_bias(found),),
             retreats=_RETREATS if self.step_size is None else 0,
             setup=Setup(settings, tuple(notes), tuple(concerns), plain["cost"]),
             may_skip_levels=self.may_skip_levels,
@@ -135,8 +132,11 @@ class InvariantMeasure(PathProblem):
             else EquilibriumPilot(model, generator)
         )
         found = pilot.run()
-        step_size, notes = self._first_step(pilot, found)
-        concerns = []
+        step_size, notes, concerns = self.step_size or found.step_size, [], []
+        if self.step_size and step_size > (stable := pilot.stable_step(found)):
+            while step_size > stable:
+                step_size /= 2
+            notes.append(instability_note(model, self.step_size, step_size, found.stiffness))
         if not found.contraction.contracts:
             concerns.append(_NO_CONTRACTION.format(time=found.contraction.times[-1]))
         elif pilot.has_other_basin(found):
@@ -150,18 +150,6 @@ class InvariantMeasure(PathProblem):
             "stabilised": pilot.stabilised,
             "cost": pilot.trials.cost,
         }
-
-    def _first_step(self, pilot: EquilibriumPilot, found: Equilibrium) -> tuple[float, list[str]]:
-        if self.step_size is None:
-            return found.step_size, []
-        step_size = self.step_size
-        while step_size > pilot.stable_step(found):
-            step_size /= 2
-        if step_size == self.step_size:
-            return step_size, []
-        return step_size, [
-            instability_note(pilot.model, self.step_size, step_size, found.stiffness)
-        ]
 
     def _horizons(self, found: Equilibrium, order: float) -> Callable[[int], float]:
         if callable(self.horizon):
@@ -177,31 +165,20 @@ class InvariantMeasure(PathProblem):
         return lambda level: start + level * growth
 
 
-@dataclass(frozen=True)
-class _HorizonBias:
-    """A `BiasBound` from the distance to equilibrium that is left at the horizon.
+def _horizon_bias(found: Equilibrium) -> BiasBound:
+    """Return the bound that the distance to equilibrium at the horizon gives."""
+    # An explicit step contracts by 1 − h κ, faster than the exp(−h κ) of the fine levels. So one
+    # unit of time is only sure to be worth `pace` in the pilot's record.
+    decay = found.contraction.rate * found.step_size / 2
+    pace = _RATE_TRUST * (-math.expm1(-decay) / decay if decay else 1.0)
+    unit = found.scale[: -found.states.shape[1]].cpu()
 
-    Attributes:
-        contraction: The pilot's record.
-        pace: The time in that record that one unit of time is sure to be worth.
-        scale: The unit of its distances, ``(components,)``.
-    """
-
-    contraction: Contraction
-    pace: float
-    scale: Tensor
-
-    @classmethod
-    def of(cls, found: Equilibrium) -> "_HorizonBias":
-        # An explicit step contracts by 1 − h κ, faster than the exp(−h κ) of the fine levels.
-        decay = found.contraction.rate * found.step_size / 2
-        pace = _RATE_TRUST * (-math.expm1(-decay) / decay if decay else 1.0)
-        return cls(found.contraction, pace, found.scale[: -found.states.shape[1]].cpu())
-
-    def __call__(self, step_size: float, horizon: float, sd: Tensor) -> Tensor:
+    def bound(step_size: float, horizon: float, sd: Tensor) -> Tensor:
         # The pilot gives a unit of 1 to a component that it never saw vary.
-        scale = torch.where(self.scale == 1, sd, torch.maximum(sd, self.scale))
-        return self.contraction.distance(self.pace * horizon) * scale
+        scale = torch.where(unit == 1, sd, torch.maximum(sd, unit))
+        return found.contraction.distance(pace * horizon) * scale
+
+    return bound
 
 
 def _whole_steps(horizon: Callable[[int], float], step_size: float) -> Callable[[int], float]:
