@@ -42,7 +42,7 @@ def assert_right(result, mean, sd=None, noise=0.0):
         assert (sd_miss <= (width + 1) * flat(result.sd_error)).all()
 
 
-SLOW = dict.fromkeys(["last_layer_predictions", "bent_ridge"], pytest.mark.slow)
+SLOW = dict.fromkeys(["last_layer_predictions", "bent_ridge", "thin_ridge"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

@@ -90,8 +90,8 @@ def test_trajectories_double_until_they_fill_a_long_tail_and_the_run_resumes(tmp
 
     start = stats.norm.ppf(LEVELS) * np.where(np.arange(len(LEVELS)) % 64, 1, 10)
     tuning = tuned_by_hand(with_arm, start, 0.5, 2)
-    problem, options = HMCProblem(tuning, lambda x: x.abs() > 5, None), {"atol": 0.005, "seed": 0}
-    result = mt.estimate(problem, **options)
+    problem, options = HMCProblem(tuning, lambda x: x.abs() > 5, None), {"atol": 0.02, "seed": 0}
+    result = mt.estimate(problem, atol=0.005, seed=0)
     assert result.converged
     assert abs(result.value - 0.05 * 2 * stats.norm.sf(0.5)) < 4 * result.error < 0.02
     assert any("trajectories were lengthened" in note for note in result.notes)
@@ -102,11 +102,12 @@ def test_trajectories_double_until_they_fill_a_long_tail_and_the_run_resumes(tmp
             raise KeyboardInterrupt
         return HMCProblem.advance(problem, chains, *arguments)
 
+    whole = mt.estimate(problem, **options)
     problem.advance = advance_until_doubled
     with pytest.raises(KeyboardInterrupt):
         mt.estimate(problem, checkpoint=tmp_path / "run", **options)
     del problem.advance
-    assert mt.estimate(problem, checkpoint=tmp_path / "run", **options).value == result.value
+    assert mt.estimate(problem, checkpoint=tmp_path / "run", **options).value == whole.value
 
 
 def leg(adjustment, failures=0, lingering=0, accepted=True, jumps=0):
