@@ -67,20 +67,21 @@ def scaled(name: str, file: str, factor: str, test: str) -> Mutation:
 CHAINS, SCHEME = "bayes/samplers/langevin/chains.py", "sde/integrators/base.py"
 SPLITTING = "sde/integrators/splitting.py"
 ASSESSMENT, BIAS, PLANNER = "stats/assessment.py", "stats/bias.py", "planning/planner.py"
+BUDGET = "planning/budget.py"
 ERROR_BAR_FAULTS = [
     ("variance, scale", "stats/moments.py", "return self.m2 / max(", "return 0.8 * self.m2 / max("),
     (
         "variance, corrections",
         ASSESSMENT,
-        "trusted[ledger.base :]])",
-        "0 * trusted[ledger.base :]])",
+        "trusted[in_sum]",
+        "(trusted[in_sum].T * np.equal(in_sum, 0)).T",
     ),
-    ("variance, extrapolation", ASSESSMENT, "variances * weights[:, None] ** 2", "variances"),
-    ("bias, left out", "summary.py", "np.hypot(std_error, bias)", "std_error"),
+    ("variance, extrapolation", ASSESSMENT, "x * weights[:, None] ** 2", "x"),
+    ("bias, left out", "summary.py", "np.hypot(self.std_error, bias)", "self.std_error"),
     ("bias, tail", BIAS, "/ (growth - 1)", "/ growth"),
     ("bias, declared", ASSESSMENT, "self.tail.size + self.extra_bias", "self.tail.size"),
-    ("allocation, shares", "planning/allocation.py", "np.sqrt(worst / costs)", "np.sqrt(worst)"),
-    ("allocation, budget", PLANNER, "(tolerance.noise_share * self.bound) ** 2", "self.bound**2"),
+    ("allocation, shares", PLANNER, "np.sqrt(worst / costs)", "np.sqrt(worst)"),
+    ("allocation, budget", BUDGET, "(tolerance.noise_share * self.bound) ** 2", "self.bound**2"),
 ]
 MUTATIONS = [
     scaled("noise scale, plain chain", CHAINS, "math.sqrt(2 * self.step_size)", CHAIN_LEVELS),
@@ -189,9 +190,9 @@ MUTATIONS = [
     Mutation("no head start, SDE", "sde/levels/uniform.py", "steps - 2 * shared", "0", HEAD_START),
     Mutation(
         "richardson, unweighted variances",
-        "multilevel/richardson/assessment.py",
-        "variances=plain.variances * squares",
-        "variances=plain.variances",
+        "multilevel/methods/richardson.py",
+        "self.weigh(self.weights)",
+        "self.value = self.weights @ self.means",
         "tests/methods/test_richardson.py",
     ),
     Mutation(
@@ -203,7 +204,7 @@ MUTATIONS = [
     ),
     Mutation(
         "multi-index, one term beyond",
-        "multilevel/indices/truncation.py",
+        "multilevel/methods/indices/assessment.py",
         "series / (1 - decay)",
         "series * (1 + decay)",
         "tests/methods/test_multi_index.py",
@@ -250,22 +251,22 @@ MUTATIONS = [
     Mutation(
         "chains ignore unmet probabilities",
         "multilevel/chains/assessment.py",
-        "np.maximum(jump, priced)",
+        "np.maximum(jump, self.priced)",
         "jump",
         CHAIN_CHECKS,
     ),
     Mutation(
         "chains ignore heavy tails",
         "multilevel/chains/planner.py",
-        "shapes * (self.varies & ~is_covered)",
+        "shapes * (varies & ~is_covered)",
         "shapes * 0",
         CHAIN_CHECKS,
     ),
     Mutation(
         "chains ignore their memory",
         "multilevel/chains/planner.py",
-        "mixing.memory * heard",
-        "mixing.memory * 0",
+        "[: len(shapes)] *= self.tail_matters | (shapes < _SKEWED)",
+        " *= 0",
         CHAIN_CHECKS,
     ),
     Mutation(

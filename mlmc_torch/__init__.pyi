@@ -19,7 +19,7 @@ from .formula.fitting import fit as fit
 from .formula.result import Fit as Fit
 from .multilevel.control import ControlVariates as ControlVariates
 from .multilevel.driver import estimate as estimate
-from .multilevel.indices.problem import MultiIndexProblem as MultiIndexProblem
+from .multilevel.methods.indices.problem import MultiIndexProblem as MultiIndexProblem
 from .multilevel.nested import NestedExpectation as NestedExpectation
 from .multilevel.problem import LevelSample as LevelSample
 from .multilevel.problem import Problem as Problem

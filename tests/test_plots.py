@@ -9,7 +9,7 @@ import torch
 from matplotlib import pyplot
 
 import mlmc_torch as mt
-from mlmc_torch.multilevel.display.plot import plot_levels
+from mlmc_torch.multilevel.display.plots import plot_levels
 from mlmc_torch.plots import plot_coefficients, plot_traces
 
 

@@ -13,19 +13,18 @@ from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.bayes.posterior import Posterior
 from mlmc_torch.bayes.samplers.protocol import Supply, Task, TunedSampler, Walk
-from mlmc_torch.multilevel.choice import Setback
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
-from mlmc_torch.multilevel.methods import Multilevel
+from mlmc_torch.multilevel.methods.choice import Multilevel
+from mlmc_torch.multilevel.problem import Setback
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Named, flattened
 from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.streams import Streams
 
 # Apart from the streams that the estimate takes from the same seed.
@@ -69,10 +68,7 @@ def estimate_and_draw(
     problem = _Expectation(posterior, quantity)
     problem.extras = {"draws": draws, "is_linear": is_linear, "sharpens_sd": sharpens_sd}
     with compilation("auto"), time_limit(max_seconds):
-        alone = Team(), Checkpoint("checkpoint")
-        result, _, ledger = drive(
-            problem, Multilevel(tolerance), seed, max_seconds, progress, *alone
-        )
+        result, _, ledger = drive(problem, Multilevel(tolerance), Call(seed, max_seconds, progress))
     left = max_seconds and started + max_seconds + _DRAW_SECONDS - time.monotonic()
     with numerical_mode(), time_limit(left):
         values, is_late = _agreeing_draws(problem, draws, result, ledger)

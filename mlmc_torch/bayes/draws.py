@@ -19,8 +19,7 @@ from mlmc_torch.bayes.prediction import (
     input_batches,
     is_dataset,
 )
-from mlmc_torch.multilevel.display.html import html_of_draws
-from mlmc_torch.multilevel.result import format_settings
+from mlmc_torch.multilevel.display.tables import format_settings, html_of_draws
 from mlmc_torch.runtime.arguments import flag, integer, probability
 from mlmc_torch.runtime.arguments import function as checked_function
 from mlmc_torch.runtime.layout import Layout, Named, Tree, leaves

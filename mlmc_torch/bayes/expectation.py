@@ -9,9 +9,7 @@ from mlmc_torch.bayes.samplers.hmc.sampler import HMC
 from mlmc_torch.bayes.samplers.langevin.levels import Horizon, Quantity
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
 from mlmc_torch.bayes.samplers.protocol import Task, TunedSampler
-from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
-from mlmc_torch.multilevel.piloted import Piloted
-from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.problem import Choosing, Outlook, Piloted, Problem, Setback
 from mlmc_torch.runtime.arguments import function
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.runtime.streams import Streams

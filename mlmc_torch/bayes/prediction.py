@@ -13,7 +13,7 @@ from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, vectori
 from mlmc_torch.bayes.model.network import NetworkLikelihood, block_rows
 from mlmc_torch.bayes.model.rows.data import RowData, read_batches
 from mlmc_torch.bayes.posterior import Posterior
-from mlmc_torch.multilevel.stats.running import RunningMoments
+from mlmc_torch.multilevel.stats.moments import RunningMoments
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves
 
 # The most draws × rows in one call, and the most numbers in its largest tensor.

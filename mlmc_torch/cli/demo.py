@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from mlmc_torch.bayes.expectation import PosteriorExpectation
 from mlmc_torch.datasets import load_flights
 from mlmc_torch.formula.table import label_order
-from mlmc_torch.multilevel.display.table import format_levels
+from mlmc_torch.multilevel.display.tables import format_levels, format_settings, rounded
 from mlmc_torch.multilevel.driver import estimate
-from mlmc_torch.multilevel.result import format_estimates, format_settings
 from mlmc_torch.regression.models.built_in import LogisticRegression
 
 
@@ -25,7 +24,7 @@ def run(*, seed: int, device: str, tol: float) -> int:
     result = estimate(PosteriorExpectation(posterior), sd_tol=tol, seed=seed)
 
     summary = result.summary().set_axis(list(flights.columns))
-    print(format_estimates(summary.loc[_in_order(flights.columns)], heading="mean"), end="\n\n")
+    print(rounded(summary.loc[_in_order(flights.columns)], "mean").to_string(), end="\n\n")
     print("The means are the sum of these levels: a Gaussian guess, then ever finer corrections.")
     print(format_levels(result.levels), end="\n\n")
     print(format_settings(result.settings))

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from mlmc_torch.distributions.grid import Question
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import FILE_KIND, Estimates, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
@@ -60,5 +61,5 @@ def estimate_cdf(
         )
         return replace(found, value=grid.rising(found.value.clip(0, 1)))
 
-    options = seed, max_seconds, checkpoint, progress, distributed
-    return solve("cdf", method, problem, question, tolerance, *options)
+    call = Call.open(FILE_KIND, seed, max_seconds, checkpoint, progress, distributed)
+    return solve("cdf", method, problem, question, tolerance, call)

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from mlmc_torch.distributions.curves import ATOM
 from mlmc_torch.distributions.grid import Indices, Question
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import FILE_KIND, Estimates, Rounds, solve
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
@@ -72,8 +73,8 @@ def estimate_density(
     """
     question = Question.parse("points", points)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    options = seed, max_seconds, checkpoint, progress, distributed
-    return solve("density", _smooth, problem, question, tolerance, *options)
+    call = Call.open(FILE_KIND, seed, max_seconds, checkpoint, progress, distributed)
+    return solve("density", _smooth, problem, question, tolerance, call)
 
 
 def _smooth(rounds: Rounds) -> Estimates:

@@ -10,13 +10,14 @@ import numpy as np
 from mlmc_torch.distributions.curves import ATOM, Curve, Doubt, Inversion, Windows, invert
 from mlmc_torch.distributions.grid import Question
 from mlmc_torch.distributions.output import Output
-from mlmc_torch.distributions.rounds import Estimates, Rounds, solve
+from mlmc_torch.distributions.rounds import FILE_KIND, Estimates, Rounds, solve
 from mlmc_torch.distributions.view import Softening
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 
@@ -77,8 +78,8 @@ def estimate_quantiles(
     """
     question = Question.parse("probabilities", probabilities, 0, 1)
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
-    options = seed, max_seconds, checkpoint, progress, distributed
-    return solve("quantiles", _search, problem, question, tolerance, *options)
+    call = Call.open(FILE_KIND, seed, max_seconds, checkpoint, progress, distributed)
+    return solve("quantiles", _search, problem, question, tolerance, call)
 
 
 @dataclass

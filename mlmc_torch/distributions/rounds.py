@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,30 +15,27 @@ from mlmc_torch.distributions.output import Output, inspect_output, with_own_law
 from mlmc_torch.distributions.view import COLUMN, ChainView, Softening, View
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.driver import drive, warn_unconverged
-from mlmc_torch.multilevel.methods import Method, Multilevel
+from mlmc_torch.multilevel.methods.base import Method
+from mlmc_torch.multilevel.methods.choice import Multilevel
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
-from mlmc_torch.multilevel.resume.start import Start, begin
+from mlmc_torch.multilevel.resume.start import begin
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.multilevel.stats.moments import Array, ratio
 from mlmc_torch.multilevel.summary import ROUGH_GUESS
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import restarting
 from mlmc_torch.runtime.identity import data_checksum
 from mlmc_torch.runtime.layout import leaves
-from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence.archive import FilePath
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
-from mlmc_torch.runtime.persistence.parts import Part, Parts
+from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Part
 from mlmc_torch.runtime.persistence.pilot_log import logging_to, remembered
-from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.streams import Streams
 
+FILE_KIND = "checkpoint of a distribution"
 # Beside the streams that `estimate` takes from the same seed.
 _OUTPUT_STREAMS, _ROUND_STREAMS = 2, 3
 
@@ -63,11 +59,8 @@ class Rounds:
         output: The problem and what its pilot saw.
         tolerance: What the user asked for.
         streams: Gives each run its seed.
-        seconds: The time limit of all runs together.
         thread_safe: What the user's own problem said of itself.
-        progress: As in `estimate`.
-        team: The ranks that share each run.
-        parts: Where the runs are saved.
+        call: The time limit of all runs together, the ranks that share each, and their file.
         kept: The last run's `Record.kept`, for each level in its sum.
         results: What each run returned.
         reasons: Why the answer will not count as converged.
@@ -76,11 +69,8 @@ class Rounds:
     output: Output
     tolerance: Tolerance
     streams: Streams
-    seconds: float | None
     thread_safe: bool | None
-    progress: bool | None
-    team: Team
-    parts: Parts
+    call: Call
     kept: list[Array] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)
     reasons: list[Reason] = field(default_factory=list)
@@ -109,11 +99,9 @@ class Rounds:
         if softening is not None:
             settings = [*settings, np.array([softening.level]), softening.widths.cpu().numpy()]
         key = f"{seed:x}-{data_checksum([components, *settings]):08x}"
-        part = Part(self.parts, key)
+        call = replace(self.call, seed=seed, file=Part(self.call.file, key))
         with compilation("auto"):
-            result, reasons, ledger = drive(
-                view, Multilevel(wanted), seed, self.seconds, self.progress, self.team, part
-            )
+            result, reasons, ledger = drive(view, Multilevel(wanted), call)
         records = (ledger.records[level] for level in ledger.levels)
         self.kept = [np.concatenate(record.kept) for record in records if record.kept]
         levels = result.levels.rename(index=lambda level: level + self.output.base)
@@ -173,18 +161,10 @@ def solve(
     problem: Problem,
     question: Question,
     tolerance: Tolerance,
-    seed: int | None,
-    max_seconds: float | None,
-    checkpoint: FilePath | None,
-    progress: bool | None,
-    distributed: bool | None,
+    call: Call,
 ) -> Result:
     """Run the pilots and then ``method``, afresh on a safer problem if a path diverges."""
-    started = time.monotonic()
-    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
-    team, file = Team.join(distributed), Checkpoint("checkpoint of a distribution")
-    seed, problem = file.open(checkpoint, seed, team), with_own_law(problem)
-    streams = Streams(seed)
+    started, problem, streams = time.monotonic(), with_own_law(problem), Streams(call.seed)
     prepared: Problem
 
     def attempt() -> Result:
@@ -192,9 +172,8 @@ def solve(
         output = _inspected(prepared, question, streams.branch(_OUTPUT_STREAMS), first)
         streams = streams.branch(_ROUND_STREAMS)
         # A pilot that was cut short is not the one to resume.
-        saved = Parts(Checkpoint(file.kind)) if output.cut_short else parts
-        shared = problem.thread_safe, progress, first.team, saved
-        rounds = Rounds(output, tolerance, streams, seconds, *shared)
+        own = replace(first, file=Checkpoint(call.file.kind)) if output.cut_short else first
+        rounds = Rounds(output, tolerance, streams, problem.thread_safe, own)
         return _result(rounds, method(rounds))
 
     def retreat() -> bool:
@@ -203,23 +182,22 @@ def solve(
         prepared = safer or prepared
         return safer is not None
 
-    bar = Progress(progress if team.leads else False)
-    with closing(bar), time_limit(seconds), numerical_mode(), file.guard():
+    with time_limit(call.seconds), call.running():
         asked = [[key, x.tolist()] for key, x in leaves(question.values, question.name).items()]
         facts = {"method": name, f"choice of {question.name}": asked}
-        first = begin(problem, seed, Method(tolerance), team, file, facts=facts)
-        prepared, parts = first.sampler.problem, Parts(first.checkpoint)
+        sampler, first = begin(problem, Method(tolerance), call, facts=facts)
+        prepared = sampler.problem
         result = restarting(attempt, retreat)
-    if team.leads:
+    if call.team.leads:
         warn_unconverged(result.reasons, stacklevel=4)
-    return replace(result, seed=seed, seconds=time.monotonic() - started)
+    return replace(result, seed=call.seed, seconds=time.monotonic() - started)
 
 
-def _inspected(problem: Problem, question: Question, streams: Streams, first: Start) -> Output:
+def _inspected(problem: Problem, question: Question, streams: Streams, first: Call) -> Output:
     """Return what rank 0 sees of the output, or saw when it began the checkpoint."""
 
     def inspect() -> dict[str, Any]:
-        with logging_to(first.checkpoint.log):
+        with logging_to(first.file.log):
             return remembered(
                 "output",
                 streams.generator("cpu"),

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.control_fit import Pilot, run_pilot
-from mlmc_torch.multilevel.piloted import Piloted
-from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.control_fit import Pilot
+from mlmc_torch.multilevel.problem import LevelSample, Piloted, Problem
 from mlmc_torch.multilevel.stats.ledger import add_counts
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
@@ -58,9 +57,7 @@ class ControlVariates(Piloted):
         adjustment = remembered(
             "controls",
             streams.generator(problem.device),
-            lambda: _Adjustment.fit(
-                run_pilot(problem, streams.branch(_PILOT_STREAMS)), self.means, problem
-            ),
+            lambda: _Adjustment.fit(Pilot(problem, streams.branch(_PILOT_STREAMS)), self.means),
             _Adjustment.pack,
             lambda plain: _Adjustment.unpack(plain, self.means),
         )
@@ -96,11 +93,11 @@ class _Adjustment:
     concerns: tuple[str, ...]
 
     @classmethod
-    def fit(cls, pilot: Pilot, means: dict[str, Tensor], problem: Problem) -> "_Adjustment":
+    def fit(cls, pilot: Pilot, means: dict[str, Tensor]) -> "_Adjustment":
         targets, controls = _divide(pilot.layout, means)
         is_control = np.repeat([name in means for name in pilot.layout.shapes], pilot.layout.sizes)
         known = controls.flatten({k: means[str(k)].expand(s) for k, s in controls.shapes.items()})
-        found, slack = (part[is_control] for part in pilot.estimate(problem))
+        found, slack = (part[is_control] for part in pilot.estimate())
         concerns = tuple(
             f"the control {controls.label(i)} averages {found[i]:.5g} in the pilot, too far from "
             f"its stated mean {known[i]:.5g}; correct that mean"
@@ -177,7 +174,7 @@ class _Controlled(Problem):
             settings={**setup.settings, **adjustment.settings()},
             concerns=(*setup.concerns, *adjustment.concerns),
             cost=setup.cost + adjustment.cost,
-            counts=add_counts(dict(setup.counts), dict(adjustment.counts)),
+            counts=add_counts(setup.counts, adjustment.counts),
         )
 
     def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:

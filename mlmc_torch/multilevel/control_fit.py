@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -30,9 +29,8 @@ _WORTHWHILE = 0.95
 _DEVIATIONS, _TAIL = 5.0, 3.0
 
 
-@dataclass
 class Pilot:
-    """Samples of the terms of the telescoping sum.
+    """Samples of the levels that every run reaches. Paths that diverge are the run's to report.
 
     Attributes:
         layout: The form of the quantity.
@@ -44,15 +42,26 @@ class Pilot:
         counts: The problem's own tallies.
     """
 
-    layout: Layout
-    device: torch.device
-    sd: Array
-    terms: list[Array] = field(default_factory=list)
-    costs: list[float] = field(default_factory=list)
-    cost: float = 0.0
-    counts: dict[str, float] = field(default_factory=dict)
+    def __init__(self, problem: Problem, streams: Streams) -> None:
+        self.problem, self.streams = problem, streams
+        self.terms, self.costs = list[Array](), list[float]()
+        self.cost, self.counts = 0.0, dict[str, float]()
+        samples = self._draw(0, _BASE_SAMPLES)
+        named = first_member(samples[0].fine)
+        self.layout, self.device = Layout.of(named, 1), next(iter(named.values())).device
+        self.sd = np.zeros(self.layout.size)
+        last, level = min(problem.first_refinement + 1, problem.max_level), 0
+        with suppress(DivergenceError):
+            while self._add(samples) and (level := level + 1) <= last:
+                samples = self._draw(level, _PAIRS)
 
-    def add(self, samples: list[LevelSample]) -> bool:
+    def _draw(self, level: int, warmups: int) -> list[LevelSample]:
+        problem, n = self.problem, warmups * self.problem.warmup_samples
+        chunks = math.ceil(n / problem.chunk_size(level))
+        generators = (self.streams.generator(problem.device, level, i) for i in range(chunks))
+        return [problem.sample_level(level, (n + i) // chunks, g) for i, g in enumerate(generators)]
+
+    def _add(self, samples: list[LevelSample]) -> bool:
         """Enter the chunks of the next level, unless they are not finite."""
         fine = [self._members(sample.fine) for sample in samples]
         term = np.concatenate([members.mean(0) for members in fine])
@@ -60,7 +69,7 @@ class Pilot:
             term -= np.concatenate([self._members(sample.coarse).mean(0) for sample in samples])
         work = [s.cost * (1 if s.exact else f.shape[1]) for s, f in zip(samples, fine, strict=True)]
         self.cost += sum(work)
-        self.counts = add_counts(self.counts, *(dict(sample.counts) for sample in samples))
+        self.counts = add_counts(self.counts, *(sample.counts for sample in samples))
         if not np.isfinite(term).all():
             return False
         self.terms.append(term)
@@ -103,39 +112,19 @@ class Pilot:
         squares = (values - values.mean(0)) ** 2
         return math.ceil(ratio((squares**2).mean(0), squares.mean(0) ** 2).max())
 
-    def estimate(self, problem: Problem) -> tuple[Array, Array]:
+    def estimate(self) -> tuple[Array, Array]:
         """Return a rough expectation of each component, and how far off it could be."""
-        if len(self.terms) <= problem.first_refinement + 1:
+        if len(self.terms) <= self.problem.first_refinement + 1:
             return np.zeros_like(self.sd), np.full_like(self.sd, math.inf)
         means = np.array([term.mean(0) for term in self.terms])
         noise = np.sqrt(sum(term.var(0) / len(term) for term in self.terms))
         # The variance of a rare jump is no guide to how many more there might have been.
         jumps = sum(np.ptp(term, axis=0) / len(term) for term in self.terms)
-        bias = _TAIL * np.abs(means[-2:]).sum(0) + declared_bias(problem, len(means) - 1, self.sd)
+        bias = _TAIL * np.abs(means[-2:]).sum(0)
+        bias += declared_bias(self.problem, len(means) - 1, self.sd)
         slack = _DEVIATIONS * (noise + jumps) + bias + 1e-5 * np.abs(means[0])
         return means.sum(0), np.where(jumps > 0, slack, math.inf)
 
     def _members(self, values: Tree | tuple[Tree, ...] | None) -> Array:
         """Return one side of a sample as ``(members, n, components)``."""
         return torch.stack(flat_members(values, None, self.layout)).cpu().numpy()
-
-
-def run_pilot(problem: Problem, streams: Streams) -> Pilot:
-    """Sample the levels that every run reaches. Paths that diverge are the run's to report."""
-    samples = _draw(problem, 0, _BASE_SAMPLES * problem.warmup_samples, streams)
-    named = first_member(samples[0].fine)
-    layout = Layout.of(named, 1)
-    pilot = Pilot(layout, next(iter(named.values())).device, np.zeros(layout.size))
-    last, level = min(problem.first_refinement + 1, problem.max_level), 0
-    with suppress(DivergenceError):
-        while pilot.add(samples) and (level := level + 1) <= last:
-            samples = _draw(problem, level, _PAIRS * problem.warmup_samples, streams)
-    return pilot
-
-
-def _draw(problem: Problem, level: int, n: int, streams: Streams) -> list[LevelSample]:
-    chunks = math.ceil(n / problem.chunk_size(level))
-    return [
-        problem.sample_level(level, (n + i) // chunks, streams.generator(problem.device, level, i))
-        for i in range(chunks)
-    ]

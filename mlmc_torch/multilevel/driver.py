@@ -2,29 +2,26 @@
 
 import time
 import warnings
-from contextlib import closing
 
 from mlmc_torch.multilevel.chains.problem import ChainProblem
 from mlmc_torch.multilevel.chains.run import ChainRun
-from mlmc_torch.multilevel.choice import Choosing, Setback
-from mlmc_torch.multilevel.methods import METHODS, Method
-from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.methods.base import Method
+from mlmc_torch.multilevel.methods.choice import METHODS
+from mlmc_torch.multilevel.problem import Problem, Setback
 from mlmc_torch.multilevel.reasons import Reason, from_concerns, out_of_time
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.resume.start import begin
 from mlmc_torch.multilevel.run import LevelRun, StartOverError
 from mlmc_torch.multilevel.stats.ledger import Ledger
-from mlmc_torch.multilevel.summary import Summary, result_fields, summarise_chains
+from mlmc_torch.multilevel.summary import Summary
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.runtime.arguments import one_of, positive
+from mlmc_torch.runtime.arguments import one_of
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import Mode, compilation
-from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
+from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import ConvergenceWarning
-from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.progress import Progress
 
 
@@ -84,77 +81,47 @@ def estimate(
     """
     tolerance = Tolerance.parse(atol, rtol, sd_tol, confidence)
     chosen = METHODS[one_of("method", method, METHODS)](tolerance)
-    seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
-    team, file = Team.join(distributed), Checkpoint("checkpoint")
-    seed = file.open(checkpoint, seed, team)
-    with compilation(compile), time_limit(seconds):
-        result = drive(problem, chosen, seed, seconds, progress, team, file)[0]
-    if team.leads:
+    call = Call.open("checkpoint", seed, max_seconds, checkpoint, progress, distributed)
+    with compilation(compile), time_limit(call.seconds):
+        result = drive(problem, chosen, call)[0]
+    if call.team.leads:
         warn_unconverged(result.reasons, stacklevel=3)
     return result
 
 
-def drive(
-    problem: Problem,
-    method: Method,
-    seed: int,
-    seconds: float | None,
-    progress: bool | None,
-    team: Team,
-    file: Checkpoint,
-) -> tuple[Result, list[Reason], Ledger]:
-    """Run the loop under the caller's time limit, which was ``seconds``. Warn of nothing."""
+def drive(problem: Problem, method: Method, call: Call) -> tuple[Result, list[Reason], Ledger]:
+    """Run the loop under the caller's time limit. Warn of nothing."""
     started = time.perf_counter()
-    with (
-        closing(Progress(progress if team.leads else False)) as bar,
-        numerical_mode(),
-        file.guard(),
-    ):
-        summary, reasons = _complete(problem, method, seed, out_of_time(seconds), team, file, bar)
-    fields = result_fields(summary, reasons)
-    return (
-        Result(**fields, seed=seed, seconds=time.perf_counter() - started),
-        reasons,
-        summary.ledger,
+    with call.running() as bar:
+        summary, reasons = _complete(problem, method, call, bar)
+    result = Result(
+        **summary.fields(reasons), seed=call.seed, seconds=time.perf_counter() - started
     )
+    return result, reasons, summary.found.ledger
 
 
 def _complete(
-    problem: Problem,
-    method: Method,
-    seed: int,
-    late: Reason,
-    team: Team,
-    file: Checkpoint,
-    bar: Progress,
-    setback: Setback | None = None,
+    problem: Problem, method: Method, call: Call, bar: Progress, setback: Setback | None = None
 ) -> tuple[Summary, list[Reason]]:
     """Run the pilot, and then its chains or its levels. Those may call for another pilot."""
     bar.begin_pilot()
-    start = begin(problem, seed, method, team, file, setback)
-    prepared, team, file = start.sampler.problem, start.team, start.checkpoint
-    too_late = [*from_concerns(prepared.setup.concerns), late]
-    if isinstance(prepared, ChainProblem):
-        chains = ChainRun(prepared, start.sampler, method.tolerance, team, file, bar)
-        chains.open(start.stored)
-        try:
-            reasons = chains.complete()
-        except OutOfTimeError:
-            reasons = too_late
-        review = prepared.review(chains.state.tallies, chains.state.elapsed)
-        return summarise_chains(prepared, chains.state, review, reasons), reasons
-    chooser = problem if isinstance(problem, Choosing) and not method.needs_levels else None
-    levels = LevelRun(start, method, bar, chooser)
+    sampler, call = begin(problem, method, call, setback)
+    run: ChainRun | LevelRun
+    if isinstance(sampler.problem, ChainProblem):
+        run = ChainRun(sampler.problem, sampler, method.tolerance, call, bar)
+    else:
+        run = LevelRun(problem, sampler, method, call, bar)
     try:
-        found = levels.complete()
+        reasons = run.complete()
     except StartOverError as error:
         setback = error.setback
     else:
-        summary = method.summary(levels.sampler.problem, levels.state)
-        return summary, too_late if found is None else found
+        if reasons is None:
+            reasons = [*from_concerns(sampler.problem.setup.concerns), out_of_time(call.seconds)]
+        return run.summary(reasons), reasons
     if setback:
-        file.start_over()
-    return _complete(problem, method, seed, late, team, file, bar, setback)
+        call.file.start_over()
+    return _complete(problem, method, call, bar, setback)
 
 
 def warn_unconverged(reasons: tuple[str, ...], stacklevel: int) -> None:

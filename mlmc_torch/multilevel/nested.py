@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.piloted import Piloted
-from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.multilevel.problem import LevelSample, Piloted, Problem, Setup
 from mlmc_torch.runtime import arguments
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.layout import Layout, Named, Tree, as_tree, leaves

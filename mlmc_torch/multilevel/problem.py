@@ -2,14 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.multilevel.reasons import Reason
 from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.modes import numerical_mode
+from mlmc_torch.runtime.persistence.pilot_log import logging_to
 from mlmc_torch.runtime.streams import Streams, normal
 
 
@@ -181,3 +185,76 @@ class Problem(ABC):
     def _relaxations_per_step(self, level: int) -> float:
         """Return the step of ``level`` over the shortest time in which anything relaxes."""
         return 0.0
+
+
+class Piloted(Problem):
+    """A problem whose `prepare` returns the one to sample."""
+
+    @abstractmethod
+    def prepare(self, streams: Streams) -> Problem:
+        """Run the pilot, and return the levels that it chose."""
+
+    def sample_level(self, level: int, n: int, generator: Generator) -> LevelSample:
+        """Draw ``n`` coupled values of ``level``, on levels chosen once by a pilot of seed 0."""
+        with numerical_mode():
+            return self._levels.sample_level(level, n, generator)
+
+    @cached_property
+    def _levels(self) -> Problem:
+        with logging_to(None):
+            return self.prepare(Streams(0))
+
+
+class Batching(Problem):
+    """A problem for which a few wide calls are cheaper than many narrow ones."""
+
+    @abstractmethod
+    def _joins_batches(self, level: int) -> bool:
+        """Whether ``level`` may be drawn with others. Every rank must give the same answer."""
+
+    @abstractmethod
+    def _sample_together(
+        self, chunks: Sequence[tuple[int, int, bool]], generators: Sequence[Generator]
+    ) -> list[LevelSample]:
+        """Return what each (level, samples, coupled) gives alone, up to rounding."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How a multilevel run is faring.
+
+    Attributes:
+        spent: The work so far, the pilot's included.
+        remaining: The work that it still expects.
+        draws: How many independent draws of the quantity would meet the tolerance.
+        reasons: Why it would now give up, if it would.
+    """
+
+    spent: float
+    remaining: float
+    draws: float
+    reasons: list[Reason]
+
+
+@dataclass(frozen=True)
+class Setback:
+    """Why levels were abandoned, and the work that they took."""
+
+    cause: str
+    cost: float = 0.0
+
+
+class Choosing(Problem):
+    """A problem that `prepare` turns into levels, but that may have something cheaper."""
+
+    @abstractmethod
+    def _prepare_cheapest(self, streams: Streams, setback: Setback | None) -> Problem:
+        """Like `prepare`, but free to return chains. After a ``setback``, it must."""
+
+    @abstractmethod
+    def _setback(self, prepared: Problem, outlook: Outlook) -> Setback | None:
+        """Say why the levels ``prepared`` should give way to chains, if they should."""
+
+    @abstractmethod
+    def _as_written(self) -> Problem:
+        """Return the problem that chooses nothing: it has levels, in the model's own parameters."""

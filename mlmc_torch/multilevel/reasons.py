@@ -32,15 +32,11 @@ class Reason:
     text: str
     component: int | None = None
 
-    def worded(self, label: Callable[[int], str]) -> str:
-        """Return the sentence for the user, given the name of each component."""
-        if self.component is None:
-            return self.text
-        return self.text.replace("{}", label(self.component))
-
     def named(self, label: Callable[[int], str]) -> "Reason":
-        """Return the reason with its component's name filled in."""
-        return Reason(self.kind, self.worded(label))
+        """Return the reason as the user reads it, given the name of each component."""
+        if self.component is None:
+            return self
+        return Reason(self.kind, self.text.replace("{}", label(self.component)))
 
 
 def from_concerns(concerns: Iterable[str]) -> list[Reason]:

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mlmc_torch.multilevel.chains.problem import NO_LEVELS, ChainProblem
-from mlmc_torch.multilevel.display.plot import plot_levels
-from mlmc_torch.multilevel.display.table import format_levels, level_table
+from mlmc_torch.multilevel.display.plots import plot_levels
+from mlmc_torch.multilevel.display.tables import format_levels
 from mlmc_torch.multilevel.drawing.chunks import Request, Sampler
 from mlmc_torch.multilevel.problem import Problem
-from mlmc_torch.multilevel.stats.assessment import assess
-from mlmc_torch.multilevel.stats.diagnostics import SAMPLES_PER_KURTOSIS, telescoping_faults
+from mlmc_torch.multilevel.stats.assessment import LevelAssessment
+from mlmc_torch.multilevel.stats.tails import SAMPLES_PER_KURTOSIS
+from mlmc_torch.multilevel.summary import level_table
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
@@ -86,22 +87,14 @@ def check_levels(
         for level, record in chain.from_iterable(sampler.draw(ledger, [rest, *pairs], Team())):
             ledger.add(level, record)
             bar.advance(record.cost)
-    state, table = assess(problem, ledger), level_table(problem, ledger)
+    found, table = LevelAssessment(problem, ledger), level_table(problem, ledger)
     heavy = table["kurtosis"][SAMPLES_PER_KURTOSIS * table["kurtosis"] > samples]
-    faults = telescoping_faults(ledger, state.extra_bias + state.unmet_mass)
     warnings = [
         *problem.setup.concerns,
-        *(fault.worded(ledger.quantity.layout.label) for fault in faults),
+        *(fault.named(ledger.quantity.layout.label).text for fault in found.telescoping_faults()),
         *(
             f"level {level} has kurtosis {kurtosis:.0f}, so its variance needs more samples"
             for level, kurtosis in heavy.items()
         ),
     ]
-    return LevelReport(
-        levels=table,
-        alpha=state.rates.alpha,
-        beta=state.rates.beta,
-        gamma=state.rates.gamma,
-        warnings=tuple(warnings),
-        seed=seed,
-    )
+    return LevelReport(levels=table, **found.rates._asdict(), warnings=tuple(warnings), seed=seed)

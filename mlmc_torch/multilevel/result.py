@@ -1,15 +1,13 @@
 """What `estimate` returns."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from torch import Tensor
 
-from mlmc_torch.multilevel.display.html import SHOWN_ROWS, html_report
-from mlmc_torch.multilevel.display.index_plot import axes_of, plot_indices
-from mlmc_torch.multilevel.display.plot import plot_levels
+from mlmc_torch.multilevel.display.plots import axes_of, plot_indices, plot_levels
+from mlmc_torch.multilevel.display.tables import SHOWN_ROWS, format_settings, html_report, rounded
 from mlmc_torch.multilevel.resume.reading import stored_estimate
 from mlmc_torch.multilevel.summary import ROUGH_GUESS
 from mlmc_torch.multilevel.tolerance import normal_width
@@ -28,19 +26,6 @@ if TYPE_CHECKING:
 
 _SHOWN_COMPONENTS = 12
 _TREES = ("value", "error", "std_error", "bias", "sd", "sd_error")
-_PLAIN = (
-    "converged",
-    "reasons",
-    "notes",
-    "settings",
-    "counts",
-    "cost",
-    "seconds",
-    "seed",
-    "alpha",
-    "beta",
-    "gamma",
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -115,9 +100,9 @@ class Result:
     def save(self, path: FilePath) -> None:
         """Write the result to a file, which `Result.load` reads in this and every later release."""
         names, arrays = pack_trees({name: getattr(self, name) for name in _TREES})
-        header = {name: getattr(self, name) for name in _PLAIN}
-        levels = self.levels.reset_index().to_dict("list")
-        write_archive(path, "result", {**header, "names": names, "levels": levels}, arrays)
+        header = {name: value for name, value in vars(self).items() if name not in _TREES}
+        header |= {"names": names, "levels": self.levels.reset_index().to_dict("list")}
+        write_archive(path, "result", header, arrays)
 
     @classmethod
     def load(cls, path: FilePath) -> "Result":
@@ -128,17 +113,17 @@ class Result:
         header, arrays = read_archive(path, "result", "checkpoint")
         if "identity" in header:
             return cls(**stored_estimate((header, arrays)))
-        fields: dict[str, Any] = {name: header[name] for name in _PLAIN if name in header}
+        fields = {name: header[name] for name in cls.__dataclass_fields__ if name in header}
         fields |= {name: tuple(fields[name]) for name in ("reasons", "notes")}
         fields |= {name: unpack_tree(name, header["names"], arrays) for name in _TREES}
-        return cls(**fields, levels=pd.DataFrame(header["levels"]).set_index("level"))
+        return cls(**fields | {"levels": pd.DataFrame(header["levels"]).set_index("level")})
 
     def __repr__(self) -> str:
         table = self.summary()
         lines = [
             self._title,
             *(f"  because {reason}" for reason in self.reasons),
-            format_estimates(table.head(_SHOWN_COMPONENTS)),
+            rounded(table.head(_SHOWN_COMPONENTS)).to_string(),
         ]
         if len(table) > _SHOWN_COMPONENTS:
             lines.append(f"... and {len(table) - _SHOWN_COMPONENTS} more; see summary()")
@@ -146,7 +131,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         table, reasons = self.summary(), (f"Not converged: {reason}" for reason in self.reasons)
-        shown = _rounded(table.head(SHOWN_ROWS), "value")
+        shown = rounded(table.head(SHOWN_ROWS))
         return html_report(self._title, shown, [*reasons, *self._remarks], len(table))
 
     @property
@@ -168,32 +153,3 @@ class Result:
 
     def _flat(self, tree: Tree) -> Tensor:
         return self._layout.flatten(leaves(tree, "value"))
-
-
-def format_estimates(summary: pd.DataFrame, heading: str = "value") -> str:
-    """Return values, sds and errors as text, each value down to its error's second digit."""
-    return _rounded(summary, heading).to_string()
-
-
-def _rounded(summary: pd.DataFrame, heading: str) -> pd.DataFrame:
-    def digits(value: float, error: float) -> int:
-        if not (value and 0 < error < math.inf):
-            return 6
-        magnitude = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-        return min(max(magnitude + 2, 1), 15)
-
-    pairs = zip(summary["value"], summary["error"], strict=True)
-    columns = {
-        heading: [f"{value:#.{digits(value, error)}g}" for value, error in pairs],
-        "sd": summary["sd"].map("{:#.3g}".format),
-        "error": summary["error"].map("{:#.2g}".format),
-    }
-    return pd.DataFrame(columns, index=summary.index)
-
-
-def format_settings(settings: dict[str, Any]) -> str:
-    """Return a pilot's choices on one line."""
-    return "Settings: " + ", ".join(
-        f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
-        for name, value in settings.items()
-    )

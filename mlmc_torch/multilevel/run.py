@@ -1,25 +1,27 @@
 """The driver's loop for levels: draw, save and plan, on one process or several."""
 
+import functools
 import math
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from mlmc_torch.multilevel.choice import Choosing, Outlook, Setback
-from mlmc_torch.multilevel.drawing.witnesses import cover, still_hold
-from mlmc_torch.multilevel.indices.problem import IndexLevels
-from mlmc_torch.multilevel.methods import Method
-from mlmc_torch.multilevel.planning.planner import Plan
+from mlmc_torch.multilevel.drawing.chunks import Sampler
+from mlmc_torch.multilevel.drawing.witnesses import Witness, cover, still_hold
+from mlmc_torch.multilevel.methods.base import Method
+from mlmc_torch.multilevel.methods.indices.problem import IndexLevels
+from mlmc_torch.multilevel.planning.plan import Plan
+from mlmc_torch.multilevel.problem import Choosing, Outlook, Problem, Setback
 from mlmc_torch.multilevel.reasons import Reason
-from mlmc_torch.multilevel.resume.reading import with_traits
-from mlmc_torch.multilevel.resume.start import Start
-from mlmc_torch.multilevel.state import State, took_points
+from mlmc_torch.multilevel.state import State
 from mlmc_torch.multilevel.stats.moments import ratio
+from mlmc_torch.multilevel.summary import Summary
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import restarting
-from mlmc_torch.runtime.persistence.archive import Contents
+from mlmc_torch.runtime.persistence.archive import Contents, under
 from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
@@ -35,19 +37,20 @@ class StartOverError(Exception):
 
 
 class LevelRun:
-    """Every rank goes through the same states. A ``chooser`` may call the levels off."""
+    """Every rank goes through the same states. The user's ``source`` may call the levels off."""
 
     state: State
 
     def __init__(
-        self, start: Start, method: Method, bar: Progress, chooser: Choosing | None
+        self, source: Problem, sampler: Sampler, method: Method, call: Call, bar: Progress
     ) -> None:
-        self.sampler, self.team, self.checkpoint = start.sampler, start.team, start.checkpoint
-        self.method, self.tolerance, self.bar, self.chooser = method, method.tolerance, bar, chooser
-        self._stored = stored = start.stored
+        self.sampler, self.method, self.bar = sampler, method, bar
+        self.call, self.team, self.tolerance = call, call.team, method.tolerance
+        self.chooser = source if isinstance(source, Choosing) and not method.needs_levels else None
+        self._stored = stored = call.team.from_leader(lambda: call.file.stored)
         # The cost of the attempt under way, and of each one that diverged.
         self._spent, self._wasted = 0.0, tuple(stored[0]["wasted"] if stored else ())
-        if stored and self.sampler.quasi_levels < math.inf and not took_points(stored):
+        if stored and sampler.quasi_levels < math.inf and not under("scrambles/0/", stored[1]):
             # A run goes on with the kind of samples that it began with.
             self.sampler = replace(self.sampler, quasi_levels=0)
         for cost in self._wasted:
@@ -59,6 +62,10 @@ class LevelRun:
         After a divergence, every sample is discarded and the problem's safer form is run.
         """
         return restarting(self._attempt, self._retreat)
+
+    def summary(self, reasons: list[Reason]) -> Summary:
+        """Return what the samples come to."""
+        return self.method.summary(self.sampler.problem, self.state)
 
     def _attempt(self) -> list[Reason] | None:
         self._spent = 0.0
@@ -88,13 +95,13 @@ class LevelRun:
 
         def draw() -> None:
             ledger = self.sampler.open_ledger(_BASE_WARMUP_FACTOR * problem.warmup_samples)
+            first = Witness.of(0, ledger.records[0], ledger.records[0])
             indices = problem.indices[:1] if isinstance(problem, IndexLevels) else ()
-            self.state = replace(State.opened(ledger, self._wasted), indices=indices)
+            self.state = State(ledger, witnesses={0: first}, indices=indices)
 
         self.team.gather(draw)
-        if self.team.size > 1:
-            contents = self.team.from_leader(lambda: self.state.pack(self.tolerance))
-            self._enter(self.state.resumed(contents, self.tolerance))
+        own, self.state = self.state.ledger.quantity, self.team.from_leader(lambda: self.state)
+        self.state.ledger.quantity = own.with_facts(self.state.ledger.quantity.facts)
 
     def _enter(self, state: State) -> None:
         """Go to a state whose levels may stand for other indices."""
@@ -107,8 +114,8 @@ class LevelRun:
 
         Should time run out in the check, those samples are the best there is.
         """
-        opened, file, ahead = self.state, self.checkpoint, stored[0].get("most_work_ahead", 0.0)
-        self._enter(state := opened.resumed(stored, self.tolerance))
+        opened, file, ahead = self.state, self.call.file, stored[0].get("most_work_ahead", 0.0)
+        self._enter(state := State.unpack(stored, opened.ledger.quantity, self.tolerance))
         witnesses = list(state.witnesses.values())
 
         def reproduces() -> bool:
@@ -159,12 +166,8 @@ class LevelRun:
                 self.bar.advance(sum(record.cost for _, record in chunks))
 
     def _note(self) -> None:
-        state, problem = self.state, self.sampler.problem
-
-        def contents() -> Contents:
-            return with_traits(state.pack(self.tolerance), problem, state.ledger)
-
-        self.team.from_leader(lambda: self.checkpoint.update(contents))
+        arguments = self.sampler.problem, self.tolerance, self._wasted
+        self.call.note(functools.partial(self.state.pack, *arguments))
 
     def _plan(self) -> tuple[Plan, Setback | None]:
         """Return the next round, and why the chooser would rather have chains, if it would."""

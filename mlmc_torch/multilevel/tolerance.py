@@ -1,7 +1,6 @@
 """The accuracy asked for, and how it is shared between bias and noise."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -10,6 +9,7 @@ import numpy as np
 
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.runtime.arguments import positive, probability
+from mlmc_torch.runtime.modes import holding
 
 DEFAULT_SD_TOL = 0.01
 
@@ -74,19 +74,11 @@ class Tolerance:
         return (1 - self.bias_share) / normal_width(self.confidence)
 
 
+# A standard error, in sds, that will do for the run ahead; 0 if none is known.
 _NOISE_AIM: ContextVar[float] = ContextVar("noise aim", default=0.0)
+noise_aim = _NOISE_AIM.get
 
 
-@contextmanager
-def aiming_at(tolerance: Tolerance) -> Iterator[None]:
+def aiming_at(tolerance: Tolerance) -> AbstractContextManager[float]:
     """Tell the enclosed pilots what the run will ask of them."""
-    token = _NOISE_AIM.set(tolerance.noise_share * tolerance.sd_tol)
-    try:
-        yield
-    finally:
-        _NOISE_AIM.reset(token)
-
-
-def noise_aim() -> float:
-    """Return a standard error, in sds, that will do for the run ahead; 0 if none is known."""
-    return _NOISE_AIM.get()
+    return holding(_NOISE_AIM, tolerance.noise_share * tolerance.sd_tol)

@@ -2,8 +2,7 @@
 
 from mlmc_torch.optim.collector import Collector
 from mlmc_torch.optim.schedule import CyclicalSchedule
-from mlmc_torch.optim.sgld import SGLD, PreconditionedSGLD
-from mlmc_torch.optim.sgnht import SGNHT
+from mlmc_torch.optim.sgld import SGLD, SGNHT, PreconditionedSGLD
 from mlmc_torch.optim.stein import kernel_stein_discrepancy
 
 __all__ = [

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mlmc_torch.multilevel.stats.running import RunningMoments
+from mlmc_torch.multilevel.stats.moments import RunningMoments
 from mlmc_torch.runtime.arguments import function as require_function
 from mlmc_torch.runtime.arguments import integer
 from mlmc_torch.runtime.layout import Named, Tree, as_tree, leaves

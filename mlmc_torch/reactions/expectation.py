@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.piloted import Piloted
-from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
+from mlmc_torch.multilevel.problem import LevelSample, Piloted, Problem, Setup
 from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap, Paths
 from mlmc_torch.reactions.network import ReactionNetwork, require_counts
 from mlmc_torch.reactions.stability import TRIAL_PATHS, stable_steps

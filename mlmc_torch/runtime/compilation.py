@@ -3,14 +3,15 @@
 import threading
 import types
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor
 
+from mlmc_torch.runtime.modes import holding
 from mlmc_torch.runtime.parallel.workers import one_core
 
 Mode: TypeAlias = bool | Literal["auto"]
@@ -48,26 +49,16 @@ _WATCHED = ContextVar("watched", default=False)
 is_watched = _WATCHED.get
 
 
-@contextmanager
-def compilation(mode: Mode) -> Iterator[Policy]:
+def compilation(mode: Mode) -> AbstractContextManager[Policy]:
     """Apply a user's ``compile`` argument to the enclosed code."""
     if not isinstance(mode, bool) and mode != "auto":
         raise ValueError(f"compile must be 'auto', True or False, got {mode!r}")
-    token = _POLICY.set(Policy(mode))
-    try:
-        yield _POLICY.get()
-    finally:
-        _POLICY.reset(token)
+    return holding(_POLICY, Policy(mode))
 
 
-@contextmanager
-def eagerly() -> Iterator[None]:
+def eagerly() -> AbstractContextManager[bool]:
     """Keep a user's model out of compiled code, for a caller that watches its torch operations."""
-    token = _WATCHED.set(True)
-    try:
-        yield
-    finally:
-        _WATCHED.reset(token)
+    return holding(_WATCHED, True)
 
 
 def warn_eager(cause: str) -> None:

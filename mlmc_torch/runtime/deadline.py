@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import Context, ContextVar
 from dataclasses import dataclass
 
+from mlmc_torch.runtime.modes import holding
 from mlmc_torch.runtime.progress import show_activity
 
 
@@ -28,27 +29,17 @@ class OutOfTimeError(TimeoutError):
     """The time limit passed before there was anything to return."""
 
 
-@contextmanager
-def time_limit(seconds: float | None) -> Iterator[None]:
+def time_limit(seconds: float | None) -> AbstractContextManager[object]:
     """Set the time limit of the enclosed code; ``None`` lifts it."""
-    token = _LIMIT.set(_NO_LIMIT if seconds is None else _Limit(time.monotonic() + seconds))
-    try:
-        yield
-    finally:
-        _LIMIT.reset(token)
+    return holding(_LIMIT, _NO_LIMIT if seconds is None else _Limit(time.monotonic() + seconds))
 
 
-@contextmanager
-def overtime() -> Iterator[None]:
+def overtime() -> AbstractContextManager[object]:
     """Give the enclosed code a little longer, since without it there is nothing to return."""
     limit = _LIMIT.get()
     if limit is not _NO_LIMIT:
         limit.overtime = limit.overtime or _Limit(limit.end, _GRACE_SECONDS)
-    token = _LIMIT.set(limit.overtime or limit)
-    try:
-        yield
-    finally:
-        _LIMIT.reset(token)
+    return holding(_LIMIT, limit.overtime or limit)
 
 
 def cancellable(context: Context) -> tuple[Context, Callable[[], None]]:

@@ -1,10 +1,23 @@
-"""The state of torch that a run needs, whatever the caller's is."""
+"""The state of torch, and of context variables, that a run needs whatever the caller's is."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import torch
+
+Value = TypeVar("Value")
+
+
+@contextmanager
+def holding(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+    """Give a context variable this value in the enclosed code."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 @contextmanager

@@ -123,6 +123,13 @@ class Points:
         """Take the next coordinates as standard normals, with the dtype and device of ``like``."""
         return self.centred(n, dimensions, like).erfinv_().mul_(math.sqrt(2)).to(like.dtype)
 
+    def carried_by(self, plain: Generator) -> Generator:
+        """Return a generator with the random numbers of ``plain``, and these points."""
+        generator = QuasiGenerator(plain.device)
+        generator.set_state(plain.get_state())
+        generator.points = self
+        return generator
+
 
 class QuasiGenerator(Generator):
     """An ordinary generator that also carries the chunk's `Points`."""
@@ -133,20 +140,6 @@ class QuasiGenerator(Generator):
 def points_of(generator: Generator) -> Points | None:
     """Return the points that ``generator`` carries, if any."""
     return generator.points if isinstance(generator, QuasiGenerator) else None
-
-
-@dataclass(frozen=True)
-class QuasiStreams(Streams):
-    """Streams whose generators carry ``points``."""
-
-    points: Points = field(kw_only=True)
-
-    def generator(self, device: torch.device | str, *address: int) -> Generator:
-        plain = super().generator(device, *address)
-        generator = QuasiGenerator(plain.device)
-        generator.set_state(plain.get_state())
-        generator.points = self.points
-        return generator
 
 
 def quasi_normal(

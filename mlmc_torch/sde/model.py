@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.piloted import Piloted
+from mlmc_torch.multilevel.problem import Piloted
 from mlmc_torch.runtime.arguments import flag, function, positive
 from mlmc_torch.runtime.identity import Identity, fingerprint
 from mlmc_torch.runtime.layout import Tree, as_tree, flattened, leaves

@@ -14,7 +14,7 @@ from mlmc_torch.bayes.samplers.langevin.levels import levels_of
 from mlmc_torch.bayes.samplers.langevin.pilot.batching import plain_gradient
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
-from mlmc_torch.multilevel.batching import in_batches
+from mlmc_torch.multilevel.drawing.chunks import in_batches
 from mlmc_torch.multilevel.tolerance import Tolerance, aiming_at
 from mlmc_torch.runtime.streams import Streams
 

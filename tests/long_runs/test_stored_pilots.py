@@ -26,7 +26,7 @@ PILOTS = [
     (tuned, "tune"),
     (choice, "tune"),
     (hmc_stored, "warm_up"),
-    (control, "run_pilot"),
+    (control, "Pilot"),
     (stability.Trials, "settle"),
     (resolution, "_run_survey"),
     (equilibrium.EquilibriumPilot, "run"),

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import mlmc_torch as mt
 from calibration.sums import CALL, CompoundCall, Lattice, normals
-from mlmc_torch.multilevel.indices.lattice import missing_below, open_axes
+from mlmc_torch.multilevel.methods.indices.lattice import missing_below, open_axes
 
 
 def test_every_index_outside_a_set_has_one_inside_that_stands_for_it():

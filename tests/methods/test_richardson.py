@@ -9,7 +9,7 @@ from toys import Geometric
 
 import mlmc_torch as mt
 from calibration.sums import CALL, Series
-from mlmc_torch.multilevel.richardson.weights import correction_weights, level_weights
+from mlmc_torch.multilevel.methods.richardson import correction_weights, level_weights
 
 
 def run(problem, seed=0, **options):

@@ -7,14 +7,14 @@ from scipy.stats import qmc
 
 import mlmc_torch as mt
 from mlmc_torch.multilevel.stats.scrambles import scramble_sums
-from mlmc_torch.runtime.sobol import SCRAMBLES, Points, QuasiStreams, Scrambles
+from mlmc_torch.runtime.sobol import SCRAMBLES, Points, Scrambles
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.noise import gaussian, interval_sums
 
 
 def carrier(samples, device="cpu", steps=0, seed=0):
     points = Points(Scrambles(Streams(seed)), samples, steps)
-    return QuasiStreams(seed, points=points).generator(device)
+    return points.carried_by(Streams(seed).generator(device))
 
 
 def uniforms(samples, dimensions, seed=0):
@@ -54,7 +54,7 @@ def test_chunks_continue_one_sequence_wherever_they_are_cut(cuts):
         for part, span in zip(parts, spans, strict=True)
     ]
     expected = [[len(rows), *rows.sum(0)] for rows in (whole[i::SCRAMBLES] for i in range(32))]
-    np.testing.assert_allclose(sum(sums[1:], sums[0]).table, expected)
+    np.testing.assert_allclose(sum(sums), expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mlmc_torch.multilevel.planning.allocation import allocate
+from mlmc_torch.multilevel.planning.planner import allocate
 from mlmc_torch.multilevel.stats.moments import Moments
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=50)

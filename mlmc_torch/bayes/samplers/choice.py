@@ -21,8 +21,7 @@ from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, KineticSGLD
 from mlmc_torch.bayes.samplers.langevin.tuned import TunedLangevin
 from mlmc_torch.bayes.samplers.network.tuned import TunedNetwork
 from mlmc_torch.bayes.samplers.protocol import Task, TunedSampler
-from mlmc_torch.multilevel.choice import Outlook, Setback
-from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.problem import Outlook, Problem, Setback
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.persistence.pilot_log import is_logged

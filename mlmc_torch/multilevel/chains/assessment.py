@@ -7,23 +7,21 @@ sample size.
 """
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from mlmc_torch.multilevel.chains.mixing import Mixing, tail_shape
 from mlmc_torch.multilevel.chains.problem import Review
-from mlmc_torch.multilevel.chains.state import ChainState
-from mlmc_torch.multilevel.chains.sums import Span, total
+from mlmc_torch.multilevel.chains.state import ChainState, Span, middle, total
+from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.stats.assessment import Assessment
-from mlmc_torch.multilevel.stats.bias import WITNESSES, Bias
-from mlmc_torch.multilevel.stats.diagnostics import SAMPLES_PER_KURTOSIS
+from mlmc_torch.multilevel.stats.bias import Bias
 from mlmc_torch.multilevel.stats.ledger import Ledger, Record
 from mlmc_torch.multilevel.stats.moments import Array, Moments, ratio
-from mlmc_torch.multilevel.stats.rates import Rates
-from mlmc_torch.multilevel.stats.tails import UNSEEN_EVENTS
+from mlmc_torch.multilevel.stats.tails import SAMPLES_PER_KURTOSIS, UNSEEN_EVENTS
+from mlmc_torch.multilevel.summary import Summary
 
 # A region that chains are stuck in, or cannot enter, is taken to lie this many sds out.
 FAR = 3.0
@@ -32,97 +30,157 @@ FAR = 3.0
 _FARTHEST = 10.0
 # Controls whose mean is this many standard errors from zero, beyond chance, are discarded.
 _FALSE_CONTROL = 3.0
+# A chain that moves less often than this is stuck.
+_STUCK = 0.05
+# Hill's estimate from so many values is hardly ever under half the truth.
+_VERY_TOP = 16
+# Chains that have not mixed, or a tail without end, leave no bound on the bias.
+_UNBOUNDED = (Kind.UNMIXED, Kind.DIVERGENCES, Kind.HEAVY_TAILS)
 
 
-@dataclass(frozen=True)
-class ChainAssessment:
-    """The state of a run of chains.
+class ChainAssessment(Assessment):
+    """Its ledger has one level, whose samples are the chains' means. `counts` are effective draws.
 
     Attributes:
-        ledger: One level, whose samples are the chains' means.
-        estimate: Its ``counts`` are the effective draws.
-        mixing: None until there are two spans to compare.
+        mixing: None until there is an early and a late span. Until then the bias is unknown.
+        extremes: Each chain's greatest distance from the centre, in order, ``(n, components)``.
+        tails: Hill's estimate ξ for each component, and its relative error. The tail falls like
+            x^(−1/ξ). There is no variance from ξ = 1/2 on, and no mean from 1 on.
+        is_capped: The discrete components whose greatest value two chains have met.
         priced: The components whose error allows for rare values of 0 or 1.
-        tails: What `tail_shape` finds.
         distance: How many sds out an unfilled tail is taken to lie.
     """
 
-    ledger: Ledger
-    estimate: Assessment
-    mixing: Mixing | None
-    review: Review
-    priced: NDArray[np.bool_]
-    tails: tuple[Array, float]
-    distance: Array
+    def __init__(self, problem: Problem, state: ChainState, review: Review) -> None:
+        quantity, whole = state.quantity, total(state.spans or (state.origin,))
+        (means, spreads), (missed, missed_spread) = _chain_moments(whole, review.control_error)
+        own, none = (
+            Moments.of(torch.from_numpy(quantity.centre + means)),
+            Moments.empty(len(missed)),
+        )
+        kept, cost = (whole.kept[0],) if whole.kept.size else (), state.cost or 1.0
+        record = Record(own, own, none, none, none, 0.0, cost, 1, state.counts, kept=kept)
+        super().__init__(problem, Ledger(quantity, [record]))
+        self.review, self.length = review, state.elapsed - state.dropped
+        self.value = quantity.centre + means.mean(0)
+        self.sd = sd = np.sqrt(np.maximum(spreads.mean(0), 0))
+
+        n, self.extremes = len(means), np.sort(state.extremes, axis=0)
+        second, furthest = self.extremes[-2:]
+        self.is_capped = quantity.discrete & (furthest == second)
+        self.tails = self._tail_shapes()
+        self.priced = self._may_be_rare_chance(n * whole.length)
+        reach = ratio(furthest, sd) / math.sqrt(2 * math.log(n * whole.length))
+        self.distance = np.clip(FAR * reach, FAR, _FARTHEST)
+        unreached = review.unreached * self.distance
+
+        # The spread of a few chains is itself uncertain, as in Student's t.
+        inflation = (n - 1) / (n - 3) / n
+        noise = inflation * means.var(0, ddof=1) + missed
+        effective, bias = float(n), np.full_like(sd, math.inf)
+        self.mixing = mixing = Mixing(state) if len(state.spans) > 1 else None
+        if mixing:
+            slowest = max(float(mixing.disagreement.max()), 1 / whole.length)
+            offset = np.maximum(mixing.offset[: len(sd)], _typical(mixing.offset))
+            effective = n / slowest
+            missing = review.bias + FAR * mixing.stuck + unreached
+            bias = offset * np.sqrt(slowest * n * noise) + missing * sd
+        jump = np.where(quantity.discrete, furthest, 0)
+        noise += UNSEEN_EVENTS * (np.maximum(jump, self.priced) / effective) ** 2
+        if len(whole.controls):
+            # Controls can bring the noise under the rounding of the value itself.
+            noise = np.maximum(noise, (quantity.epsilon / 4 * self.value * (sd > 0)) ** 2)
+        self.counts, self.variances = np.array([effective]), effective * noise[None]
+        self.tail, self.extra_bias = Bias(np.zeros((1, 1)), np.zeros((1, 1, 1))), bias
+        hidden_jump = quantity.unseen_jump(self.value) * (furthest == 0)
+        self.jump, self.unseen = np.maximum(jump, hidden_jump), hidden_jump > 0
+
+        # The chains' spreads are skewed, so allow for one more like the widest.
+        missed_spread += ((spreads.max(0) - spreads.mean(0)) / n) ** 2
+        sd_noise = ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd)
+        self.sd_error = np.hypot(sd_noise, unreached * self.distance / 2 * sd)
+
+    def summary(self, reasons: list[Reason]) -> Summary:
+        """Return the summary of a run that ended for these ``reasons``."""
+        summary = Summary(self, self.review.note)
+        summary.levels.insert(list(summary.levels).index("samples"), "length", self.length)
+        if any(reason.kind in _UNBOUNDED for reason in reasons):
+            summary.bias += np.inf
+        return summary
+
+    def _tail_shapes(self) -> tuple[Array, float]:
+        count = max(len(self.extremes) // 4, 2)
+        top = self.extremes[-count - 1 :]
+        # A bounded quantity can look heavy-tailed short of its bound, but not in its very top.
+        shapes = np.minimum(_hill(top), 2 * _hill(top[-_VERY_TOP - 1 :]))
+        # An event that few chains have met is rare, which says nothing of a tail.
+        is_rare = self.ledger.quantity.discrete & (top[0] == self.extremes[0])
+        return np.where(is_rare, 0, shapes), count**-0.5
+
+    def _may_be_rare_chance(self, draws: int) -> NDArray[np.bool_]:
+        """Return the components that look as a probability does before its large values are met.
+
+        They are small, and have a heavy tail or a variance that rests on one draw.
+        """
+        quantity, size, sd, top = (
+            self.ledger.quantity,
+            np.abs(self.value),
+            self.sd,
+            self.extremes[-1],
+        )
+        shapes, error = self.tails
+        is_wild = (shapes * (1 + error) > 0.5) | (SAMPLES_PER_KURTOSIS * top**2 > draws * sd**2)
+        varies = top > 4 * np.fmax(quantity.epsilon * size, quantity.rounding)
+        is_common = self.is_capped & (sd > top / draws**0.5)
+        return is_wild & varies & ~is_common & (size <= 1) & (top <= 1)
 
 
-def assess_chains(state: ChainState, review: Review) -> ChainAssessment:
-    """Assess the draws so far. Without an early and a late span, the bias is unknown."""
-    quantity, whole = state.quantity, total(state.spans or (state.origin,))
-    (means, spreads), (missed, missed_spread) = _chain_moments(whole, review.control_error)
-    n, shift = len(means), means.mean(0)
-    value, sd = quantity.centre + shift, np.sqrt(np.maximum(spreads.mean(0), 0))
-    # The spread of a few chains is itself uncertain, as in Student's t.
-    inflation = (n - 1) / (n - 3) / n
-    noise = inflation * means.var(0, ddof=1) + missed
-    mixing, effective, bias = None, float(n), np.full_like(sd, math.inf)
-    reach = ratio(state.extremes.max(0), sd) / math.sqrt(2 * math.log(n * whole.length))
-    distance = np.clip(FAR * reach, FAR, _FARTHEST)
-    unreached = review.unreached * distance
-    if len(state.spans) > 1:
-        mixing = Mixing.of(state)
-        slowest = max(float(mixing.disagreement.max()), 1 / whole.length)
-        offset = np.maximum(mixing.offset[: len(sd)], _typical(mixing.offset))
-        effective = n / slowest
-        missing = review.bias + FAR * mixing.stuck + unreached
-        bias = offset * np.sqrt(slowest * n * noise) + missing * sd
-    jump = np.where(quantity.discrete, state.extremes.max(0), 0)
-    tails = tail_shape(state)
-    priced = _may_be_rare_chance(state, tails, value, sd, n * whole.length)
-    noise += UNSEEN_EVENTS * (np.maximum(jump, priced) / effective) ** 2
-    if len(whole.controls):
-        # Controls can bring the noise under the rounding of the value itself.
-        noise = np.maximum(noise, (quantity.epsilon / 4 * value * (sd > 0)) ** 2)
-    # The chains' spreads are skewed, so allow for one more like the widest.
-    missed_spread += ((spreads.max(0) - spreads.mean(0)) / n) ** 2
-    sd_noise = ratio(np.sqrt(inflation * spreads.var(0, ddof=1) + missed_spread), 2 * sd)
-    hidden_jump = quantity.unseen_jump(value) * (state.extremes.max(0) == 0)
-    zeros = np.zeros((WITNESSES, len(sd)))
-    estimate = Assessment(
-        value=value,
-        variances=effective * noise[None],
-        missed=zeros[:1],
-        counts=np.array([effective]),
-        tail=Bias(zeros, zeros[:, None]),
-        extra_bias=bias,
-        sd=sd,
-        sd_error=np.hypot(sd_noise, unreached * distance / 2 * sd),
-        jump=np.maximum(jump, hidden_jump),
-        unseen=hidden_jump > 0,
-        rates=Rates(math.nan, math.nan, math.nan),
-        unmet_mass=zeros[0],
-        watched=np.full_like(sd, effective),
-    )
-    moments, none = Moments.of(torch.from_numpy(quantity.centre + means)), Moments.empty(len(sd))
-    record = Record(moments, moments, none, none, none, 0.0, state.cost or 1.0, 1, state.counts)
-    record = replace(record, kept=(whole.kept[0],) if whole.kept.size else ())
-    ledger = Ledger(quantity, [record])
-    return ChainAssessment(ledger, estimate, mixing, review, priced, tails, distance)
+class Mixing:
+    """Checks on the quantity's components and then the monitors, each ``(features,)``.
 
-
-def _may_be_rare_chance(
-    state: ChainState, tails: tuple[Array, float], value: Array, sd: Array, draws: int
-) -> NDArray[np.bool_]:
-    """Return the components that look as a probability does before its large values are met.
-
-    They are small, and have a heavy tail or a variance that rests on one draw.
+    Attributes:
+        disagreement: The variance of the chains' means over that of one draw. It is 1 over a
+            chain's effective sample size, and the square of nested R-hat less 1.
+        memory: The correlation, across chains, of their early and late means, less chance.
+        drift: The early mean less the late one, in standard errors beyond chance.
+        offset: How far from the mean the warm-up left the chains, in standard deviations.
+        stuck: The share of chains that hardly move.
     """
-    quantity, (second, first) = state.quantity, np.sort(state.extremes, axis=0)[-2:]
-    shapes, error = tails
-    is_wild = (shapes * (1 + error) > 0.5) | (SAMPLES_PER_KURTOSIS * first**2 > draws * sd**2)
-    varies = first > 4 * np.fmax(quantity.epsilon * np.abs(value), quantity.rounding)
-    is_capped = quantity.discrete & (first == second) & (sd > first / draws**0.5)
-    return is_wild & varies & ~is_capped & (np.abs(value) <= 1) & (first <= 1)
+
+    def __init__(self, state: ChainState) -> None:
+        """Judge a state of two or more spans."""
+        cut = middle(state.spans)
+        first, second = total(state.spans[:cut]), total(state.spans[cut:])
+        whole = first + second
+        (means, squares), early, late = _features(whole), _features(first)[0], _features(second)[0]
+        n, count = means.shape
+        mean = means.mean(0)
+        variance = squares.mean(0) - mean**2
+        # What varies by rounding alone says nothing of the chains.
+        size = np.abs(np.concatenate([state.quantity.centre, 0 * whole.monitors[0, 0]]) + mean)
+        noise = 4 * state.quantity.epsilon * size
+        own = noise[: whole.powers.shape[2]]
+        own[:] = np.fmax(own, 4 * state.quantity.rounding)
+        variance *= variance > noise**2
+        chance = math.sqrt(2 * math.log(count)) + 1.5
+        covariance = ((early - early.mean(0)) * (late - late.mean(0))).mean(0)
+        correlation = ratio(covariance, early.std(0) * late.std(0)).clip(-0.999999, 0.999999)
+        change = early - late
+        drift = ratio(np.abs(change.mean(0)), change.std(0) / math.sqrt(n - 1))
+        self.disagreement = ratio(means.var(0, ddof=1), variance)
+        self.memory = np.tanh(np.arctanh(correlation) - chance / math.sqrt(n)) * (variance > 0)
+        self.drift = np.maximum(drift - chance * (1 + chance**2 / (4 * n)), 0) * (variance > 0)
+        self.offset = ratio(np.abs(_features(state.origin)[0].mean(0) - mean), np.sqrt(variance))
+        self.stuck = float((whole.moves < _STUCK * (whole.length - len(state.spans))).mean())
+
+
+def _hill(top: Array) -> Array:
+    return np.log(ratio(top[1:], top[:1], otherwise=1.0)).mean(0)
+
+
+def _features(span: Span) -> Array:
+    """Return each chain's mean and mean square of every feature, ``(2, n, features)``."""
+    return np.concatenate([span.powers, span.monitors], axis=2) / span.length
 
 
 def _typical(offsets: Array) -> float:

@@ -6,48 +6,31 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from mlmc_torch.multilevel.chains.assessment import FAR, assess_chains
-from mlmc_torch.multilevel.chains.mixing import Mixing
+from mlmc_torch.multilevel.chains.assessment import FAR, ChainAssessment, Mixing
 from mlmc_torch.multilevel.chains.problem import ChainProblem
-from mlmc_torch.multilevel.chains.state import ChainState
-from mlmc_torch.multilevel.chains.sums import middle
+from mlmc_torch.multilevel.chains.state import ChainState, middle
+from mlmc_torch.multilevel.planning.budget import Budget
 from mlmc_torch.multilevel.planning.constants import constants
-from mlmc_torch.multilevel.planning.planner import error_bound
-from mlmc_torch.multilevel.planning.stopping import noise_obstacles
 from mlmc_torch.multilevel.reasons import Kind, Reason, from_concerns
 from mlmc_torch.multilevel.stats.moments import ratio
 from mlmc_torch.multilevel.tolerance import Tolerance
 
-
-@dataclass(frozen=True)
-class _Rules:
-    """When chains have run long enough."""
-
-    first_length: int = 12
-    least_growth: float = 1.15
-    most_growth: float = 2.0
-    # The error is aimed at this share of its bound, which allows for stopping on a lucky round.
-    aim: float = 0.9
-    # Chains have mixed once each has five effective draws, and its halves are hardly correlated.
-    disagreement: float = 0.2
-    memory: float = 0.15
-    # The share of chains that may be stuck. The bias allows for them.
-    stuck: float = 0.05
-    # With this much memory, chains are given up after an eighth of the patience.
-    frozen: float = 0.9
-    # All sds should be within ``sd_per_tolerance × sd_tol`` of the truth, but for ``sd_risk``. That
-    # aim is kept within ``sd_range``, whose upper end the error bar itself needs.
-    sd_per_tolerance: float = 1.5
-    sd_risk: float = 0.01
-    sd_range: tuple[float, float] = (0.05, 0.2)
-    # From this value of Hill's estimate on, single draws sway a correlation across the chains.
-    skewed: float = 0.25
-    # The draws spent on a tail that may have no variance, and on an sd that will not sharpen.
-    tail_draws: int = 2**17
-    sd_draws: int = 2**19
-
-
-_RULES = _Rules()
+_FIRST_LENGTH, _LEAST_GROWTH, _MOST_GROWTH = 12, 1.15, 2.0
+# The error is aimed at this share of its bound, which allows for stopping on a lucky round.
+_AIM = 0.9
+# Chains have mixed once each has five effective draws, and its halves are hardly correlated.
+_DISAGREEMENT, _MEMORY = 0.2, 0.15
+# The share of chains that may be stuck. The bias allows for them.
+_STUCK = 0.05
+# With this much memory, chains are given up after an eighth of the patience.
+_FROZEN = 0.9
+# All sds should be within this multiple of ``sd_tol`` of the truth, but for the risk. That aim is
+# kept within the range, whose upper end the error bar itself needs.
+_SD_PER_TOLERANCE, _SD_RISK, _SD_RANGE = 1.5, 0.01, (0.05, 0.2)
+# From this value of Hill's estimate on, single draws sway a correlation across the chains.
+_SKEWED = 0.25
+# The draws spent on a tail that may have no variance, and on an sd that will not sharpen.
+_TAIL_DRAWS, _SD_DRAWS = 2**17, 2**19
 
 
 @dataclass(frozen=True)
@@ -67,29 +50,28 @@ class ChainPlan:
         return replace(state, origin=origin, spans=tuple(spans), dropped=dropped, goal=goal)
 
 
-class ChainPlanner:
+class ChainPlanner(Budget):
     """One decision, made from the chains' sums alone."""
 
+    problem: ChainProblem
+    found: ChainAssessment
+
     def __init__(self, problem: ChainProblem, state: ChainState, tolerance: Tolerance) -> None:
-        self.problem, self.state, self.tolerance = problem, state, tolerance
-        self.found = assess_chains(state, problem.review(state.tallies, state.elapsed))
-        self.varies = ~constants(problem, self.found.ledger, tolerance)
-        self.bound = error_bound(self.found.ledger, self.found.estimate, tolerance)
-        self.bound[~self.varies] = math.inf
-        self.length = state.elapsed - state.dropped
-        self.since_warm = max(state.elapsed - self.found.review.warming, 1)
-        self.waited = self.since_warm / (self.found.review.patience or problem.patience)
-        shapes, error = self.found.tails
-        self.draws = self.length * problem.size
+        found = ChainAssessment(problem, state, problem.review(state.tallies, state.elapsed))
+        super().__init__(found, tolerance)
+        varies = ~constants(problem, found.ledger, tolerance)
+        self.bound[~varies] = math.inf
+        self.state, self.length, self.draws = state, found.length, found.length * problem.size
+        self.since_warm = max(state.elapsed - found.review.warming, 1)
+        self.waited = self.since_warm / (found.review.patience or problem.patience)
+        shapes, error = found.tails
         # Where the error allows for a tail, and that can meet the bound, it needs no other check.
-        is_covered = self.found.priced & (self.bound * _RULES.tail_draws > 1 / 4)
-        self.tails = shapes * (self.varies & ~is_covered), error
-        self.tail_matters = (self.found.estimate.sd > self.bound) & ~is_covered
-        if (mixing := self.found.mixing) is not None:
+        is_covered = found.priced & (self.bound * _TAIL_DRAWS > 1 / 4)
+        self.tails = shapes * (varies & ~is_covered), error
+        self.tail_matters = (found.sd > self.bound) & ~is_covered
+        if found.mixing:
             # One rare value looks like a chain's memory. The monitors still speak for the chains.
-            heard = np.ones_like(mixing.memory)
-            heard[: len(shapes)] = self.tail_matters | (shapes < _RULES.skewed)
-            self.found = replace(self.found, mixing=replace(mixing, memory=mixing.memory * heard))
+            found.mixing.memory[: len(shapes)] *= self.tail_matters | (shapes < _SKEWED)
 
     def plan(self, sharpens_sd: bool = True) -> ChainPlan:
         """Return the next step. Unless it ``sharpens_sd``, the sds need only bear the error bar."""
@@ -97,7 +79,7 @@ class ChainPlanner:
         if problem.setup.concerns:
             return ChainPlan(reasons=from_concerns(problem.setup.concerns))
         if (mixing := found.mixing) is None:
-            return ChainPlan(_RULES.first_length)
+            return ChainPlan(_FIRST_LENGTH)
         if state.dropped < found.review.warming:
             return self._without_warming()
         if reasons := self._obstacles(mixing):
@@ -111,7 +93,7 @@ class ChainPlanner:
         )
         if growth <= 1:
             return ChainPlan()
-        wanted = np.clip(1.05 * growth, _RULES.least_growth, _RULES.most_growth) - 1
+        wanted = np.clip(1.05 * growth, _LEAST_GROWTH, _MOST_GROWTH) - 1
         remaining = min(growth - 1, 1e6) * self.length * state.cost / state.elapsed
         return ChainPlan(max(math.ceil(wanted * self.length), 2), remaining_cost=remaining)
 
@@ -120,25 +102,22 @@ class ChainPlanner:
         lengths = np.array([span.length for span in self.state.spans])
         starts = self.state.dropped + lengths.cumsum() - lengths
         drop = int((starts < self.found.review.warming).sum())
-        return ChainPlan(_RULES.first_length, drop=min(drop, len(lengths) - 1))
+        return ChainPlan(_FIRST_LENGTH, drop=min(drop, len(lengths) - 1))
 
     def _growth_for_mean(self) -> float:
         """Return the factor by which the chains must grow for the error to meet its bound."""
-        estimate = self.found.estimate
-        error = self.tolerance.error(estimate.std_error, estimate.bias)
-        excess = np.where(error > 0, ratio(error, _RULES.aim * self.bound, otherwise=2.0), 0)
+        found = self.found
+        error = self.tolerance.error(found.std_error, found.bias)
+        excess = np.where(error > 0, ratio(error, _AIM * self.bound, otherwise=2.0), 0)
         # The error of an event that was never seen falls like 1 / draws.
-        return float(np.where(estimate.unseen, excess, excess**2).max())
+        return float(np.where(found.unseen, excess, excess**2).max())
 
     def _growth_for_sd(self, sd_tol: float) -> float:
         """An sd that rests on a few draws is no result, and no ground for an error bar."""
-        estimate, quantity = self.found.estimate, self.state.quantity
-        if self.draws >= _RULES.sd_draws or self.waited >= 1:
+        if self.draws >= _SD_DRAWS or self.waited >= 1:
             return 0.0
         # Of a few values, the error bar allows for rare ones. A hinge has ties too, but no top.
-        second, first = np.sort(self.state.extremes, axis=0)[-2:]
-        is_capped = quantity.discrete & (first == second)
-        relative = ratio(estimate.sd_error, estimate.sd) * ~is_capped
+        relative = ratio(self.found.sd_error, self.found.sd) * ~self.found.is_capped
         relative *= self.tail_matters
         if not relative.any():
             return 0.0
@@ -146,42 +125,41 @@ class ChainPlanner:
         misses = relative.max() * np.linspace(2.5, 6, 15)[:, None]
         scores = torch.from_numpy(ratio(misses / math.sqrt(2), relative, otherwise=np.inf))
         risks = scores.erfc().sum(1).numpy()
-        miss = float(misses[(risks > _RULES.sd_risk).sum().clip(max=len(misses) - 1), 0])
-        wanted = float(np.clip(_RULES.sd_per_tolerance * sd_tol or math.inf, *_RULES.sd_range))
-        return min((miss / wanted) ** 2, _RULES.sd_draws / self.draws)
+        miss = float(misses[(risks > _SD_RISK).sum().clip(max=len(misses) - 1), 0])
+        wanted = float(np.clip(_SD_PER_TOLERANCE * sd_tol or math.inf, *_SD_RANGE))
+        return min((miss / wanted) ** 2, _SD_DRAWS / self.draws)
 
     def _growth_to_trust(self, mixing: Mixing) -> float:
         """Return the growth after which the chains may have mixed, and shown their tails."""
         shapes, error = self.tails
         in_doubt = shapes.max() * (1 + error) > 0.5 and not self._has_seen_tails
-        remembers = mixing.memory.max() > _RULES.memory or mixing.stuck > _RULES.stuck
+        remembers = mixing.memory.max() > _MEMORY or mixing.stuck > _STUCK
         return max(
-            mixing.disagreement.max() / _RULES.disagreement,
+            mixing.disagreement.max() / _DISAGREEMENT,
             2.0 * (in_doubt or remembers),
             self.found.review.least_transitions / self.since_warm,
         )
 
     @property
     def _has_seen_tails(self) -> bool:
-        return self.draws >= 8 * _RULES.tail_draws or self.waited >= 1
+        return self.draws >= 8 * _TAIL_DRAWS or self.waited >= 1
 
     def _obstacles(self, mixing: Mixing) -> list[Reason]:
         """Return the reasons why longer chains would not meet the bound."""
-        problem, found, estimate = self.problem, self.found, self.found.estimate
-        reasons = noise_obstacles(problem, found.ledger, estimate, self.tolerance, self.bound)
-        room = _RULES.aim * np.maximum(self.bound, self.tolerance.sd_tol * estimate.sd)
+        problem, found, reasons = self.problem, self.found, self._noise_obstacles()
+        room = _AIM * np.maximum(self.bound, self.tolerance.sd_tol * found.sd)
         is_late = self.waited >= 1
         blocked = found.review.bias if is_late else found.review.lasting
-        if (blocked * estimate.sd > 0.9 * room).any():
+        if (blocked * found.sd > 0.9 * room).any():
             reasons.append(Reason(Kind.DIVERGENCES, found.review.cause))
-        if is_late and (found.review.lingering * found.distance * estimate.sd > 0.9 * room).any():
+        if is_late and (found.review.lingering * found.distance * found.sd > 0.9 * room).any():
             text = (
                 f"after {self.state.elapsed:,} transitions, the chains may still lack "
                 f"{found.review.lingering:.2%} of the posterior, in a tail that they cross too "
                 "slowly. It may be a thin, curved ridge; reparametrise it, or narrow the prior"
             )
             reasons.append(Reason(Kind.UNMIXED, text))
-        matters = mixing.stuck > _RULES.stuck or (FAR * mixing.stuck * estimate.sd > room / 2).any()
+        matters = mixing.stuck > _STUCK or (FAR * mixing.stuck * found.sd > room / 2).any()
         if matters and self.waited >= 1 / 8:
             text = (
                 f"{round(mixing.stuck * problem.size)} of {problem.size} chains are stuck: they "
@@ -194,7 +172,7 @@ class ChainPlanner:
     def _heavy_tail(self) -> list[Reason]:
         shapes, error = self.tails
         shape, worst = float(shapes.max()), int(shapes.argmax())
-        is_clear = shape * (1 - 2 * error) > 0.6 and self.draws >= _RULES.tail_draws
+        is_clear = shape * (1 - 2 * error) > 0.6 and self.draws >= _TAIL_DRAWS
         if not (is_clear or (shape > 0.5 and self._has_seen_tails)):
             return []
         text = (
@@ -205,11 +183,9 @@ class ChainPlanner:
         return [Reason(Kind.HEAVY_TAILS, text, worst)]
 
     def _unmixed(self, mixing: Mixing) -> list[Reason]:
-        excess = np.maximum(
-            mixing.disagreement / _RULES.disagreement, mixing.memory / _RULES.memory
-        )
+        excess = np.maximum(mixing.disagreement / _DISAGREEMENT, mixing.memory / _MEMORY)
         excess = np.maximum(excess, (mixing.drift > 0) * (1 + mixing.drift))
-        is_frozen = mixing.memory.max() > _RULES.frozen
+        is_frozen = mixing.memory.max() > _FROZEN
         if excess.max() <= 1 or self.waited < (1 / 8 if is_frozen else 1):
             return []
         worst, components = int(excess.argmax()), len(self.bound)

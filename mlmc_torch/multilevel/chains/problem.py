@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample, Problem
@@ -132,14 +131,3 @@ class ChainProblem(Problem):
 
     def _rough_guess(self, generator: Generator) -> LevelSample:
         return LevelSample(self.advance(self.first_chains(), 0, 0, generator).values, None, 1.0)
-
-
-def split(chains: Chains, size: int) -> list[Chains]:
-    """Cut the chains into groups of ``size``."""
-    parts = zip(*(rows.split(size) for rows in chains.values()), strict=True)
-    return [dict(zip(chains, part, strict=True)) for part in parts]
-
-
-def join(groups: list[Chains]) -> Chains:
-    """Undo `split`."""
-    return {name: torch.cat([group[name] for group in groups]) for name in groups[0]}

@@ -1,55 +1,103 @@
-"""A run of chains between two legs, and how it takes the next."""
+"""All that a run remembers of its chains: where they are, and their sums over spans of time."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, NamedTuple
+import functools
+import operator
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import torch
 
-from mlmc_torch.multilevel.chains.problem import (
-    PRIVATE,
-    ChainProblem,
-    Chains,
-    Leg,
-    Tallies,
-    join,
-    split,
-)
-from mlmc_torch.multilevel.chains.sums import Span, extended
-from mlmc_torch.multilevel.drawing.chunks import Sampler
-from mlmc_torch.multilevel.stats.ledger import STORED_FACTS, QuantityInfo, add_counts
+from mlmc_torch.multilevel.chains.problem import PRIVATE, ChainProblem, Chains, Leg, Tallies
+from mlmc_torch.multilevel.drawing.values import flat_members
+from mlmc_torch.multilevel.state import common_header
+from mlmc_torch.multilevel.stats.ledger import QuantityInfo
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.tolerance import Tolerance
-from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.parallel.workers import available_threads, map_wide
-from mlmc_torch.runtime.persistence.archive import Contents
+from mlmc_torch.runtime.persistence.archive import Contents, under
 
-# A leg holds at most so many values of the quantity and the monitors, and so many transitions.
-_LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32
-_SHORTEST_LEG = 4
+_MAX_SPANS = 6
 _NUMBERS = ("elapsed", "goal", "dropped", "cost")
-_CHAINS = "chains/"
 
 
-class _Outcome(NamedTuple):
-    """What remains of one group's `Leg`, on the CPU."""
+@dataclass(frozen=True)
+class Span:
+    """Each chain's sums over ``length`` successive draws.
 
-    chains: Chains
-    span: Span
-    extremes: Array
-    cost: float
-    counts: dict[str, float]
-    tallies: Tallies
+    Attributes:
+        powers: Of the quantity less its centre, and of its square, ``(2, n, components)``.
+        controls: Of the controls of both, shaped alike, or ``(0, n, components)`` without any.
+        monitors: Of the monitors and of their squares, ``(2, n, monitors)``.
+        moves: How often each chain moved, ``(1, n, 1)``.
+        kept: The legs' `Leg.kept`, ``(1, rows, columns)``.
+    """
+
+    length: int
+    powers: Array
+    controls: Array
+    monitors: Array
+    moves: Array
+    kept: Array
 
     @classmethod
-    def of(cls, problem: ChainProblem, leg: Leg, quantity: QuantityInfo) -> "_Outcome":
-        span, extremes = Span.of(leg, quantity)
-        if not (finite := np.isfinite(span.powers).all((0, 1))).all():
-            label, remedy = quantity.layout.label(int(finite.argmin())), problem.divergence_remedy
-            raise DivergenceError(f"Some draws of {label} are not finite. {remedy}")
-        return cls(_on(leg.chains, "cpu"), span, extremes, leg.cost, dict(leg.counts), leg.tallies)
+    def of(cls, leg: Leg, quantity: QuantityInfo) -> tuple["Span", Array]:
+        """Return the sums of a leg, and each chain's greatest distance from the centre."""
+        length, n, _ = leg.monitors.shape
+        values = flat_members(leg.values, length * n, quantity.layout)[0].view(length, n, -1)
+        values = values - torch.as_tensor(quantity.centre, device=values.device)
+        monitors = leg.monitors.double()
+        controls = values[None][:0] if leg.controls is None else leg.controls
+        moved = (monitors[1:] != monitors[:-1]).any(2)
+        sums = (
+            torch.stack([values.sum(0), values.square().sum(0)]),
+            controls.sum(1, dtype=torch.float64),
+            torch.stack([monitors.sum(0), monitors.square().sum(0)]),
+            moved.sum(0, dtype=torch.float64)[None, :, None],
+        )
+        kept = np.zeros((1, 0, 1)) if leg.kept is None else leg.kept[None]
+        arrays = [*(x.cpu().numpy() for x in sums), kept]
+        return cls(length, *arrays), values.abs().amax(0).cpu().numpy()
+
+    @classmethod
+    def side_by_side(cls, groups: list["Span"]) -> "Span":
+        """Join the spans of several groups of chains over one time."""
+        parts = zip(*(group.arrays.values() for group in groups), strict=True)
+        return cls(groups[0].length, *(np.concatenate(part, axis=1) for part in parts))
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The sums by name."""
+        return {name: value for name, value in vars(self).items() if name != "length"}
+
+    def __add__(self, later: "Span") -> "Span":
+        """Return the sums over both spans."""
+        return Span(
+            self.length + later.length,
+            self.powers + later.powers,
+            self.controls + later.controls,
+            self.monitors + later.monitors,
+            self.moves + later.moves,
+            np.concatenate([self.kept, later.kept], axis=1),
+        )
+
+
+def total(spans: tuple[Span, ...]) -> Span:
+    """Return the sums over all ``spans``."""
+    return functools.reduce(operator.add, spans)
+
+
+def extended(spans: tuple[Span, ...], new: Span) -> tuple[Span, ...]:
+    """Append ``new``, and merge the shortest neighbours if that makes too many."""
+    spans = (*spans, new)
+    if len(spans) <= _MAX_SPANS:
+        return spans
+    index = min(range(_MAX_SPANS), key=lambda i: spans[i].length + spans[i + 1].length)
+    return (*spans[:index], spans[index] + spans[index + 1], *spans[index + 2 :])
+
+
+def middle(spans: tuple[Span, ...]) -> int:
+    """Return how many of two or more ``spans`` come nearest to the first half of the time."""
+    ends = np.cumsum([span.length for span in spans])
+    return 1 + int(np.abs(ends[:-1] - ends[-1] / 2).argmin())
 
 
 @dataclass(frozen=True)
@@ -78,75 +126,19 @@ class ChainState:
     counts: dict[str, float] = field(default_factory=dict)
     tallies: Tallies = field(default_factory=Tallies)
 
-    @classmethod
-    def opened(cls, problem: ChainProblem, sampler: Sampler) -> "ChainState":
-        """Return the state before the first transition, which costs no gradient."""
-        quantity = sampler.guess_ledger().quantity
-        generator = sampler.streams.generator(problem.device)
-        leg = problem.advance(problem.first_chains(), 0, 0, generator)
-        first = _Outcome.of(problem, leg, quantity)
-        return cls(quantity, first.chains, first.span, first.extremes, tallies=first.tallies)
-
-    def legs(self, problem: ChainProblem, sampler: Sampler, team: Team) -> Iterator["ChainState"]:
-        """Yield the state after each leg, up to the goal.
-
-        A leg's stream depends only on its group of chains and on the time at which it begins.
-        """
-        state = self
-        width = self.origin.powers.shape[2] + self.origin.monitors.shape[2]
-        longest = max(min(_LEG_VALUES // (width * problem.group), _LEG_TRANSITIONS), 2)
-        while state.elapsed < state.goal:
-            length = min(longest, max(state.elapsed // 2, _SHORTEST_LEG))
-            left = state.goal - state.elapsed
-            state = state._after_leg(problem, left if left <= length + 1 else length, sampler, team)
-            yield state
-
-    def _after_leg(
-        self, problem: ChainProblem, length: int, sampler: Sampler, team: Team
-    ) -> "ChainState":
-        def work(job: tuple[int, Chains]) -> _Outcome:
-            generator = sampler.streams.generator(problem.device, job[0], self.elapsed)
-            leg = problem.advance(_on(job[1], problem.device), self.elapsed, length, generator)
-            return _Outcome.of(problem, leg, self.quantity)
-
-        threads = available_threads(problem.device)
-        wide = problem.runs_on_threads(0, problem.group) and sampler.may_use_threads
-        jobs = enumerate(split(self.chains, problem.group))
-        batches = team.map(lambda share: map_wide(work, share, threads, lambda _: wide), jobs)
-        outcomes = [outcome for batch in batches for outcome in batch]
-        groups, spans, extremes, costs, counts, parts = map(list, zip(*outcomes, strict=True))
-        tallies = sum(parts, self.tallies)
-        return replace(
-            self,
-            chains=problem.retuned(join(groups), tallies),
-            extremes=np.maximum(self.extremes, np.concatenate(extremes)),
-            spans=extended(self.spans, Span.side_by_side(spans)),
-            elapsed=self.elapsed + length,
-            cost=self.cost + sum(costs),
-            counts=add_counts(self.counts, *counts),
-            tallies=tallies,
-        )
-
     def pack(self, problem: ChainProblem, tolerance: Tolerance) -> Contents:
         """Return the header and the arrays of a checkpoint, which opens without the problem."""
-        spans, quantity = (self.origin, *self.spans), self.quantity
+        spans = (self.origin, *self.spans)
         own = {name: getattr(self, name) for name in _NUMBERS} | {
             "lengths": [span.length for span in spans],
             "counts": self.counts | self.tallies.pack(),
             "review": problem.review(self.tallies, self.elapsed)._asdict(),
         }
-        traits = {
-            "shapes": list(quantity.layout.shapes.items()),
-            "dtype": str(quantity.dtype).removeprefix("torch."),
-            "settings": dict(problem.setup.settings),
-        }
-        arrays = {f"{_CHAINS}{name}": rows.numpy() for name, rows in self.chains.items()}
-        arrays |= {
-            f"span/{i}/{k}": x for i, span in enumerate(spans) for k, x in span.arrays.items()
-        }
-        arrays |= {name: np.asarray(getattr(quantity, name)) for name in STORED_FACTS}
-        header = {"chains": own, "traits": traits, "tolerance": asdict(tolerance)}
-        return header, arrays | {"extremes": self.extremes}
+        arrays = {f"chains/{name}": rows.numpy() for name, rows in self.chains.items()}
+        for index, span in enumerate(spans):
+            arrays |= {f"span/{index}/{name}": sums for name, sums in span.arrays.items()}
+        header = common_header(problem, self.quantity, tolerance) | {"chains": own}
+        return header, arrays | self.quantity.facts | {"extremes": self.extremes}
 
     @classmethod
     def unpack(
@@ -154,16 +146,11 @@ class ChainState:
     ) -> "ChainState":
         """Return the stored state of this quantity, planning afresh for a new tolerance."""
         header, arrays = contents[0]["chains"], contents[1]
-        names = [part.name for part in fields(Span)[1:]]
-        origin, *spans = (
-            Span(length, *(arrays[f"span/{index}/{name}"] for name in names))
-            for index, length in enumerate(header["lengths"])
-        )
-        stored = (name for name in arrays if name.startswith(_CHAINS))
-        known: dict[str, Any] = {name: arrays[name] for name in STORED_FACTS if name in arrays}
+        lengths = enumerate(header["lengths"])
+        origin, *spans = (Span(length, **under(f"span/{i}/", arrays)) for i, length in lengths)
         state = cls(
-            replace(quantity, **known),
-            {name.removeprefix(_CHAINS): torch.from_numpy(arrays[name]) for name in stored},
+            quantity.with_facts(arrays),
+            {name: torch.from_numpy(rows) for name, rows in under("chains/", arrays).items()},
             origin,
             arrays["extremes"],
             tuple(spans),
@@ -172,14 +159,3 @@ class ChainState:
         )
         is_same = contents[0]["tolerance"] == asdict(tolerance)
         return state if is_same else replace(state, goal=state.elapsed)
-
-    def resumed(self, contents: Contents, tolerance: Tolerance) -> "ChainState":
-        """Return the stored state of the run that this one opens."""
-        stored = self.unpack(contents, self.quantity, tolerance)
-        tallies = self.tallies.unpack(contents[0]["chains"]["counts"])
-        # A file from before the first leg may lack some of the chains' tensors.
-        return replace(stored, chains=self.chains | stored.chains, tallies=tallies)
-
-
-def _on(chains: Chains, device: torch.device | str) -> Chains:
-    return {name: rows.to(device) for name, rows in chains.items()}

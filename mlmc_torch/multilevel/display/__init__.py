@@ -1,1 +1,1 @@
-"""The table and the plot of a run's levels."""
+"""Tables and plots of results."""

@@ -3,28 +3,25 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from mlmc_torch.multilevel.batching import Batching, in_batches
-from mlmc_torch.multilevel.choice import Choosing, Setback
 from mlmc_torch.multilevel.drawing.values import (
     first_member,
     flat_members,
     inspect_quantity,
-    rows_in,
+    may_be_constant,
     with_survey,
 )
-from mlmc_torch.multilevel.problem import LevelSample, Problem
+from mlmc_torch.multilevel.problem import Batching, Choosing, LevelSample, Problem, Setback
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Array
 from mlmc_torch.multilevel.stats.scrambles import scramble_sums
-from mlmc_torch.multilevel.stats.survey import may_be_constant
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, overtime
 from mlmc_torch.runtime.errors import DivergenceError
@@ -32,9 +29,15 @@ from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.modes import require_float64
 from mlmc_torch.runtime.parallel.memory import MemoryGauge
 from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.parallel.workers import available_threads, map_wide, switches_shared_state
-from mlmc_torch.runtime.sobol import Points, QuasiStreams, Scrambles
+from mlmc_torch.runtime.parallel.workers import (
+    available_threads,
+    map_in_order,
+    switches_shared_state,
+)
+from mlmc_torch.runtime.sobol import Points, Scrambles
 from mlmc_torch.runtime.streams import Streams
+
+Item = TypeVar("Item")
 
 _PILOT_STREAMS, _LEVEL_STREAMS = 0, 1
 # Beside the levels' own streams, so above any level.
@@ -155,7 +158,8 @@ class Sampler:
         guess = self.problem._rough_guess(self.streams.generator(self.problem.device, 0, 0))
         if guess is None:
             raise late or TypeError("this problem can only be evaluated by sampling its levels")
-        return self._opened(guess, Chunk(0, rows_in(first_member(guess.fine)), coupled=False))
+        rows = next(iter(first_member(guess.fine).values()))
+        return self._opened(guess, Chunk(0, len(rows), coupled=False))
 
     def _opened(self, sample: LevelSample, chunk: Chunk) -> Ledger:
         member = first_member(sample.fine, chunk.samples)
@@ -195,7 +199,7 @@ class Sampler:
             return len(batch) == 1 and batch[0].level in wide
 
         waves = team.map(
-            lambda share: map_wide(work, share, threads, is_wide),
+            lambda share: map_in_order(work, share, threads, is_wide),
             in_batches(self._cut(requests, known, components, done), self._share_of_batch),
             lambda batch: sum(self._effort(chunk, known) for chunk in batch),
         )
@@ -295,13 +299,13 @@ class Sampler:
 
     def _sample(self, chunk: Chunk) -> LevelSample:
         problem, streams, level, points = self.problem, self.streams, chunk.level, None
+        generator = streams.generator(problem.device, level, chunk.number, *chunk.halves)
         if level < self.quasi_levels and chunk.start is not None:
             fresh = Scrambles(streams.branch(_SCRAMBLE_STREAMS, level))
             place = range(chunk.start, chunk.start + chunk.samples)
             scrambles = self._scrambles.setdefault(level, fresh)
             points = Points(scrambles, place, problem.sobol_path_steps(level))
-            streams = QuasiStreams(streams.seed, streams.address, points=points)
-        generator = streams.generator(problem.device, level, chunk.number, *chunk.halves)
+            generator = points.carried_by(generator)
         draw = problem.sample_level if chunk.coupled or not level else problem.sample_single
         sample = draw(level, chunk.samples, generator)
         if not isinstance(sample, LevelSample):
@@ -345,3 +349,20 @@ class Sampler:
         detail = ", ".join(f"{name} {value:g}" for name, value in known)
         where = f"level {chunk.level}" + (f" ({detail})" if detail else "")
         return DivergenceError(f"On {where}, {what}. {self.problem.divergence_remedy}")
+
+
+def in_batches(items: Iterable[Item], share: Callable[[Item], float]) -> Iterator[list[Item]]:
+    """Group neighbours that together fill at most one batch. From half of one, they stay alone."""
+    batch: list[Item] = []
+    filled = 0.0
+    for item in items:
+        own = share(item)
+        if own >= 0.5:
+            own = math.inf
+        if batch and filled + own > 1:
+            yield batch
+            batch, filled = [], 0.0
+        batch.append(item)
+        filled += own
+    if batch:
+        yield batch

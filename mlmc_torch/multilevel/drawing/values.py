@@ -10,11 +10,16 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.stats.ledger import QuantityInfo
-from mlmc_torch.multilevel.stats.survey import rare_jumps, rounding_noise
+from mlmc_torch.multilevel.stats.moments import Array, Moments
 from mlmc_torch.runtime.layout import Layout, Named, leaves
 
 # A component counts as discrete when this share of neighbouring samples are equal.
 _TIE_SHARE = 0.05
+# In units of the last place of the terms that may have cancelled in a value.
+_CANCELLED_ROUNDINGS = 64
+# This first share of the far inputs is stretched up to 4 times. What none of them meets is too rare
+# to matter.
+_NEAR_SHARE = 1 / 3
 
 
 def first_member(values: Any, n: int | None = None) -> Named:
@@ -32,11 +37,6 @@ def flat_members(values: Any, n: int | None, layout: Layout) -> list[Tensor]:
                 f"got {found.shapes} after {layout.shapes}"
             )
     return [_doubles(member, layout) for member in members]
-
-
-def rows_in(member: Named) -> int:
-    """Return the number of samples."""
-    return len(next(iter(member.values())))
 
 
 def inspect_quantity(member: Named, is_exact: bool) -> QuantityInfo:
@@ -57,6 +57,12 @@ def inspect_quantity(member: Named, is_exact: bool) -> QuantityInfo:
     )
 
 
+def may_be_constant(moments: Moments, epsilon: float) -> bool:
+    """Whether any component varies as little as rounding does."""
+    sd = np.sqrt(moments.variance)
+    return bool((sd <= _cancelled(np.hypot(moments.mean, sd), epsilon)).any())
+
+
 def with_survey(
     quantity: QuantityInfo, member: Named, problem: Problem, generator: Generator
 ) -> QuantityInfo:
@@ -71,9 +77,39 @@ def with_survey(
     if surveyed is None:
         return quantity
     values, nudged, far = (_doubles(first_member(x), layout).cpu().numpy() for x in surveyed)
-    rounding = np.where(floating, rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
-    jumps = rare_jumps(values, far, np.where(floating, quantity.epsilon, 0))
+    rounding = np.where(floating, _rounding_noise(values, nudged, far, quantity.epsilon), np.nan)
+    jumps = _rare_jumps(values, far, np.where(floating, quantity.epsilon, 0))
     return replace(quantity, rounding=rounding, rare_jump=jumps)
+
+
+def _rounding_noise(values: Array, nudged: Array, far: Array, epsilon: float) -> Array:
+    """Return the spread of each component that is constant for any input, and NaN for the others.
+
+    The arguments are the three batches of `Problem._surveyed`, each ``(n, components)``.
+    """
+    if not np.isfinite([values, nudged]).all():
+        return np.full(values.shape[1], np.nan)
+    spread, limit = values.std(0), _cancelled(np.abs(values).mean(0), epsilon)
+    # A small nudge moves a real quantity a little, and gives rounding a new value altogether.
+    is_noise = (spread <= limit) & ((values - nudged).std(0) >= spread / 4)
+    strays = np.abs(np.where(np.isfinite(far), far, values[0]) - values[0]).max(0)
+    stays = strays <= np.where(spread > 0, _CANCELLED_ROUNDINGS * limit, 0)
+    return np.where(is_noise & stays, spread, np.nan)
+
+
+def _rare_jumps(values: Array, far: Array, epsilon: Array) -> Array:
+    """Return how far each component that is mostly flat moves in the tails; 0 for the others."""
+    usual = np.median(values, axis=0)
+    is_flat = (values == usual).mean(0) > 0.5
+    with np.errstate(invalid="ignore"):
+        moves = np.abs(far[: int(_NEAR_SHARE * len(far))] - usual)
+    rounding = _CANCELLED_ROUNDINGS**2 * epsilon * np.maximum(np.abs(usual), 1)
+    moves = np.where(is_flat & np.isfinite(moves) & (moves > rounding), moves, np.nan)
+    return np.ma.median(np.ma.masked_invalid(moves), axis=0).filled(0.0)
+
+
+def _cancelled(sizes: Array, epsilon: float) -> float:
+    return float(_CANCELLED_ROUNDINGS * epsilon * max(sizes.max(), 1))
 
 
 def _members(values: Any, n: int | None) -> list[Named]:
@@ -90,4 +126,4 @@ def _members(values: Any, n: int | None) -> list[Named]:
 
 def _doubles(member: Named, layout: Layout) -> Tensor:
     doubles = {name: leaf.detach().double() for name, leaf in member.items()}
-    return layout.flatten(doubles, (rows_in(member),))
+    return layout.flatten(doubles, next(iter(member.values())).shape[:1])

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Moments
-from mlmc_torch.multilevel.stats.scrambles import ScrambleSums
 from mlmc_torch.multilevel.stats.tails import UNSEEN_EVENTS
 from mlmc_torch.multilevel.tolerance import Tolerance
 
@@ -68,5 +67,5 @@ def _flattened(record: Record, constant: NDArray[np.bool_]) -> Record:
         coarse=at(record.coarse, _STAND_IN),
         correction=at(record.correction, 0.0),
         spread=at(record.spread, 0.0),
-        scrambles={name: ScrambleSums(s.table * kept) for name, s in record.scrambles.items()},
+        scrambles={name: table * kept for name, table in record.scrambles.items()},
     )

@@ -8,36 +8,18 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mlmc_torch.multilevel.chains.assessment import ChainAssessment
 from mlmc_torch.multilevel.chains.problem import Review
 from mlmc_torch.multilevel.chains.state import ChainState
-from mlmc_torch.multilevel.methods import METHODS
+from mlmc_torch.multilevel.methods.choice import METHODS
 from mlmc_torch.multilevel.problem import LevelSample, Problem, Setup
 from mlmc_torch.multilevel.reasons import Kind, Reason
-from mlmc_torch.multilevel.state import State
-from mlmc_torch.multilevel.stats.assessment import declared_bias
-from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo
-from mlmc_torch.multilevel.summary import result_fields, summarise_chains
+from mlmc_torch.multilevel.state import TRAITS, State
+from mlmc_torch.multilevel.stats.ledger import QuantityInfo
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.persistence.archive import Contents
 from mlmc_torch.runtime.persistence.provenance import described
-
-_TRAITS = ("weak_order", "extrapolated_order", "first_refinement")
-
-
-def with_traits(contents: Contents, problem: Problem, ledger: Ledger) -> Contents:
-    """Add to a packed state what `stored_estimate` needs to know of the problem."""
-    traits = {name: getattr(problem, name) for name in _TRAITS} | {
-        "shapes": list(ledger.quantity.layout.shapes.items()),
-        "dtype": str(ledger.quantity.dtype).removeprefix("torch."),
-        "levels": [dict(problem.describe(level)) for level in range(len(ledger.records))],
-        "settings": dict(problem.setup.settings),
-    }
-    sd = np.sqrt(ledger.records[-1].member.variance)
-    bounds = {"extra_bias": declared_bias(problem, ledger.finest, sd)}
-    if problem.smoothed_jumps is not None:
-        bounds["smoothed_jumps"] = problem.smoothed_jumps.numpy()
-    return contents[0] | {"traits": traits}, contents[1] | bounds
 
 
 def stored_estimate(contents: Contents) -> dict[str, Any]:
@@ -58,11 +40,12 @@ def stored_estimate(contents: Contents) -> dict[str, Any]:
     identity, reasons = header["identity"], [Reason(Kind.CONCERN, text)]
     if "chains" in header:
         chains = ChainState.unpack(contents, quantity, tolerance)
-        summary = summarise_chains(problem, chains, Review(**header["chains"]["review"]), reasons)
+        review = Review(**header["chains"]["review"])
+        summary = ChainAssessment(problem, chains, review).summary(reasons)
     else:
-        state = State(Ledger(quantity, [])).resumed(contents, tolerance)
+        state = State.unpack(contents, quantity, tolerance)
         summary = METHODS[identity["method"]](tolerance).summary(problem, state)
-    return result_fields(summary, reasons) | {"seed": identity["seed"], "seconds": 0.0}
+    return summary.fields(reasons) | {"seed": identity["seed"], "seconds": 0.0}
 
 
 class _Stored(Problem):
@@ -71,7 +54,7 @@ class _Stored(Problem):
     def __init__(self, contents: Contents) -> None:
         header, arrays = contents
         traits = header.get("traits") or _older_traits(header["identity"])
-        for name in traits.keys() & _TRAITS:
+        for name in traits.keys() & TRAITS:
             setattr(self, name, traits[name])
         shapes = traits["shapes"] or [(None, arrays["centre"].shape)]
         self.layout = Layout({name: tuple(shape) for name, shape in shapes})

@@ -3,49 +3,37 @@
 import copy
 import functools
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from mlmc_torch.multilevel.chains.problem import NO_LEVELS, ChainProblem
-from mlmc_torch.multilevel.choice import Choosing, Setback
 from mlmc_torch.multilevel.drawing.chunks import Sampler
 from mlmc_torch.multilevel.drawing.witnesses import rounding_slack
-from mlmc_torch.multilevel.methods import Method
-from mlmc_torch.multilevel.problem import Problem
+from mlmc_torch.multilevel.methods.base import Method
+from mlmc_torch.multilevel.problem import Choosing, Problem, Setback
 from mlmc_torch.multilevel.tolerance import aiming_at
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.identity import Identity, choices, data_checksum, roughly
-from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence.archive import Contents
-from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
-from mlmc_torch.runtime.persistence.parts import Part
-
-
-@dataclass(frozen=True)
-class Start:
-    """What a run goes on with. ``stored`` is what the checkpoint holds of this very problem."""
-
-    sampler: Sampler
-    team: Team
-    checkpoint: Checkpoint
-    stored: Contents | None = None
+from mlmc_torch.runtime.persistence.checkpoint import Part
 
 
 def begin(
     problem: Problem,
-    seed: int,
     method: Method,
-    team: Team,
-    file: Checkpoint,
+    call: Call,
     setback: Setback | None = None,
     facts: Identity | None = None,
-) -> Start:
-    """Return the start of a run. ``facts`` are any more that a checkpoint must share with it."""
-    sampler = _prepared(problem, seed, method, team, file, setback)
+) -> tuple[Sampler, Call]:
+    """Return what a run goes on with. Whatever its file still holds is of this very problem.
+
+    ``facts`` are any more that a checkpoint must share with it.
+    """
+    team, file, sampler = call.team, call.file, _prepared(problem, method, call, setback)
     if isinstance(file, Part) or (team.size == 1 and not file.path):
-        return Start(sampler, team, file, team.from_leader(lambda: file.stored))
+        return sampler, call
 
     def claim(identity: Identity) -> None:
         team.from_leader(lambda: file.claim(identity, problem, sampler.problem.device, True))
@@ -60,32 +48,25 @@ def begin(
         claim(data)
         doubted = copy.copy(sampler.problem)
         doubted.setup = replace(doubted.setup, concerns=concerns)
-        return Start(replace(sampler, problem=doubted), Team(), Checkpoint(file.kind))
+        return replace(sampler, problem=doubted), call.alone()
     try:
         behaviour = team.agree(lambda: _behaviour(sampler))
     except OutOfTimeError:
-        return Start(sampler, Team(), Checkpoint(file.kind))
-    claim({"seed": seed, **data, **behaviour})
+        return sampler, call.alone()
+    claim({"seed": call.seed, **data, **behaviour})
     if team.from_leader(lambda: file.outdated_pilot):
-        return begin(problem, seed, method, team, file, setback, facts)
-    return Start(sampler, team, file, team.from_leader(lambda: file.stored))
+        return begin(problem, method, call, setback, facts)
+    return sampler, call
 
 
-def _prepared(
-    problem: Problem,
-    seed: int,
-    method: Method,
-    team: Team,
-    file: Checkpoint,
-    setback: Setback | None,
-) -> Sampler:
-    piloted, tolerance = problem, method.tolerance
-    if team.from_leader(lambda: file.lacks_pilot):
+def _prepared(problem: Problem, method: Method, call: Call, setback: Setback | None) -> Sampler:
+    piloted, tolerance, chooses = problem, method.tolerance, not method.needs_levels
+    if call.team.from_leader(lambda: call.file.lacks_pilot):
         piloted = problem._as_written() if isinstance(problem, Choosing) else problem
         tolerance = replace(tolerance, sd_tol=0.0)
-    prepare = functools.partial(Sampler.prepare, piloted, seed, not method.needs_levels, setback)
+    prepare = functools.partial(Sampler.prepare, piloted, call.seed, chooses, setback)
     with aiming_at(tolerance):
-        sampler = file.prepared(prepare, problem, team)
+        sampler = call.file.prepared(prepare, problem, call.team)
     if isinstance(sampler.problem, ChainProblem) and method.needs_levels:
         raise ValueError(NO_LEVELS)
     return method.suited(sampler)

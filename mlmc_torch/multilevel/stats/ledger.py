@@ -1,7 +1,9 @@
 """All that a run remembers of its samples: a fixed set of moments for each level."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,11 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mlmc_torch.multilevel.stats.moments import Array, Moments
-from mlmc_torch.multilevel.stats.scrambles import QuasiMember, QuasiTerm, ScrambleSums, average
 from mlmc_torch.runtime.layout import Layout, Tree
 
 # The fields of `QuantityInfo` in a checkpoint. Older files lack the later ones.
-STORED_FACTS = ("centre", "discrete", "rounding", "rare_jump")
+_STORED_FACTS = ("centre", "discrete", "rounding", "rare_jump")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,15 @@ class QuantityInfo:
         """The relative spacing of the quantity's floating type."""
         return torch.finfo(self.dtype).eps
 
+    @property
+    def facts(self) -> dict[str, np.ndarray]:
+        """The arrays of it that a checkpoint holds."""
+        return {name: np.asarray(getattr(self, name)) for name in _STORED_FACTS}
+
+    def with_facts(self, arrays: dict[str, Any]) -> "QuantityInfo":
+        """Return the quantity with those of its `facts` that ``arrays`` has."""
+        return replace(self, **{name: arrays[name] for name in _STORED_FACTS if name in arrays})
+
     def shaped(self, flat: Array) -> Tree:
         """Give ``flat`` the quantity's own form."""
         return self.layout.unflatten(torch.tensor(flat, dtype=self.dtype, device=self.device))
@@ -73,7 +83,7 @@ class Record:
         counts: The problem's own tallies.
         exact: Whether the fine values are the level's expectation itself.
         scrambles: If every sample took Sobol points, each scramble's sums of the ``"fine"`` values,
-            their ``"square"`` and the ``"correction"``.
+            their ``"square"`` and the ``"correction"``, as `scramble_sums` gives them.
         kept: The `KeptSample.rows` of its chunks.
         room: The `KeptSample.room` of the last of them.
     """
@@ -88,7 +98,7 @@ class Record:
     chunks: int = 0
     counts: dict[str, float] = field(default_factory=dict)
     exact: bool = False
-    scrambles: dict[str, ScrambleSums] = field(default_factory=dict)
+    scrambles: dict[str, Array] = field(default_factory=dict)
     kept: tuple[Array, ...] = ()
     room: float = np.inf
 
@@ -136,31 +146,13 @@ class Record:
             other.room,
         )
 
-    def with_scramble_noise(self, centre: Array) -> "Record":
-        """Return the record with the noise that its scrambles show, if it has any."""
-        if not (sums := self.scrambles):
-            return self
-        correction = self.correction
-        if "correction" in sums:
-            correction = QuasiTerm.measured(correction, sums["correction"])
-        return replace(
-            self,
-            fine=QuasiTerm.measured(self.fine, sums["fine"]),
-            member=QuasiMember.measured(self.member, sums, centre),
-            correction=correction,
-        )
-
     @property
     def cost(self) -> float:
         """All the work spent on this level."""
         return self.coupled_cost + self.single_cost
 
-    def term(self, is_base: bool) -> Moments:
-        """Return what the level adds to the telescoping sum."""
-        return self.fine if is_base else self.correction
-
     def unit_cost(self, is_base: bool) -> float:
-        """Return the cost of one more sample of `term`."""
+        """Return the cost of one more sample of what the level adds to the sum."""
         singles = self.fine.count - self.correction.count
         if is_base and singles:
             return self.single_cost / singles
@@ -205,21 +197,18 @@ class Ledger:
         """Which components have had one value in every sample of every level."""
         return np.all([r.fine.m2 + r.correction.mean**2 == 0 for r in self.records], axis=0)
 
+    @property
+    def terms(self) -> list[Moments]:
+        """The `term` of each level in the sum."""
+        return [self.term(level) for level in self.levels]
+
     def term(self, level: int) -> Moments:
         """Return what ``level`` adds to the telescoping sum."""
-        return self.records[level].term(level == self.base)
+        return self.records[level].fine if level == self.base else self.records[level].correction
 
     def unit_cost(self, level: int) -> float:
         """Return the cost of one more sample of `term`."""
         return self.records[level].unit_cost(level == self.base)
-
-    def with_scramble_noise(self) -> "Ledger":
-        """Return a view to judge errors by, in which Sobol points count as independent samples.
-
-        Their variances are scaled to give the noise that the scrambles show.
-        """
-        centre = self.quantity.centre
-        return replace(self, records=[r.with_scramble_noise(centre) for r in self.records])
 
     def add(self, level: int, record: Record) -> None:
         """Merge a chunk into ``level``, which is an existing level or the next one."""
@@ -229,7 +218,12 @@ class Ledger:
             self.records[level] += record
 
 
-def add_counts(*tallies: dict[str, float]) -> dict[str, float]:
+def average(members: list[Tensor]) -> Tensor:
+    """Return the mean of antithetic members."""
+    return members[0] if len(members) == 1 else torch.stack(members).mean(0)
+
+
+def add_counts(*tallies: Mapping[str, float]) -> dict[str, float]:
     """Sum tallies by name."""
     total: Counter[str] = Counter()
     for tally in tallies:

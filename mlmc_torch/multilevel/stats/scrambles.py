@@ -1,11 +1,12 @@
 """The noise of quasi-Monte Carlo means, read from how their independent scrambles differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mlmc_torch.multilevel.stats.ledger import Ledger, Record, average
 from mlmc_torch.multilevel.stats.moments import Array, Moments, ratio
 from mlmc_torch.runtime.sobol import SCRAMBLES
 
@@ -13,29 +14,12 @@ from mlmc_torch.runtime.sobol import SCRAMBLES
 _STUDENT = (SCRAMBLES - 1) / (SCRAMBLES - 3)
 
 
-@dataclass(frozen=True)
-class ScrambleSums:
-    """Sums over each scramble's samples, ``(SCRAMBLES, 1 + components)``; column 0 counts them."""
-
-    table: Array
-
-    def __add__(self, other: "ScrambleSums") -> "ScrambleSums":
-        """Return the sums over both sets of samples together."""
-        return ScrambleSums(self.table + other.table)
-
-    @property
-    def residuals(self) -> Array:
-        """What each scramble adds to the error of the overall mean, ``(SCRAMBLES, components)``."""
-        counts, sums = self.table[:, :1], self.table[:, 1:]
-        return (sums - counts * sums.sum(0) / counts.sum()) / counts.sum()
-
-
 def scramble_sums(
     fine: list[Tensor], coarse: list[Tensor], centre: Array, start: int
-) -> dict[str, ScrambleSums]:
-    """Sum a chunk's members, each ``(n, components)``, as `Record.scrambles` holds them.
+) -> dict[str, Array]:
+    """Sum a chunk's members, each ``(n, components)``, their level's samples from ``start`` on.
 
-    They are their level's samples from number ``start`` on.
+    Each table is ``(SCRAMBLES, 1 + components)``, and its column 0 counts the samples.
     """
     origin = torch.as_tensor(centre, device=fine[0].device)
     averaged = average(fine)
@@ -50,30 +34,14 @@ def scramble_sums(
     sums = rows.view(kinds, -1, SCRAMBLES, components).sum(1).cpu().numpy()
     later = np.arange(SCRAMBLES)[::-1]
     counts = (start + n + later) // SCRAMBLES - (start + later) // SCRAMBLES
-    tables = (ScrambleSums(np.column_stack([counts, table])) for table in sums)
-    return dict(zip(values, tables, strict=True))
-
-
-def average(members: list[Tensor]) -> Tensor:
-    """Return the mean of antithetic members."""
-    return members[0] if len(members) == 1 else torch.stack(members).mean(0)
+    return {name: np.column_stack([counts, x]) for name, x in zip(values, sums, strict=True)}
 
 
 @dataclass(frozen=True)
-class QuasiTerm(Moments):
+class _Term(Moments):
     """Moments whose `variance` is that of as many independent samples with as noisy a mean."""
 
     noise: Array
-
-    @classmethod
-    def measured(cls, moments: Moments, sums: ScrambleSums) -> Moments:
-        """Give ``moments`` the noise that its scrambles show."""
-        if moments.count < SCRAMBLES:
-            return moments
-        # All scrambles can agree by missing the same small region, so one point is held in doubt.
-        doubt = ratio(moments.m4, moments.m2) / moments.count**2
-        noise = np.where(moments.m2 > 0, _squared_error(sums.residuals) + doubt, 0)
-        return cls(**vars(moments), noise=noise)
 
     @property
     def variance(self) -> Array:
@@ -81,23 +49,49 @@ class QuasiTerm(Moments):
 
 
 @dataclass(frozen=True)
-class QuasiMember(Moments):
+class _Member(Moments):
     """Moments whose `variance_noise` is the one that the scrambles show."""
 
     noise: Array
 
-    @classmethod
-    def measured(cls, moments: Moments, sums: dict[str, ScrambleSums], centre: Array) -> Moments:
-        """Give ``moments`` the noise of its second moment, less what its mean explains."""
-        if moments.count < SCRAMBLES:
-            return moments
-        moved = sums["square"].residuals - 2 * (moments.mean - centre) * sums["fine"].residuals
-        noise = _squared_error(moved) + moments.variance_noise / moments.count
-        return cls(**vars(moments), noise=np.where(moments.m2 > 0, noise, 0))
-
     @property
     def variance_noise(self) -> Array:
         return self.noise
+
+
+def with_scramble_noise(ledger: Ledger) -> Ledger:
+    """Return a view to judge errors by, in which Sobol points count as independent samples."""
+    return replace(ledger, records=[_measured(r, ledger.quantity.centre) for r in ledger.records])
+
+
+def _measured(record: Record, centre: Array) -> Record:
+    sums, member = record.scrambles, record.member
+    if not sums or member.count < SCRAMBLES:
+        return record
+
+    def term(moments: Moments, name: str) -> Moments:
+        if name not in sums or moments.count < SCRAMBLES:
+            return moments
+        # All scrambles can agree by missing the same small region, so one point is held in doubt.
+        doubt = ratio(moments.m4, moments.m2) / moments.count**2
+        noise = _squared_error(_residuals(sums[name])) + doubt
+        return _Term(**vars(moments), noise=np.where(moments.m2 > 0, noise, 0))
+
+    # The noise of the variance is that of the second moment, less what the mean explains.
+    moved = _residuals(sums["square"]) - 2 * (member.mean - centre) * _residuals(sums["fine"])
+    noise = _squared_error(moved) + member.variance_noise / member.count
+    return replace(
+        record,
+        fine=term(record.fine, "fine"),
+        member=_Member(**vars(member), noise=np.where(member.m2 > 0, noise, 0)),
+        correction=term(record.correction, "correction"),
+    )
+
+
+def _residuals(table: Array) -> Array:
+    """Return what each scramble adds to the error of the mean, ``(SCRAMBLES, components)``."""
+    counts, sums = table[:, :1], table[:, 1:]
+    return (sums - counts * sums.sum(0) / counts.sum()) / counts.sum()
 
 
 def _squared_error(residuals: Array) -> Array:

@@ -4,9 +4,9 @@ import bisect
 import itertools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
@@ -32,7 +32,8 @@ _KEPT_ERRORS = (
     OSError,
     RuntimeError,
 )
-_IS_ALONE = ContextVar("whether the other ranks are not to be met", default=False)
+# While this holds, every team is one of this process alone.
+IS_ALONE = ContextVar("alone", default=False)
 
 
 class _Report(NamedTuple):
@@ -54,14 +55,6 @@ class _Failure(NamedTuple):
 
 
 @dataclass
-class _Pace:
-    """What every rank knows alike of the work so far. The speed is that of one rank."""
-
-    exchanges: int = 0
-    weight_per_second: float = 0.0
-
-
-@dataclass(frozen=True)
 class Team:
     """This process's ``rank`` among ``size``. A lone process is a team of one."""
 
@@ -69,14 +62,16 @@ class Team:
     size: int = 1
     store: Any = None
     group: Any = None
-    _pace: _Pace = field(default_factory=_Pace)
+    # What every rank knows alike of the work so far. The speed is that of one rank.
+    _exchanges: int = 0
+    _weight_per_second: float = 0.0
 
     @classmethod
     def join(cls, distributed: bool | None, patiently: bool = False) -> "Team":
         """Return the team of the process group, which is started here under ``torchrun``."""
         if distributed is not None and not isinstance(distributed, bool):
             raise TypeError(f"distributed must be True, False or None, got {distributed!r}")
-        if _IS_ALONE.get():
+        if IS_ALONE.get():
             return cls()
         if distributed is not False and (place := meet(asked_for=patiently or bool(distributed))):
             return cls(*place)
@@ -143,7 +138,7 @@ class Team:
         waiting: list[tuple[Job, float]] = []
         least, most = _MIN_WAVE * self.size, _MAX_WAVE * self.size
         while waiting := [*waiting, *itertools.islice(jobs, 2 * most - len(waiting))]:
-            budget = _WAVE_SECONDS * self._pace.weight_per_second * self.size
+            budget = _WAVE_SECONDS * self._weight_per_second * self.size
             totals = list(itertools.accumulate(weight for _, weight in waiting))
             count = max(least, min(bisect.bisect(totals, budget), most))
             if len(waiting) < 2 * count and totals[-1] <= 2 * budget:
@@ -167,7 +162,7 @@ class Team:
             failures += _failures(reports)
             if not failures:
                 seconds = max(1e-3, sum(report.seconds for report in reports))
-                self._pace.weight_per_second = sum(weight for _, weight in wave) / seconds
+                self._weight_per_second = sum(weight for _, weight in wave) / seconds
             # One process would have done the jobs before a failure, and might have failed there.
             end = min((0 if f.out_of_time else f.job for f in failures), default=0)
             order = [index for index in order if index < end and index not in known]
@@ -175,7 +170,7 @@ class Team:
 
     def _take(self, order: list[int], taken: list[int]) -> Iterator[int]:
         """Yield the next job that no rank has, so that a slow rank holds up no other."""
-        place, counter = self.rank, f"wave/{self._pace.exchanges}"
+        place, counter = self.rank, f"wave/{self._exchanges}"
         while place < len(order):
             taken.append(order[place])
             yield order[place]
@@ -194,20 +189,10 @@ class Team:
             taken, finished, time.monotonic() - started, failure and portable(failure, self.rank)
         )
         dist.all_gather_object(reports, report, self.group)
-        self._pace.exchanges += 1
+        self._exchanges += 1
         if failure:
             reports[self.rank].error.__cause__ = failure
         return reports
-
-
-@contextmanager
-def alone() -> Iterator[None]:
-    """Make every team of the enclosed code one of this process alone."""
-    token = _IS_ALONE.set(True)
-    try:
-        yield
-    finally:
-        _IS_ALONE.reset(token)
 
 
 def portable(error: Exception, rank: int) -> Exception:

@@ -19,8 +19,8 @@ import torch
 import torch.distributed as dist
 
 from mlmc_torch.runtime.identity import data_checksum
-from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.parallel.ranks import Team, alone, portable
+from mlmc_torch.runtime.modes import holding, numerical_mode
+from mlmc_torch.runtime.parallel.ranks import IS_ALONE, Team, portable
 from mlmc_torch.runtime.reach import reachable
 
 Arguments = ParamSpec("Arguments")
@@ -76,17 +76,14 @@ class Session:
 
     def lead(self, run: Callable[[], Value]) -> Value:
         """Return ``run()``, and send the others its result or its error."""
-        token = _SESSION.set(self)
         try:
-            with alone():
+            with holding(_SESSION, self), holding(IS_ALONE, True):
                 outcome = run()
         except Exception as error:
             # The cause may be that a rank has died.
             with suppress(RuntimeError):
                 self._tell((None, portable(error, 0)))
             raise
-        finally:
-            _SESSION.reset(token)
         self._tell((None, outcome))
         return outcome
 
@@ -117,41 +114,35 @@ class Session:
 
     def _receive(self, rank: int) -> Any:
         dist.recv_object_list(box := [None], group=self.team.group, group_src=rank)
-        return self._unpacked(box[0])
+        return _Unpickler(box[0], self.shard.owner).load()
 
     def _packed(self, message: Any) -> bytes:
-        """Tensors travel as arrays, and the owner as a mere name: each rank has its own."""
-        owner = self.shard.owner
-
-        def stand_in(value: Any) -> Any:
-            if type(value) is torch.Tensor:
-                return value.detach().cpu().numpy(), value.device == owner._data.template.device
-            return "owner" if value is owner else None
-
-        pickler: Any = _Pickler(file := io.BytesIO(), protocol=5)
-        pickler.persistent_id = stand_in
-        pickler.dump(message)
+        _Pickler(file := io.BytesIO(), self.shard.owner).dump(message)
         return file.getvalue()
-
-    def _unpacked(self, packed: Any) -> Any:
-        owner = self.shard.owner
-
-        def restored(name: Any) -> Any:
-            if isinstance(name, str):
-                return owner
-            return torch.from_numpy(name[0]).to(owner._data.template.device if name[1] else "cpu")
-
-        unpickler: Any = _Unpickler(io.BytesIO(packed))
-        unpickler.persistent_load = restored
-        return unpickler.load()
 
 
 class _Pickler(pickle.Pickler):
-    """Unlike its base, it takes attributes."""
+    """Tensors travel as arrays, and the owner as a mere name: each rank has its own."""
+
+    def __init__(self, file: io.BytesIO, owner: Any) -> None:
+        super().__init__(file, protocol=5)
+        self.owner = owner
+
+    def persistent_id(self, value: Any) -> Any:
+        if type(value) is torch.Tensor:
+            return value.detach().cpu().numpy(), value.device == self.owner._data.template.device
+        return "owner" if value is self.owner else None
 
 
 class _Unpickler(pickle.Unpickler):
-    """Unlike its base, it takes attributes."""
+    def __init__(self, packed: Any, owner: Any) -> None:
+        super().__init__(io.BytesIO(packed))
+        self.owner = owner
+
+    def persistent_load(self, name: Any) -> Any:
+        if isinstance(name, str):
+            return self.owner
+        return torch.from_numpy(name[0]).to(self.owner._data.template.device if name[1] else "cpu")
 
 
 _SESSION: ContextVar[Session | None] = ContextVar("session of shards", default=None)

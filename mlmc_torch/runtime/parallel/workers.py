@@ -53,31 +53,19 @@ def one_core() -> Iterator[None]:
 def switches_shared_state(root: Any) -> bool:
     """Whether a function that ``root`` leads to names a part of torch that threads would break."""
     functions = (value for value in reachable(root) if isinstance(value, types.FunctionType))
-    return any(map(_names_a_switch, functions))
-
-
-def _names_a_switch(function: types.FunctionType) -> bool:
-    own = str(function.__module__).startswith("mlmc_torch.")
-    return not own and not _SWITCHES.isdisjoint(names_in(function.__code__))
+    foreign = (f for f in functions if not str(f.__module__).startswith("mlmc_torch."))
+    return any(_SWITCHES.intersection(names_in(function.__code__)) for function in foreign)
 
 
 def map_in_order(
-    work: Callable[[Job], Outcome], jobs: Iterable[Job], threads: int
-) -> Generator[Outcome, None, None]:
-    """Yield ``work(job)`` for each job. Close the iterator to stop the jobs under way."""
-    jobs = iter(jobs)
-    first = list(itertools.islice(jobs, 2))
-    yield from map_wide(work, itertools.chain(first, jobs), threads, lambda _: len(first) > 1)
-
-
-def map_wide(
     work: Callable[[Job], Outcome],
     jobs: Iterable[Job],
     threads: int,
-    is_wide: Callable[[Job], bool],
+    is_wide: Callable[[Job], bool] = lambda _: True,
 ) -> Generator[Outcome, None, None]:
-    """Like `map_in_order`, with only the wide jobs on threads, and the rest in the caller's.
+    """Yield ``work(job)`` for each job: the wide ones on threads, and the rest in the caller's.
 
+    Close the iterator to stop the jobs under way.
     A wide job has one core even when it is the last one left, so that it always rounds alike.
     """
     _keep_freed_memory()

@@ -151,6 +151,11 @@ def _flush_folder(folder: Path) -> None:
             os.close(handle)
 
 
+def under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the arrays whose names begin with ``prefix``, by the rest of their names."""
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+
+
 def pack_trees(trees: dict[str, Tree]) -> tuple[list[str | None], dict[str, np.ndarray]]:
     """Return the names that ``trees`` share, and their tensors as arrays ``field.index``."""
     named = {field: leaves(tree, field) for field, tree in trees.items()}

@@ -32,6 +32,7 @@ from mlmc_torch.runtime.persistence.archive import (
     keep_copy,
     read_archive,
     remove_drafts,
+    under,
     write_archive,
 )
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, PilotLog, logging_to
@@ -58,6 +59,7 @@ class Checkpoint:
         inherited: Whether another release of mlmc_torch, torch or NumPy wrote that.
         moved: Whether it was drawn from other random streams, such as another device's.
         log: What this run's pilots found, which every save includes.
+        parts: The latest state of each `Part`, if it has any.
     """
 
     def __init__(self, kind: str) -> None:
@@ -66,6 +68,7 @@ class Checkpoint:
         self.stored: Contents | None = None
         self.inherited = self.moved = False
         self.log = PilotLog()
+        self.parts: dict[str, Callable[[], Contents]] = {}
         self._identity: Identity = {}
         self._theirs: Identity = {}
         self._doubted = self._superseded = False
@@ -111,7 +114,7 @@ class Checkpoint:
         outcome: list[Prepared] = []
 
         def run(contents: Contents | None) -> Contents:
-            self.log = PilotLog.of(contents)
+            self.log = PilotLog(contents)
             with logging_to(self.log), eagerly() if self.lacks_pilot else nullcontext():
                 outcome.append(prepare())
             return self.log.contents
@@ -219,7 +222,8 @@ class Checkpoint:
         return holds
 
     def _give_up(self) -> None:
-        if not self.inherited or provenance.was_edited(self._identity, self._theirs):
+        # No release changes the numbers in the user's functions.
+        if not self.inherited or "constants" in differences(self._identity, self._theirs):
             self.refuse("problem")
         self.stored, self._superseded = None, True
 
@@ -296,6 +300,35 @@ class Checkpoint:
             f"the checkpoint {self.path} comes from a different {what}, and was left untouched. "
             "Give this run another path, or delete the file"
         )
+
+
+class Part(Checkpoint):
+    """One of many runs in a ``file`` that has been claimed. Its ``key`` says what it estimates."""
+
+    def __init__(self, file: Checkpoint, key: str) -> None:
+        super().__init__(file.kind)
+        self._file, self._key, self.inherited, self.moved = file, key, file.inherited, file.moved
+        self.stored = self._stored_runs().get(key)
+
+    def prepared(self, prepare: Callable[[], Prepared], source: Any, team: Team) -> Prepared:
+        return prepare()
+
+    def verify(self, reproduces: Callable[[], bool], conclusive: bool) -> bool:
+        return self._file.verify(reproduces, conclusive)
+
+    def update(self, contents: Callable[[], Contents]) -> None:
+        self._file.parts[self._key] = contents
+        self._file.update(self._all_runs)
+
+    def _stored_runs(self) -> dict[str, Contents]:
+        header, arrays = self._file.stored or ({}, {})
+        return {key: (own, under(f"{key}/", arrays)) for key, own in header.get("runs", {}).items()}
+
+    def _all_runs(self) -> Contents:
+        # Stored runs that this job has not come to, or has no use for, stay in the file.
+        runs = self._stored_runs() | {key: latest() for key, latest in self._file.parts.items()}
+        arrays = {f"{key}/{name}": x for key, run in runs.items() for name, x in run[1].items()}
+        return {"runs": {key: run[0] for key, run in runs.items()}}, arrays
 
 
 def _exit(number: int, frame: object) -> None:

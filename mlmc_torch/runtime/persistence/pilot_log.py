@@ -5,10 +5,9 @@ which returns the logged findings where there are some. Problems that wrap other
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from torch import Generator, Tensor
 
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.identity import Identity, differences
+from mlmc_torch.runtime.modes import holding
 from mlmc_torch.runtime.persistence.archive import Contents
 
 Found = TypeVar("Found")
@@ -32,9 +32,8 @@ class MismatchError(ValueError):
         self.names = names
 
 
-@dataclass
 class PilotLog:
-    """The findings of each stage.
+    """The findings of each stage, beginning with those in a checkpoint's ``contents``.
 
     Attributes:
         entries: By the stage's name and how many of that name came before, in plain JSON.
@@ -43,18 +42,12 @@ class PilotLog:
         vouches: Whether a recalled stage has recognised the problem without random numbers.
     """
 
-    entries: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    recalled: bool = False
-    vouches: bool = False
-    _calls: Counter[str] = field(default_factory=Counter)
-
-    @classmethod
-    def of(cls, contents: Contents | None) -> "PilotLog":
-        """Return the log in a checkpoint's contents, or an empty one."""
+    def __init__(self, contents: Contents | None = None) -> None:
         header, arrays = contents or ({}, {})
-        own = {name: array for name, array in arrays.items() if name.startswith(_PREFIX)}
-        return cls(dict(header.get("pilot", {})), own)
+        self.entries: dict[str, Any] = dict(header.get("pilot", {}))
+        self.arrays = {name: array for name, array in arrays.items() if name.startswith(_PREFIX)}
+        self.recalled = self.vouches = False
+        self.calls: Counter[str] = Counter()
 
     @property
     def contents(self) -> Contents:
@@ -63,8 +56,7 @@ class PilotLog:
 
     def next_key(self, name: str) -> str:
         """Return the key of the next stage of this name."""
-        self._calls[name] += 1
-        return f"{name}/{self._calls[name] - 1}"
+        return f"{name}/{self.calls[name]}"
 
     def encode(self, value: Any) -> Any:
         """Return dicts, sequences and numbers as JSON, with their arrays set aside."""
@@ -100,19 +92,14 @@ class PilotLog:
 _LOG: ContextVar[PilotLog | None] = ContextVar("pilot log", default=None)
 
 
-@contextmanager
-def logging_to(log: PilotLog | None) -> Iterator[None]:
+def logging_to(log: PilotLog | None) -> AbstractContextManager[object]:
     """Have the enclosed pilots read and write ``log``, or none."""
-    token = _LOG.set(log)
-    try:
-        yield
-    finally:
-        _LOG.reset(token)
+    return holding(_LOG, log)
 
 
 def is_logged(name: str) -> bool:
     """Whether the next stage of this name will be recalled."""
-    return bool((log := _LOG.get()) and f"{name}/{log._calls[name]}" in log.entries)
+    return bool((log := _LOG.get()) and log.next_key(name) in log.entries)
 
 
 def remembered(
@@ -138,6 +125,7 @@ def remembered(
     if (log := _LOG.get()) is None:
         return find()
     key, device = log.next_key(name), generator.device
+    log.calls[name] += 1
     if (entry := log.entries.get(key)) is None:
         with logging_to(PilotLog()):
             found = find()

@@ -83,11 +83,6 @@ def levels_moved(ours: Identity, theirs: Identity) -> bool:
     return any(differences(*pair) for pair in pairs)
 
 
-def was_edited(ours: Identity, theirs: Identity) -> bool:
-    """Whether the numbers in the user's functions are known to differ."""
-    return "constants" in differences(ours, theirs)
-
-
 def _replaced(ours: Identity, theirs: Identity) -> bool:
     """Whether a table gave way to another of its kind. A release may add or drop one."""
     first, second = (set(map(tuple, facts.get("tables", ()))) for facts in (ours, theirs))

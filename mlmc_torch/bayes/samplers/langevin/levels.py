@@ -13,9 +13,8 @@ from mlmc_torch.bayes.samplers.langevin.courses import Course, run_together
 from mlmc_torch.bayes.samplers.langevin.loops import Pair
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import DIVERGENCE_REMEDY, Tuning
 from mlmc_torch.bayes.samplers.langevin.samplers import PlainSGLD
-from mlmc_torch.multilevel.batching import Batching
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
-from mlmc_torch.multilevel.problem import LevelSample, Setup, survey_points
+from mlmc_torch.multilevel.problem import Batching, LevelSample, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree, as_tree, flattened, leaves
 from mlmc_torch.runtime.sobol import MAX_DIMENSIONS, quasi_normal

@@ -1,16 +1,13 @@
 """Measure whether corrections shrink faster than their costs grow, as random levels require."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from mlmc_torch.multilevel.drawing.chunks import Request
-from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.stats.assessment import Assessment
-from mlmc_torch.multilevel.stats.ledger import Ledger
+from mlmc_torch.multilevel.stats.bias import decay, pooled
 from mlmc_torch.multilevel.stats.moments import Array, ratio
-from mlmc_torch.multilevel.stats.rates import decay, pooled
 
 # β must exceed γ by this much, and by so many standard errors. That tells Euler's 1 from the 1.5
 # of a smoothed payoff.
@@ -40,7 +37,6 @@ _REFUSAL = (
 )
 
 
-@dataclass(frozen=True)
 class Decay:
     """The rates over the last levels of a ledger.
 
@@ -54,28 +50,28 @@ class Decay:
         kurtosis: The highest among them.
     """
 
-    beta: float
-    error: float
-    gamma: float
-    levels: range
-    trusted: bool = True
-    kurtosis: float = 0.0
-
-    @classmethod
-    def of(cls, problem: Problem, ledger: Ledger, state: Assessment, bound: Array) -> "Decay":
+    def __init__(self, found: Assessment, bound: Array) -> None:
         """Fit the rates. ``bound`` is each component's tolerance."""
-        levels = range(problem.first_refinement, ledger.finest + 1)[-_WINDOW:]
-        records = [ledger.records[level] for level in levels]
+        self.problem, self.ledger = problem, ledger = found.problem, found.ledger
+        self.levels = range(problem.first_refinement, ledger.finest + 1)[-_WINDOW:]
+        self.beta, self.error, self.gamma, self.trusted, self.kurtosis = (
+            math.inf,
+            0.0,
+            1.0,
+            True,
+            0.0,
+        )
+        records = [ledger.records[level] for level in self.levels]
         if len(records) < 2:
-            return cls(math.inf, 0.0, 1.0, levels)
+            return
         variances = np.array([record.correction.variance for record in records])
         squares = variances + np.array([record.correction.mean for record in records]) ** 2
         rounding = 4 * ledger.quantity.epsilon * problem.roundings(ledger.finest) ** 0.5
         # Corrections that are not random still vary by their rounding.
-        variances = np.where(variances > (rounding * state.value) ** 2, variances, 0)
-        floor = np.maximum(np.minimum(_NEGLIGIBLE * state.sd, bound), rounding * abs(state.value))
+        variances = np.where(variances > (rounding * found.value) ** 2, variances, 0)
+        floor = np.maximum(np.minimum(_NEGLIGIBLE * found.sd, bound), rounding * abs(found.value))
         matters = (squares > floor**2).any(0)
-        scale = np.where(matters, np.where(state.sd > 0, state.sd, bound), 0)
+        scale = np.where(matters, np.where(found.sd > 0, found.sd, bound), 0)
         rates = [decay(pooled(values, scale)) for values in (variances, squares)]
         # The noise of each level's log variance, by the kurtosis of the components that make it.
         kurtosis = np.array([record.correction.kurtosis for record in records])
@@ -83,17 +79,14 @@ class Decay:
         excess = ratio((shares * (kurtosis - 1)).sum(1), shares.sum(1))
         counts = np.array([record.correction.count for record in records])
         # An indicator whose members have not differed yet says nothing of its rate.
-        blind = (ledger.quantity.discrete & (state.sd > 0)).any() & ~squares.any(1)
+        blind = (ledger.quantity.discrete & (found.sd > 0)).any() & ~squares.any(1)
         # A level that looks lighter in the tail than its neighbours has probably missed it.
         noise = np.where(blind, 1, max(excess.max(), 0) / counts)
-        return cls(
-            min((rate for rate in rates if not math.isnan(rate)), default=math.inf),
-            math.sqrt(noise[0] + noise[-1]) / math.log(2) / (len(levels) - 1),
-            -decay(np.array([record.unit_cost(is_base=False) for record in records])),
-            levels,
-            trusted=bool(_SAMPLES_PER_KURTOSIS * noise.max() <= 1),
-            kurtosis=1 + float(excess.max()),
-        )
+        self.beta = min((rate for rate in rates if not math.isnan(rate)), default=math.inf)
+        self.error = math.sqrt(noise[0] + noise[-1]) / math.log(2) / (len(records) - 1)
+        self.gamma = -decay(np.array([record.unit_cost(is_base=False) for record in records]))
+        self.trusted = bool(_SAMPLES_PER_KURTOSIS * noise.max() <= 1)
+        self.kurtosis = 1 + float(excess.max())
 
     @property
     def suffices(self) -> bool:
@@ -114,43 +107,40 @@ class Decay:
         rate = min(self.beta - self.error, 2 * weak_order, self.gamma + 2)
         return float(max(rate, self.gamma + _MARGIN, _MARGIN))
 
+    def requests(self) -> list[Request]:
+        """Return the samples that the rates still need, or none once β clearly exceeds γ.
 
-def samples_for_rates(problem: Problem, ledger: Ledger, rates: Decay) -> list[Request]:
-    """Return the samples that ``rates`` still need, or none once β clearly exceeds γ.
-
-    Raises:
-        ValueError: It does not.
-    """
-    records, finest = ledger.records, ledger.finest
-    depth = problem.sobol_path_steps(finest) or ledger.unit_cost(finest) / records[0].unit_cost(
-        True
-    )
-    has_more = finest < problem.max_level
-    deeper = [Request(finest + 1, problem.warmup_samples, coupled=True)]
-    # Cost that barely grows would never reach any depth.
-    levels = finest - problem.first_refinement + 1
-    depth = max(depth, 2**levels)
-    if has_more and (levels < _WINDOW or depth < _USUAL_DEPTH):
-        return deeper
-    counts = {level: records[level].correction.count for level in rates.levels}
-    for aim in _STAGES:
-        if aim > _MANY_SAMPLES and aim * depth > _MOST_WORK:
-            break
-        if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
-            return short
-        if rates.suffices:
-            # Euler's β sinks from 2 towards 1 while the drift's error gives way to the noise's.
-            is_slim = rates.beta - rates.gamma < _SAFE_MARGIN
-            return deeper if is_slim and has_more and depth < _LAST_DEPTH else []
-        if rates.falls_short:
-            break
-    if rates.beta == math.inf:
-        return []
-    # With no more samples to come, rare large corrections are no reason to refuse a wide lead.
-    if rates.beta - rates.gamma > max(_SAFE_MARGIN, _DEVIATIONS * rates.error):
-        return []
-    # Finer levels have heavier tails still, so only light ones are worth a second look.
-    is_light = _SAMPLES_PER_KURTOSIS * rates.kurtosis <= _STAGES[1]
-    if rates.falls_short and is_light and has_more and depth < _LAST_DEPTH:
-        return deeper
-    raise ValueError(_REFUSAL.format(first=rates.levels[0], last=rates.levels[-1], **vars(rates)))
+        Raises:
+            ValueError: It does not.
+        """
+        problem, records, finest = self.problem, self.ledger.records, self.ledger.finest
+        effort = self.ledger.unit_cost(finest) / records[0].unit_cost(is_base=True)
+        has_more = finest < problem.max_level
+        deeper = [Request(finest + 1, problem.warmup_samples, coupled=True)]
+        # Cost that barely grows would never reach any depth.
+        levels = finest - problem.first_refinement + 1
+        depth = max(problem.sobol_path_steps(finest) or effort, 2**levels)
+        if has_more and (levels < _WINDOW or depth < _USUAL_DEPTH):
+            return deeper
+        counts = {level: records[level].correction.count for level in self.levels}
+        for aim in _STAGES:
+            if aim > _MANY_SAMPLES and aim * depth > _MOST_WORK:
+                break
+            if short := [Request(level, aim - n, True) for level, n in counts.items() if n < aim]:
+                return short
+            if self.suffices:
+                # Euler's β sinks from 2 towards 1 as the drift's error gives way to the noise's.
+                is_slim = self.beta - self.gamma < _SAFE_MARGIN
+                return deeper if is_slim and has_more and depth < _LAST_DEPTH else []
+            if self.falls_short:
+                break
+        if self.beta == math.inf:
+            return []
+        # With no more samples to come, rare large corrections are no reason to refuse a wide lead.
+        if self.beta - self.gamma > max(_SAFE_MARGIN, _DEVIATIONS * self.error):
+            return []
+        # Finer levels have heavier tails still, so only light ones are worth a second look.
+        is_light = _SAMPLES_PER_KURTOSIS * self.kurtosis <= _STAGES[1]
+        if self.falls_short and is_light and has_more and depth < _LAST_DEPTH:
+            return deeper
+        raise ValueError(_REFUSAL.format(first=self.levels[0], last=self.levels[-1], **vars(self)))

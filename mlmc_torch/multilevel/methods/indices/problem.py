@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 from torch import Generator, Tensor
 
-from mlmc_torch.multilevel.display.index_plot import AXIS_PREFIX
-from mlmc_torch.multilevel.indices.lattice import Index, corners, first_indices
+from mlmc_torch.multilevel.display.plots import AXIS_PREFIX
+from mlmc_torch.multilevel.methods.indices.lattice import Index, corners, first_indices
 from mlmc_torch.multilevel.problem import LevelSample, Problem
 from mlmc_torch.runtime.arguments import positive
 from mlmc_torch.runtime.layout import Tree

@@ -1,7 +1,9 @@
-"""Results and draws as a notebook shows them. Every name and message is escaped."""
+"""Results and draws as text, and as a notebook shows them, with every name and message escaped."""
 
+import math
 from collections.abc import Iterable
 from html import escape
+from typing import Any
 
 import pandas as pd
 import torch
@@ -36,3 +38,37 @@ def html_of_draws(text: str, values: Tree, lone: str) -> str:
     table = pd.DataFrame(columns).rename(index=lambda component: layout.label(component, lone))
     title, *remarks = text.splitlines()
     return html_report(title, table, remarks, layout.size)
+
+
+def format_levels(levels: pd.DataFrame) -> str:
+    """Return the main columns of a level table as text."""
+    shown = levels.drop(columns=["fine_mean", "fine_variance", "telescoping"]).reset_index()
+    return shown.to_string(
+        index=False, na_rep="", float_format="{:.3g}".format, formatters={"samples": "{:,}".format}
+    )
+
+
+def rounded(summary: pd.DataFrame, heading: str = "value") -> pd.DataFrame:
+    """Return values, sds and errors as text, each value down to its error's second digit."""
+
+    def digits(value: float, error: float) -> int:
+        if not (value and 0 < error < math.inf):
+            return 6
+        magnitude = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        return min(max(magnitude + 2, 1), 15)
+
+    pairs = zip(summary["value"], summary["error"], strict=True)
+    columns = {
+        heading: [f"{value:#.{digits(value, error)}g}" for value, error in pairs],
+        "sd": summary["sd"].map("{:#.3g}".format),
+        "error": summary["error"].map("{:#.2g}".format),
+    }
+    return pd.DataFrame(columns, index=summary.index)
+
+
+def format_settings(settings: dict[str, Any]) -> str:
+    """Return a pilot's choices on one line."""
+    return "Settings: " + ", ".join(
+        f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in settings.items()
+    )

@@ -1,1 +1,0 @@
-"""Multilevel Richardson–Romberg extrapolation (Lemaire and Pagès, 2017)."""

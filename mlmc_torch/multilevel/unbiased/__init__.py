@@ -1,1 +1,0 @@
-"""Estimates with a random number of levels, and so with no bias."""
