@@ -33,6 +33,7 @@ _MODULES = {
     "glm.fitting": "regression.estimation.fitting",
     "glm.marginals": "regression.estimation.marginals",
     "glm.settings": "regression.estimation.settings",
+    "multilevel.choice": "multilevel.problem",
     "multilevel.indices.problem": "multilevel.methods.indices.problem",
     "multilevel.stats.running": "multilevel.stats.moments",
     "optim.base": "optim.sgld",

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mlmc_torch.bayes.draws import LONE_NAME, Draws
 from mlmc_torch.runtime.arguments import integer
+from mlmc_torch.runtime.display.text import label_plainly, plain_number
 from mlmc_torch.runtime.layout import Layout, leaves
-from mlmc_torch.runtime.text import label_plainly, plain_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ SETUP = """
 import sys, time
 import torch
 import mlmc_torch as mt
-from mlmc_torch.runtime import progress
+from mlmc_torch.runtime.display import progress
 from mlmc_torch.runtime.deadline import check_deadline
 
 progress._QUIET_SECONDS = 0.3

@@ -25,15 +25,15 @@ from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import OutOfTimeError, check_deadline, time_limit
+from mlmc_torch.runtime.display.progress import Progress
 from mlmc_torch.runtime.errors import ConvergenceWarning, DivergenceError
-from mlmc_torch.runtime.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
-from mlmc_torch.runtime.progress import Progress
+from mlmc_torch.runtime.recognition.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.streams import Streams
 
 # The sampler takes streams 0 and 4.

@@ -11,7 +11,7 @@ from mlmc_torch.formula.fitting import fit_design
 from mlmc_torch.formula.report.checks import mean_log_likelihood
 from mlmc_torch.formula.report.fitted import Fitted
 from mlmc_torch.regression.estimation.settings import Settings
-from mlmc_torch.runtime.text import plain_number
+from mlmc_torch.runtime.display.text import plain_number
 
 # Even after max_seconds, a replacement has this long to make a rough guess.
 _LEAST_SECONDS = 1.0

@@ -29,10 +29,10 @@ from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.errors import restarting
-from mlmc_torch.runtime.identity import data_checksum
 from mlmc_torch.runtime.layout import leaves
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint, Part
 from mlmc_torch.runtime.persistence.pilot_log import logging_to, remembered
+from mlmc_torch.runtime.recognition.identity import data_checksum
 from mlmc_torch.runtime.streams import Streams
 
 FILE_KIND = "checkpoint of a distribution"

@@ -27,8 +27,8 @@ from mlmc_torch.regression.estimation.standard import standardise
 from mlmc_torch.regression.families import ALIASES, FAMILIES
 from mlmc_torch.regression.matrices import as_tensor
 from mlmc_torch.runtime.arguments import integer, one_of, positive
+from mlmc_torch.runtime.display.text import plain_number
 from mlmc_torch.runtime.streams import resolve_seed
-from mlmc_torch.runtime.text import plain_number
 
 _MIN_DRAWS = 100
 

@@ -17,7 +17,7 @@ from mlmc_torch.regression.estimation.standard import Replaced
 from mlmc_torch.regression.parameters import Link, Parameter
 from mlmc_torch.regression.priors import bounds_of
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS
-from mlmc_torch.runtime.text import plain_number
+from mlmc_torch.runtime.display.text import plain_number
 
 # A prior outweighs the data if it gives this share of the precision, or moves a mean this many sds.
 _HEAVY_SHARE, _HEAVY_MOVE = 0.5, 1.0

@@ -19,10 +19,10 @@ from mlmc_torch.runtime.arguments import one_of
 from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import Mode, compilation
 from mlmc_torch.runtime.deadline import time_limit
+from mlmc_torch.runtime.display.progress import Progress
 from mlmc_torch.runtime.errors import ConvergenceWarning
 from mlmc_torch.runtime.parallel.shards import over_shards
 from mlmc_torch.runtime.persistence.archive import FilePath
-from mlmc_torch.runtime.progress import Progress
 
 
 @over_shards

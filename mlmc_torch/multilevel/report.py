@@ -1,6 +1,5 @@
 """A convergence study with a fixed number of samples on each level."""
 
-from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -16,10 +15,8 @@ from mlmc_torch.multilevel.stats.assessment import LevelAssessment
 from mlmc_torch.multilevel.stats.tails import SAMPLES_PER_KURTOSIS
 from mlmc_torch.multilevel.summary import level_table
 from mlmc_torch.runtime.arguments import integer
-from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.parallel.ranks import Team
+from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.parallel.shards import over_shards
-from mlmc_torch.runtime.progress import Progress
 from mlmc_torch.runtime.streams import resolve_seed
 
 if TYPE_CHECKING:
@@ -72,8 +69,8 @@ def check_levels(
     ``seed`` and ``progress`` are as in `estimate`.
     """
     levels, samples = integer("levels", levels), integer("samples", samples, minimum=2)
-    seed = resolve_seed(seed)
-    with closing(Progress(progress)) as bar, numerical_mode():
+    call = Call(seed := resolve_seed(seed), None, progress)
+    with call.running() as bar:
         sampler = Sampler.prepare(problem, seed)
         problem = sampler.problem
         if isinstance(problem, ChainProblem):
@@ -84,7 +81,7 @@ def check_levels(
         bar.plan(3 * samples * ledger.unit_cost(0) * 2**levels, f"levels 0 to {levels}")
         rest = Request(0, samples - ledger.term(0).count, coupled=False)
         pairs = [Request(level, samples, coupled=True) for level in range(1, levels + 1)]
-        for level, record in chain.from_iterable(sampler.draw(ledger, [rest, *pairs], Team())):
+        for level, record in chain.from_iterable(sampler.draw(ledger, [rest, *pairs], call.team)):
             ledger.add(level, record)
             bar.advance(record.cost)
     found, table = LevelAssessment(problem, ledger), level_table(problem, ledger)

@@ -20,9 +20,9 @@ from mlmc_torch.multilevel.summary import Summary
 from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.deadline import OutOfTimeError
+from mlmc_torch.runtime.display.progress import Progress
 from mlmc_torch.runtime.errors import restarting
 from mlmc_torch.runtime.persistence.archive import Contents, under
-from mlmc_torch.runtime.progress import Progress
 
 # Level 0 is the cheapest, and its first chunk must show the quantity's scale.
 _BASE_WARMUP_FACTOR = 8

@@ -10,14 +10,13 @@ from mlmc_torch.multilevel.drawing.witnesses import Witness
 from mlmc_torch.multilevel.planning.plan import Lottery, Plan
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.stats.assessment import declared_bias
-from mlmc_torch.multilevel.stats.ledger import Ledger, QuantityInfo, Record
+from mlmc_torch.multilevel.stats.ledger import MOMENTS, Ledger, QuantityInfo, Record
 from mlmc_torch.multilevel.stats.moments import Moments
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.compilation import current_policy
 from mlmc_torch.runtime.persistence.archive import Contents, under
 
 TRAITS = ("weak_order", "extrapolated_order", "first_refinement")
-_MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 _TALLIES = ("coupled_cost", "single_cost", "chunks", "counts", "exact")
 
 
@@ -80,7 +79,7 @@ class State:
                 arrays[f"kept/{level}"] = np.concatenate(record.kept)
         if problem.smoothed_jumps is not None:
             arrays["smoothed_jumps"] = problem.smoothed_jumps.numpy()
-        moments = [[getattr(record, name) for name in _MOMENTS] for record in records]
+        moments = [[getattr(record, name) for name in MOMENTS] for record in records]
         sd = np.sqrt(records[-1].member.variance)
         return header, arrays | ledger.quantity.facts | {
             "extra_bias": declared_bias(problem, ledger.finest, sd),
@@ -94,7 +93,7 @@ class State:
         """Return the stored state of this quantity, planning afresh for a new tolerance."""
         (header, arrays), records, witnesses = contents, [], {}
         for level, tallies in enumerate(header["levels"]):
-            sums = zip(_MOMENTS, arrays["samples"][level], arrays["moments"][level], strict=True)
+            sums = zip(MOMENTS, arrays["samples"][level], arrays["moments"][level], strict=True)
             fields: dict[str, Any] = {name: Moments(int(n), *rows) for name, n, rows in sums}
             fields |= {name: tallies[name] for name in _TALLIES}
             kept = (arrays[f"kept/{level}"],) if f"kept/{level}" in arrays else ()

@@ -5,11 +5,11 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 
 from mlmc_torch.runtime.arguments import positive
+from mlmc_torch.runtime.display.progress import Progress
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.persistence.archive import Contents, FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
-from mlmc_torch.runtime.progress import Progress
 
 
 @dataclass(frozen=True)

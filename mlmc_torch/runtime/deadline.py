@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager
 from contextvars import Context, ContextVar
 from dataclasses import dataclass
 
+from mlmc_torch.runtime.display.progress import show_activity
 from mlmc_torch.runtime.modes import holding
-from mlmc_torch.runtime.progress import show_activity
 
 
 @dataclass

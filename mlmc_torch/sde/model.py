@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import Piloted
 from mlmc_torch.runtime.arguments import flag, function, positive
-from mlmc_torch.runtime.identity import Identity, fingerprint
 from mlmc_torch.runtime.layout import Tree, as_tree, flattened, leaves
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
+from mlmc_torch.runtime.recognition.identity import Identity, fingerprint
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.sde.dynamics import Dynamics, Probe
 from mlmc_torch.sde.equations import as_equation

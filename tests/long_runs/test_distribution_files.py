@@ -7,7 +7,7 @@ from scipy import stats
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.runtime.progress import Progress
+from mlmc_torch.runtime.display.progress import Progress
 
 ESTIMATORS = [mt.estimate_quantiles, mt.estimate_cdf, mt.estimate_density]
 

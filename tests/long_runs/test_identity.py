@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from mlmc_torch.runtime.identity import data_checksum
+from mlmc_torch.runtime.recognition.identity import data_checksum
 
 SCRIPTS = {
     "global": "root = lambda: X",

@@ -9,7 +9,7 @@ from toys import Geometric
 
 import mlmc_torch as mt
 from mlmc_torch.multilevel.drawing import chunks
-from mlmc_torch.runtime.persistence import provenance
+from mlmc_torch.runtime.recognition import provenance
 
 X = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
 AFRESH = r"starts afresh.*kept as run\.before-\w{8}\.safetensors, which Result\.load can open"

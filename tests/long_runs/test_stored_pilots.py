@@ -15,7 +15,7 @@ from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.bayes.samplers.langevin.pilot import stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
-from mlmc_torch.runtime.persistence import provenance
+from mlmc_torch.runtime.recognition import provenance
 from mlmc_torch.sde.ergodic import pilot as equilibrium
 from mlmc_torch.sde.levels import resolution, stability
 
@@ -26,7 +26,7 @@ PILOTS = [
     (tuned, "tune"),
     (choice, "tune"),
     (hmc_stored, "warm_up"),
-    (control, "Pilot"),
+    (control, "_Pilot"),
     (stability.Trials, "settle"),
     (resolution, "_run_survey"),
     (equilibrium.EquilibriumPilot, "run"),
@@ -92,7 +92,7 @@ def test_a_resumed_run_repeats_no_pilot_and_draws_what_it_would_have(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("mlmc_torch.runtime.progress.Progress.advance", interrupt)
+        patch.setattr("mlmc_torch.runtime.display.progress.Progress.advance", interrupt)
         with pytest.raises(KeyboardInterrupt):
             run(problem, path)
     forbid_pilots()

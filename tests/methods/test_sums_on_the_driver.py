@@ -9,7 +9,7 @@ from toys import SUMS
 
 import mlmc_torch as mt
 from mlmc_torch.runtime.deadline import OutOfTimeError
-from mlmc_torch.runtime.progress import Progress
+from mlmc_torch.runtime.display.progress import Progress
 
 pytestmark = pytest.mark.parametrize("name", SUMS)
 

@@ -20,7 +20,7 @@ import released_models as models
 
 import mlmc_torch as mt
 from mlmc_torch.cli import main
-from mlmc_torch.runtime.progress import Progress
+from mlmc_torch.runtime.display.progress import Progress
 
 # Their draws would take much room, and show little that the other files do not.
 _ESTIMATED_ONLY = (

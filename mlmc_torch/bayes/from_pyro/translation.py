@@ -13,7 +13,7 @@ from mlmc_torch.bayes.from_pyro.program import Program, Site, given
 from mlmc_torch.bayes.model.batching.vectorise import FAILURES, without_validation
 from mlmc_torch.bayes.model.parameters import accelerator_of
 from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.reach import reachable
+from mlmc_torch.runtime.recognition.reach import reachable
 
 Params = dict[str, Tensor]
 

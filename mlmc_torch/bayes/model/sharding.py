@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from mlmc_torch.bayes.model.batching.vectorise import without_validation
 from mlmc_torch.bayes.model.rows.data import RowData, Rows, arrays_of, take_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.runtime.identity import differences, roughly
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.shards import Session, Shard
+from mlmc_torch.runtime.recognition.identity import differences, roughly
 
 Value = TypeVar("Value")
 

@@ -20,9 +20,9 @@ from mlmc_torch.multilevel.summary import Summary
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.deadline import OutOfTimeError
+from mlmc_torch.runtime.display.progress import Progress
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.parallel.workers import available_threads, map_in_order
-from mlmc_torch.runtime.progress import Progress
 
 # A leg holds at most so many values of the quantity and the monitors, and so many transitions.
 _LEG_VALUES, _LEG_TRANSITIONS = 2**19, 32

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mlmc_torch.runtime.text import label_plainly
+from mlmc_torch.runtime.display.text import label_plainly
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -54,13 +54,8 @@ class Decay:
         """Fit the rates. ``bound`` is each component's tolerance."""
         self.problem, self.ledger = problem, ledger = found.problem, found.ledger
         self.levels = range(problem.first_refinement, ledger.finest + 1)[-_WINDOW:]
-        self.beta, self.error, self.gamma, self.trusted, self.kurtosis = (
-            math.inf,
-            0.0,
-            1.0,
-            True,
-            0.0,
-        )
+        self.beta, self.error, self.gamma = math.inf, 0.0, 1.0
+        self.trusted, self.kurtosis = True, 0.0
         records = [ledger.records[level] for level in self.levels]
         if len(records) < 2:
             return

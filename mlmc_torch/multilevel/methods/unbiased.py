@@ -58,10 +58,8 @@ class Unbiased(Method):
 
     @property
     def _loose(self) -> Tolerance:
-        own = self.tolerance
-        return Tolerance(
-            *(_LOOSENESS * x for x in (own.atol, own.rtol, own.sd_tol)), own.confidence
-        )
+        looser = {x: _LOOSENESS * getattr(self.tolerance, x) for x in ("atol", "rtol", "sd_tol")}
+        return replace(self.tolerance, **looser)
 
     def _verdict(self, found: LevelAssessment, lottery: Lottery) -> Plan | None:
         """End the run on a lottery that has been drawn, unless that is too noisy."""

@@ -19,7 +19,7 @@ from mlmc_torch.multilevel.stats.ledger import QuantityInfo
 from mlmc_torch.multilevel.tolerance import Tolerance
 from mlmc_torch.runtime.layout import Layout
 from mlmc_torch.runtime.persistence.archive import Contents
-from mlmc_torch.runtime.persistence.provenance import described
+from mlmc_torch.runtime.recognition.provenance import described
 
 
 def stored_estimate(contents: Contents) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from mlmc_torch.multilevel.tolerance import aiming_at
 from mlmc_torch.runtime.call import Call
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.identity import Identity, choices, data_checksum, roughly
 from mlmc_torch.runtime.persistence.checkpoint import Part
+from mlmc_torch.runtime.recognition.identity import Identity, choices, data_checksum, roughly
 
 
 def begin(

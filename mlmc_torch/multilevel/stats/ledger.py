@@ -13,6 +13,7 @@ from torch import Tensor
 from mlmc_torch.multilevel.stats.moments import Array, Moments
 from mlmc_torch.runtime.layout import Layout, Tree
 
+MOMENTS = ("fine", "member", "coarse", "correction", "spread")
 # The fields of `QuantityInfo` in a checkpoint. Older files lack the later ones.
 _STORED_FACTS = ("centre", "discrete", "rounding", "rare_jump")
 
@@ -130,20 +131,14 @@ class Record:
         """Return the record of both sets of samples together."""
         ours, theirs = self.scrambles, other.scrambles
         shared = {name: ours[name] + theirs[name] for name in ours if name in theirs}
+        summed = (*MOMENTS, "coupled_cost", "single_cost", "chunks")
         return Record(
-            self.fine + other.fine,
-            self.member + other.member,
-            self.coarse + other.coarse,
-            self.correction + other.correction,
-            self.spread + other.spread,
-            self.coupled_cost + other.coupled_cost,
-            self.single_cost + other.single_cost,
-            self.chunks + other.chunks,
-            add_counts(self.counts, other.counts),
-            self.exact and other.exact,
-            ours | theirs | shared if shared else {},
-            self.kept + other.kept if sum(map(len, self.kept)) < other.room else self.kept,
-            other.room,
+            **{name: getattr(self, name) + getattr(other, name) for name in summed},
+            counts=add_counts(self.counts, other.counts),
+            exact=self.exact and other.exact,
+            scrambles=ours | theirs | shared if shared else {},
+            kept=self.kept + other.kept if sum(map(len, self.kept)) < other.room else self.kept,
+            room=other.room,
         )
 
     @property

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mlmc_torch.runtime.reach import names_in, reachable
+from mlmc_torch.runtime.recognition.reach import names_in, reachable
 
 # Larger arrays take long to compare, and could not be traced whole.
 _SMALL_ARRAY = 2**15

@@ -14,9 +14,9 @@ from torch.linalg import LinAlgError
 
 from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.identity import Identity, differences
 from mlmc_torch.runtime.parallel.rendezvous import meet
 from mlmc_torch.runtime.parallel.workers import Job, Outcome
+from mlmc_torch.runtime.recognition.identity import Identity, differences
 
 Value = TypeVar("Value")
 
@@ -42,16 +42,12 @@ class _Report(NamedTuple):
     taken: Sequence[int]
     values: list[Any]
     seconds: float
-    error: Exception | None
+    error: Any
 
-
-class _Failure(NamedTuple):
-    """Every rank raises the least of these, since some errors are answered and the run goes on."""
-
-    out_of_time: bool
-    job: int
-    rank: int
-    error: Exception
+    @property
+    def precedence(self) -> tuple[bool, int]:
+        """Whether time ran out, and the job that failed. The least of these is raised."""
+        return isinstance(self.error, OutOfTimeError), [*self.taken[len(self.values) :], 0][0]
 
 
 @dataclass
@@ -89,8 +85,7 @@ class Team:
         if self.size == 1:
             return [task()]
         reports = self._exchange((task() for _ in range(1)), [self.rank])
-        if failures := _failures(reports):
-            raise min(failures).error
+        _raise_first(reports)
         return [report.values[0] for report in reports]
 
     def from_leader(self, task: Callable[[], Value]) -> Value:
@@ -128,10 +123,9 @@ class Team:
                 yield from ([outcome] for outcome in outcomes)
             return
         for wave in self._waves((job, weigh(job)) for job in jobs):
-            known, failures = self._share(run, wave)
+            known, reports = self._share(run, wave)
             yield [known[i] for i in itertools.takewhile(known.__contains__, itertools.count())]
-            if failures:
-                raise min(failures).error
+            _raise_first(reports)
 
     def _waves(self, jobs: Iterator[tuple[Job, float]]) -> Iterator[list[tuple[Job, float]]]:
         """Group weighed jobs by time. A short last wave could not be balanced, so it joins in."""
@@ -150,21 +144,22 @@ class Team:
         self,
         run: Callable[[Iterable[Job]], Generator[Outcome, None, None]],
         wave: list[tuple[Job, float]],
-    ) -> tuple[dict[int, Outcome], list[_Failure]]:
+    ) -> tuple[dict[int, Outcome], list[_Report]]:
         """Do the longest jobs first, so that ranks finish together. Return outcomes by index."""
         known: dict[int, Outcome] = {}
-        failures: list[_Failure] = []
+        failures: list[_Report] = []
         order = sorted(range(len(wave)), key=lambda index: -wave[index][1])
         while order:
             taken: list[int] = []
             reports = self._exchange(run(wave[i][0] for i in self._take(order, taken)), taken)
             known |= {i: x for r in reports for i, x in zip(r.taken, r.values, strict=False)}
-            failures += _failures(reports)
+            failures += [report for report in reports if report.error]
             if not failures:
                 seconds = max(1e-3, sum(report.seconds for report in reports))
                 self._weight_per_second = sum(weight for _, weight in wave) / seconds
             # One process would have done the jobs before a failure, and might have failed there.
-            end = min((0 if f.out_of_time else f.job for f in failures), default=0)
+            causes = (report.precedence for report in failures)
+            end = min((0 if is_late else job for is_late, job in causes), default=0)
             order = [index for index in order if index < end and index not in known]
         return known, failures
 
@@ -206,9 +201,7 @@ def portable(error: Exception, rank: int) -> Exception:
     return named
 
 
-def _failures(reports: list[_Report]) -> list[_Failure]:
-    return [
-        _Failure(isinstance(error, OutOfTimeError), [*taken[len(values) :], 0][0], rank, error)
-        for rank, (taken, values, _, error) in enumerate(reports)
-        if error
-    ]
+def _raise_first(reports: list[_Report]) -> None:
+    """Raise the same error on every rank, since some errors are answered and the run goes on."""
+    if failures := [report for report in reports if report.error]:
+        raise min(failures, key=lambda report: report.precedence).error

@@ -18,10 +18,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from mlmc_torch.runtime.identity import data_checksum
 from mlmc_torch.runtime.modes import holding, numerical_mode
 from mlmc_torch.runtime.parallel.ranks import IS_ALONE, Team, portable
-from mlmc_torch.runtime.reach import reachable
+from mlmc_torch.runtime.recognition.identity import data_checksum
+from mlmc_torch.runtime.recognition.reach import reachable
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")

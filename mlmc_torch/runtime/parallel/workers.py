@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import torch
 
 from mlmc_torch.runtime.deadline import cancellable
-from mlmc_torch.runtime.reach import names_in, reachable
+from mlmc_torch.runtime.recognition.reach import names_in, reachable
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")

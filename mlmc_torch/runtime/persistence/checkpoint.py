@@ -16,15 +16,7 @@ import torch
 
 from mlmc_torch.runtime.compilation import eagerly
 from mlmc_torch.runtime.errors import DivergenceError
-from mlmc_torch.runtime.identity import (
-    Identity,
-    array_checksum,
-    data_checksum,
-    differences,
-    roughly,
-)
 from mlmc_torch.runtime.parallel.ranks import Team
-from mlmc_torch.runtime.persistence import provenance
 from mlmc_torch.runtime.persistence.archive import (
     Contents,
     FilePath,
@@ -36,6 +28,14 @@ from mlmc_torch.runtime.persistence.archive import (
     write_archive,
 )
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, PilotLog, logging_to
+from mlmc_torch.runtime.recognition import provenance
+from mlmc_torch.runtime.recognition.identity import (
+    Identity,
+    array_checksum,
+    data_checksum,
+    differences,
+    roughly,
+)
 from mlmc_torch.runtime.streams import resolve_seed
 
 Prepared = TypeVar("Prepared")

@@ -15,9 +15,9 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.runtime.deadline import time_limit
-from mlmc_torch.runtime.identity import Identity, differences
 from mlmc_torch.runtime.modes import holding
 from mlmc_torch.runtime.persistence.archive import Contents
+from mlmc_torch.runtime.recognition.identity import Identity, differences
 
 Found = TypeVar("Found")
 

@@ -19,9 +19,15 @@ from mlmc_torch.bayes.samplers.langevin.sharded_sampler import ShardedRowSampler
 from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.runtime.deadline import time_limit
-from mlmc_torch.runtime.identity import Identity, agree, fingerprint, roughly, spread_points
 from mlmc_torch.runtime.layout import Tree
 from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
+from mlmc_torch.runtime.recognition.identity import (
+    Identity,
+    agree,
+    fingerprint,
+    roughly,
+    spread_points,
+)
 from mlmc_torch.stepping.contraction import Contraction
 
 STAGE = "langevin"

@@ -23,7 +23,7 @@ _UNRELATED = (types.ModuleType, logging.Logger, threading.Thread)
 _ARRAYS = (Tensor, np.ndarray, pd.DataFrame, pd.Series)
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    f"{Path(__file__).parents[1]}{os.sep}",
+    f"{Path(__file__).parents[2]}{os.sep}",
     "<frozen",
 )
 
@@ -68,7 +68,11 @@ def _parts(value: Any) -> list[Any]:
 
 def read_by(function: types.FunctionType) -> list[Any]:
     """Return the closure, the globals and the defaults that ``function`` reads."""
-    cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+    cells = []
+    for cell in function.__closure__ or ():
+        # A cell is empty until its variable has been assigned.
+        with suppress(ValueError):
+            cells.append(cell.cell_contents)
     names = names_in(function.__code__)
     shared = [function.__globals__.get(name) for name in names]
     if is_library(function.__code__.co_filename):
@@ -100,13 +104,6 @@ def _held_by(value: Any) -> list[Any]:
         if isinstance(member, types.MemberDescriptorType)
     )
     return [*held, *(getattr(value, name, None) for name in slots), kind]
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    try:
-        return cell.cell_contents is not cell
-    except ValueError:
-        return False
 
 
 def _is_users(owner: type | types.ModuleType) -> bool:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.runtime.layout import Tree, leaves
-from mlmc_torch.runtime.reach import reachable
+from mlmc_torch.runtime.recognition.reach import reachable
 
 Identity: TypeAlias = dict[str, Any]
 

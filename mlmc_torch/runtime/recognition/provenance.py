@@ -17,8 +17,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from mlmc_torch.runtime.identity import Identity, array_checksum, arrays_in, differences, roughly
-from mlmc_torch.runtime.reach import is_library, reachable, read_by
+from mlmc_torch.runtime.recognition.identity import (
+    Identity,
+    array_checksum,
+    arrays_in,
+    differences,
+    roughly,
+)
+from mlmc_torch.runtime.recognition.reach import is_library, reachable, read_by
 from mlmc_torch.runtime.streams import Streams, normal
 
 
