@@ -168,11 +168,13 @@ MUTATIONS = [
     Mutation(
         "effort, no refit",
         PILOT + "stages.py",
-        "options.quick or attempt",
+        "ensemble.quick or attempt",
         "True or attempt",
         EFFORT,
     ),
-    Mutation("effort, no glance", PILOT + "stages.py", "glance(ensemble) or ", "", EFFORT),
+    Mutation(
+        "effort, no glance", PILOT + "stages.py", "insist and glance", "False and glance", EFFORT
+    ),
     Mutation(
         "effort, coarse steps uncounted",
         "bayes/samplers/langevin/levels.py",

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +20,7 @@ from mlmc_torch.bayes.samplers.hmc.sampler import HMC
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import DIVERGENCE_REMEDY
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
 from mlmc_torch.bayes.samplers.network.starts import Member
-from mlmc_torch.bayes.samplers.protocol import Schedule, Task, TunedSampler
-from mlmc_torch.bayes.samplers.recording import Recording
+from mlmc_torch.bayes.samplers.protocol import Schedule, State, Task, TunedSampler
 from mlmc_torch.multilevel.reasons import Kind
 from mlmc_torch.runtime.arguments import integer, positive
 from mlmc_torch.runtime.compilation import compilation
@@ -31,7 +31,7 @@ from mlmc_torch.runtime.layout import Layout, leaves
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.parallel.ranks import Team
 from mlmc_torch.runtime.parallel.shards import over_shards
-from mlmc_torch.runtime.persistence.archive import FilePath
+from mlmc_torch.runtime.persistence.archive import Contents, FilePath
 from mlmc_torch.runtime.persistence.checkpoint import Checkpoint
 from mlmc_torch.runtime.recognition.identity import Identity, data_checksum, roughly
 from mlmc_torch.runtime.streams import Streams
@@ -192,11 +192,9 @@ def _run(
     seconds: float | None,
 ) -> _Outcome:
     """Draw until the schedule or the time ends, measure the bias, and judge the draws."""
-    recording = Recording(tuned, schedule, streams.branch(_DRAW_STREAM), file)
-    bar.plan(schedule.steps - recording.elapsed, "sampling")
+    recording = _Recording(tuned, schedule, streams.branch(_DRAW_STREAM), file)
     with suppress(OutOfTimeError):
-        for steps in recording.legs():
-            bar.advance(steps)
+        recording.run(bar)
     values, divergent = recording.draws()
     _require_finite(values, tuned.settings.get("step_size"))
     concerns = [concern.text for concern in tuned.concerns] + divergence_faults(divergent)
@@ -246,3 +244,84 @@ def _identity(task: Task, tuned: TunedSampler[Any], schedule: Schedule) -> Ident
         "probe": roughly(torch.cat([mean, sd]), 1e-3 * sd.repeat(2)),
         "model or sampler": roughly(moved[..., :_PROBED].cpu(), 1e-2),
     }
+
+
+class _Recording(Generic[State]):
+    """Chains on a schedule, which go on from what ``file`` holds.
+
+    Attributes:
+        walk: The running chains.
+        elapsed: The steps that they have taken.
+        kept: The draws that each returned chain has.
+    """
+
+    def __init__(
+        self, sampler: TunedSampler[State], schedule: Schedule, streams: Streams, file: Checkpoint
+    ) -> None:
+        self.sampler, self.schedule, self.file = sampler, schedule, file
+        self.generator = streams.generator(sampler.reference.mean.device)
+        self.walk = sampler.start(schedule.chains * schedule.lanes, self.generator)
+        self.elapsed = self.kept = 0
+        state, shape = self.walk.state, (schedule.chains, schedule.rounds * schedule.lanes)
+        self._layout = Layout.of(leaves(sampler.parameters(state[0]), "params"), 1)
+        self._tables = {"values": state.new_empty(*shape, self._layout.size)}
+        if (diverged := sampler.diverged(self.walk)) is not None:
+            self._tables["divergent"] = diverged.new_zeros(shape)
+        file.require_room(self._tables["values"].nbytes + state.nbytes)
+        if file.stored:
+            self._resume(file.stored, streams)
+
+    def run(self, bar: Progress) -> None:
+        """Run to the end of the schedule, and enter each leg in the tables and the file."""
+        bar.plan(self.schedule.steps - self.elapsed, "sampling")
+        legs = self.sampler.run(self.walk, self.schedule, self.generator, self.elapsed)
+        for elapsed, walk in legs:
+            steps, self.elapsed, self.walk = elapsed - self.elapsed, elapsed, walk
+            if elapsed > self.schedule.warmup:
+                self._enter()
+                self.kept += self.schedule.lanes
+            if self.file.path:
+                tensors = walk._asdict() | {"generator": self.generator.get_state()}
+                tensors |= {name: table[:, : self.kept] for name, table in self._tables.items()}
+                warmed = min(elapsed, self.schedule.warmup)
+                self.file.update(partial(_pack, self._layout, warmed, tensors))
+            bar.advance(steps)
+
+    def draws(self) -> tuple[Tensor, Tensor | None]:
+        """Return the draws ``(chains, draws, parameters)``, and `Draws.divergent`.
+
+        Before the first draw, the chains' positions stand in for one.
+        """
+        if not self.kept:
+            self._enter()
+        count, tables = min(self.kept, self.schedule.draws) or 1, self._tables
+        if count < tables["values"].shape[1]:
+            tables = {name: table[:, :count].clone() for name, table in tables.items()}
+        return tables["values"], tables["divergent"].cpu() if "divergent" in tables else None
+
+    def _enter(self) -> None:
+        shape = self.schedule.chains, self.schedule.lanes
+        places = slice(self.kept, self.kept + self.schedule.lanes)
+        values = self.sampler.flat_parameters(self.walk.state[0])
+        self._tables["values"][:, places] = values.view(*shape, -1)
+        if (diverged := self.sampler.diverged(self.walk)) is not None:
+            self._tables["divergent"][:, places] = diverged.view(shape)
+
+    def _resume(self, contents: Contents, streams: Streams) -> None:
+        schedule, warmed = self.schedule, contents[0].get("warmed", self.schedule.warmup)
+        stored = {name: torch.from_numpy(array) for name, array in contents[1].items()}
+        self.kept = min(stored["values"].shape[1], self._tables["values"].shape[1])
+        self.elapsed = warmed + self.kept // schedule.lanes * schedule.thin
+        parts = {name: stored[name].to(part) for name, part in self.walk._asdict().items()}
+        self.walk = type(self.walk)(**parts)
+        for name, table in self._tables.items():
+            table[:, : self.kept] = stored[name][:, : self.kept]
+        if self.file.moved:
+            self.generator = streams.generator(self.generator.device, warmed, self.kept)
+        else:
+            self.generator.set_state(stored["generator"])
+
+
+def _pack(layout: Layout, warmed: int, tensors: dict[str, Tensor]) -> Contents:
+    header = {"warmed": warmed, "shapes": list(layout.shapes.items())}
+    return header, {name: tensor.cpu().numpy() for name, tensor in tensors.items()}

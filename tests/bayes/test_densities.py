@@ -8,7 +8,7 @@ import mlmc_torch as mt
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.laplace import mode
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
 from mlmc_torch.bayes.transforms.coordinates import Coordinates
 from mlmc_torch.runtime.modes import numerical_mode
@@ -55,7 +55,7 @@ def test_the_multilevel_engine_runs_in_bent_coordinates():
     with numerical_mode():
         density = TransformedDensity(log_density(posterior), Widening())
         tuning = tune(density, mt.KineticSGLD(), Streams(0).generator("cpu"))
-    result = mt.estimate(levels_of(tuning, torch.square, None), sd_tol=0.02, seed=0)
+    result = mt.estimate(PosteriorLevels(tuning, torch.square, None), sd_tol=0.02, seed=0)
     truth = torch.tensor([0, 0.5, 0.5]).exp()
     assert result.converged
     assert ((result.value - truth).abs() < 4 * result.error).all()

@@ -10,7 +10,7 @@ from calibration.quadrature import logistic_log_density, on_grid
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.langevin import levels as level_module
 from mlmc_torch.bayes.samplers.langevin.gradients import MinibatchGradient
-from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 from mlmc_torch.bayes.samplers.langevin.pilot.batching import plain_gradient
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
@@ -45,7 +45,7 @@ def test_levels_in_one_batch_give_what_each_gives_alone(name, coupling, batch_si
     density = log_density(logistic(12, device=device))
     gradient = plain_gradient(density, density.model.start, batch_size)
     tuning = Tuning(SAMPLERS[name](coupling), gradient, 0.1, "mode")
-    levels = levels_of(tuning, None, lambda level: 0.3 + 0.2 * level)
+    levels = PosteriorLevels(tuning, None, lambda level: 0.3 + 0.2 * level)
     chunks = [(1, 5, False), (1, 7, True), (3, 2, True), (2, 9, True)]
 
     def generators():
@@ -71,7 +71,7 @@ def test_the_first_levels_take_as_many_gradient_calls_as_the_finest_has_steps(mo
         tuning = tune(density, mt.KineticSGLD(batch_size=16), Streams(0).generator("cpu"))
     calls, call = [], MinibatchGradient.__call__
     monkeypatch.setattr(MinibatchGradient, "__call__", lambda *a: calls.append(1) or call(*a))
-    levels = levels_of(tuning, None, None)
+    levels = PosteriorLevels(tuning, None, None)
     levels.sharpens_sd = False
     table = mt.estimate(levels, sd_tol=0.1, seed=0).levels
     assert table["samples"].tolist()[1:] == [levels.warmup_samples] * 3

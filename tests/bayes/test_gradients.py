@@ -12,7 +12,6 @@ from mlmc_torch.bayes.samplers.langevin.chains import ExponentialChain, KineticC
 from mlmc_torch.bayes.samplers.langevin.couplings import UnionCoupling
 from mlmc_torch.bayes.samplers.langevin.gradients import ExactGradient
 from mlmc_torch.bayes.samplers.langevin.pilot.batching import choose_gradient
-from mlmc_torch.bayes.samplers.langevin.pilot.options import BatchOptions
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.runtime.streams import Streams
 from mlmc_torch.stepping.coupled import advance_coupled
@@ -70,7 +69,7 @@ def test_minibatch_estimates_are_unbiased(posterior, dense, device):
     if not dense:
         reference = LowRankReference.unit(reference.mean, reference.sd)
     z = 2 * torch.randn(1, density.dimension, generator=generator, device=device).double()
-    gradient = choose_gradient(density, reference, None, z, 4, generator, BatchOptions())
+    gradient = choose_gradient(density, reference, None, z, 4, generator)
     sd, mean = torch.std_mean(gradient(z.expand(4000, -1), gradient.draw(4000, generator)), 0)
     exact = ExactGradient(density, reference)(z, None)[0]
     assert ((mean - exact).abs() < 4.5 * sd / 4000**0.5 + 1e-9).all()

@@ -11,11 +11,9 @@ import mlmc_torch as mt
 from calibration.catalogue import built
 from mlmc_torch.bayes.posterior import log_density as log_density_of
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts, Kernel, joined
-from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
-from mlmc_torch.bayes.samplers.hmc.run.rehearsal import rehearsed
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem, rehearsed
 from mlmc_torch.bayes.samplers.hmc.run.retuning import STABLE_ENTRY, Retuning, adjusted
-from mlmc_torch.bayes.samplers.hmc.run.tails import Tails
-from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies
+from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies, Tails
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import unit_reference

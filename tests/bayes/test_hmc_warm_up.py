@@ -11,8 +11,7 @@ from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
 from mlmc_torch.bayes.samplers.hmc.warmup.climb import without_stragglers
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Progress
 from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
-from mlmc_torch.bayes.samplers.hmc.warmup.funnels.links import links_in_draws
-from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import fit_scales
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import fit_scales, links_in_draws
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.samplers.hmc.warmup.scouting import _stay_apart
 from mlmc_torch.bayes.samplers.hmc.warmup.settle import settle

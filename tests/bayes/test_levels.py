@@ -7,7 +7,7 @@ from scipy import linalg
 
 import mlmc_torch as mt
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.langevin.levels import levels_of
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 from mlmc_torch.bayes.samplers.langevin.pilot.batching import plain_gradient
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.runtime.streams import Streams
@@ -52,8 +52,8 @@ def second_refinement(sampler, batch_size, device):
     posterior = mt.Posterior(lambda x, share: -share * x**2 / 2, lambda x: 0.0, shares, mode[0])
     gradient = plain_gradient(log_density(posterior), mode, batch_size)
     tuning = Tuning(sampler, gradient, STEP, "mode")
-    first = levels_of(tuning, None, None).first_chain
-    levels = levels_of(tuning, None, lambda level: 1 + level - first)
+    first = PosteriorLevels(tuning, None, None).first_chain
+    levels = PosteriorLevels(tuning, None, lambda level: 1 + level - first)
     with torch.no_grad():
         return levels.sample_level(first + 2, CHAINS, Streams(0).generator(device))
 

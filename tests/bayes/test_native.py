@@ -14,7 +14,7 @@ from mlmc_torch.bayes.laplace import newton
 from mlmc_torch.bayes.native import passes
 from mlmc_torch.bayes.posterior import log_density
 from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
-from mlmc_torch.bayes.samplers.langevin import compiled_loop, gradients
+from mlmc_torch.bayes.samplers.langevin import gradients, loops
 from mlmc_torch.bayes.transforms.affine import DenseReference
 from mlmc_torch.runtime.compilation import compilation
 from mlmc_torch.runtime.deadline import time_limit
@@ -128,7 +128,7 @@ def test_a_short_time_limit_is_not_spent_on_a_build():
 
 
 def test_chains_that_draw_other_numbers_are_not_used(monkeypatch):
-    monkeypatch.setattr(compiled_loop, "_AGREES", {})
+    monkeypatch.setattr(loops, "_AGREES", {})
     monkeypatch.setattr(torch, "randn", lambda *args, randn=torch.randn, **k: -randn(*args, **k))
     with pytest.warns(RuntimeWarning, match="differ from the eager"):
         assert mt.estimate(

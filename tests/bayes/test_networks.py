@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -16,7 +15,7 @@ from mlmc_torch.bayes.model.rows import stream
 from mlmc_torch.bayes.posterior import streamed_model
 from mlmc_torch.bayes.samplers.network import tuned
 from mlmc_torch.bayes.samplers.network.gradients import NetworkGradient
-from mlmc_torch.bayes.samplers.network.mixing import predictive_r_hat
+from mlmc_torch.bayes.samplers.network.tuned import predictive_r_hat
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
@@ -187,7 +186,7 @@ def test_mixing_is_judged_on_predictions_and_not_on_weights():
 
 
 def test_the_default_number_of_draws_fits_in_memory(monkeypatch):
-    monkeypatch.setattr(tuned, "OPTIONS", replace(tuned.OPTIONS, room=5 * 8 * 41 * 4))
+    monkeypatch.setattr(tuned, "_ROOM", 5 * 8 * 41 * 4)
     posterior = mt.Posterior.from_module(mlp(), gaussian, prior, regression())
     assert mt.sample(posterior, warmup=0, thin=1).values["2.bias"].shape == (8, 5, 1)
     assert mt.sample(posterior, 6, warmup=0, thin=1).values["2.bias"].shape == (8, 6, 1)

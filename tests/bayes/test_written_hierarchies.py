@@ -12,7 +12,7 @@ from calibration.case import flat
 from mlmc_torch.bayes.density.multipliers import find_products
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.hmc import stored
+from mlmc_torch.bayes.samplers.hmc import tuned
 from mlmc_torch.bayes.samplers.hmc.warmup.funnels.hierarchy import Hierarchy
 from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
@@ -70,7 +70,7 @@ def test_crossed_effects_agree_with_quadrature_and_resume(build, device, tmp_pat
     assert result.converged
     assert (np.abs(case.miss(result)) <= flat(result.bias) + width * flat(result.std_error)).all()
     assert np.abs(flat(result.sd) / case.sd - 1).max() < 0.05
-    monkeypatch.setattr(stored, "warm_up", None)
+    monkeypatch.setattr(tuned, "warm_up", None)
     torch.testing.assert_close(mt.estimate(case.problem, **options).value, result.value)
 
 

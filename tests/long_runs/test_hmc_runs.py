@@ -9,7 +9,7 @@ import torch
 import mlmc_torch as mt
 from calibration import reference_models
 from calibration.catalogue import built
-from mlmc_torch.bayes.samplers.hmc import stored
+from mlmc_torch.bayes.samplers.hmc import tuned
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel
 from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
 
@@ -47,7 +47,7 @@ def test_a_run_resumes_in_its_own_coordinates_with_no_second_warm_up(
     interrupt(monkeypatch, HMCProblem, "advance", 5)
     with pytest.raises(KeyboardInterrupt):
         mt.estimate(problem, checkpoint=path, **options)
-    monkeypatch.setattr(stored, "warm_up", None)
+    monkeypatch.setattr(tuned, "warm_up", None)
     resumed = mt.estimate(problem, checkpoint=path, **options)
     torch.testing.assert_close(resumed.value, expected.value)
     assert resumed.cost == expected.cost

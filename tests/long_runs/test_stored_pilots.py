@@ -9,10 +9,9 @@ from pretend_cuda import pretend_cuda
 from toys import Geometric
 
 import mlmc_torch as mt
-from mlmc_torch.bayes.samplers import choice
-from mlmc_torch.bayes.samplers.hmc import stored as hmc_stored
+from mlmc_torch.bayes.samplers import choice, stored
+from mlmc_torch.bayes.samplers.hmc import tuned as hmc_tuned
 from mlmc_torch.bayes.samplers.langevin import tuned
-from mlmc_torch.bayes.samplers.langevin.pilot import stored
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
 from mlmc_torch.runtime.recognition import provenance
@@ -25,7 +24,7 @@ TRUTH = X.sum(0) / 302
 PILOTS = [
     (tuned, "tune"),
     (choice, "tune"),
-    (hmc_stored, "warm_up"),
+    (hmc_tuned, "warm_up"),
     (control, "_Pilot"),
     (stability.Trials, "settle"),
     (resolution, "_run_survey"),

@@ -11,8 +11,7 @@ import mlmc_torch as mt
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.model.rows.sparse_rows import SparseRows
 from mlmc_torch.bayes.posterior import log_density
-from mlmc_torch.bayes.samplers.hmc.run.controls import SHRINKAGE
-from mlmc_torch.bayes.samplers.hmc.run.wide_controls import WideControls
+from mlmc_torch.bayes.samplers.hmc.run.controls import SHRINKAGE, WideControls
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 
 MODELS = {

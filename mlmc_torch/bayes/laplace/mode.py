@@ -13,13 +13,8 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
 from mlmc_torch.bayes.density.rounding import precise_enough, typical_points
 from mlmc_torch.bayes.laplace.low_rank import balance, fit_low_rank
-from mlmc_torch.bayes.laplace.mode_checks import (
-    fit_widths,
-    require_hill,
-    require_resolution,
-)
-from mlmc_torch.bayes.laplace.newton import CHEAP_PROBE, MAX_STEPS, Summit, newton
-from mlmc_torch.bayes.laplace.quasi_newton import climb, refine
+from mlmc_torch.bayes.laplace.mode_checks import fit_widths, require_hill, require_resolution
+from mlmc_torch.bayes.laplace.newton import CHEAP_PROBE, MAX_STEPS, Summit, climb, newton, refine
 from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.runtime.deadline import OutOfTimeError, time_limit
 

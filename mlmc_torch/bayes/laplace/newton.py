@@ -1,23 +1,27 @@
-"""Newton's method, in coordinates that each step whitens afresh."""
+"""Climbs to a mode. Newton's method whitens its coordinates afresh in each step.
+
+Quasi-Newton methods need gradients alone, where a Hessian costs too much or says too little.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
-from mlmc_torch.bayes.transforms.affine import DenseReference
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.deadline import check_deadline
 
 MAX_STEPS, _MAX_HALVINGS = 100, 40
 # Below this many rows × parameters, so many points are evaluated in about the time of one.
 CHEAP_PROBE, _TRIALS = 2**18, 13
 # A squared distance to the mode, in standard deviations.
-CLOSE = 1e-3
+_CLOSE = 1e-3
 # The curvature counts as settled when the last step changed it by less than this factor.
 _SETTLED = 1.5
 # A Hessian keeps its digits in coordinates that whiten it to within this factor.
@@ -25,6 +29,9 @@ _ACCURATE = 100
 # A step must gain this share of what its slope promises. One that falls short has overshot, perhaps
 # onto a plateau where clamped probabilities show no way back.
 _SUFFICIENT_RISE = 0.05
+_QUASI_NEWTON_STEPS, _CLIMB_STEPS = 25, 300
+# A quasi-Newton step shorter than this all but surely ends close.
+_LAST_STEP = 10 * _CLOSE
 
 
 class Summit(NamedTuple):
@@ -59,9 +66,9 @@ def newton(
         steady = change < (_ACCURATE if density.concave else _SETTLED) and not upward
         if roughly and not upward and distance < density.scale * len(step) / 2:
             return Summit(reference.moved(step), expansion, True)
-        if distance < CLOSE and steady:
+        if distance < _CLOSE and steady:
             return Summit(reference, expansion, True)
-        if distance < CLOSE and upward:
+        if distance < _CLOSE and upward:
             # Only the negative curvature shows the way off a saddle.
             step = step + torch.eye(len(step)).to(step)[0]
         if (climbed := _line_search(density, reference, expansion, step)) is None:
@@ -79,18 +86,14 @@ def approach(density: LogDensity, start: Tensor, least_gain: float) -> DenseRefe
         for _ in range(MAX_STEPS):
             check_deadline()
             stretch = _whitening(expansion.hessian, start.dtype)[0]
-            step, reached = (
-                expansion.gradient @ stretch,
-                reached and reference.moved(stretch=stretch),
-            )
+            step = expansion.gradient @ stretch
+            reached = reached and reference.moved(stretch=stretch)
             if not (distance := float(step @ step)) > least_gain:
                 break
             # Differences of a huge gradient need a width in proportion, or they are all rounding.
             width = max(math.sqrt(distance) / 10, 1.0)
-            reference, here = (
-                reference.moved(stretch=width * stretch),
-                replace(expansion, gradient=width * step),
-            )
+            reference = reference.moved(stretch=width * stretch)
+            here = replace(expansion, gradient=width * step)
             climbed = _line_search(density, reference, here, step / width)
             if climbed is None or climbed[1].value < expansion.value + least_gain:
                 break
@@ -159,3 +162,68 @@ def _heights(density: LogDensity, reference: DenseReference, step: Tensor) -> It
         check_deadline()
         points = [reference.moved(step / 2**k).mean for k in range(first, first + stride)]
         yield from density.value(torch.stack(points)).tolist()
+
+
+def refine(density: LogDensity, reference: DenseReference) -> DenseReference | None:
+    """Approach the mode by BFGS from a subset's curvature, since a Hessian costs many gradients.
+
+    Return ``None`` if the other rows rule out the subset's mode.
+    """
+
+    def look(z: Tensor) -> tuple[float, Tensor]:
+        """A concave density needs no heights."""
+        check_deadline()
+        x = reference(z[None].to(reference.mean))
+        value, slope = (
+            (0, density.gradient(x)) if density.concave else density.value_and_gradient(x)
+        )
+        return float(value), reference.pull(slope)[0].double()
+
+    z = torch.zeros_like(reference.mean, dtype=torch.float64)
+    (first, slope), inverse = look(z), torch.diag(z + 1)
+    height = first
+    for _ in range(_QUASI_NEWTON_STEPS):
+        step = inverse @ slope
+        if not (rise := float(step @ slope)) > _LAST_STEP:
+            z = z + step
+            if rise >= 0 and height >= first > -math.inf:
+                return reference.moved(z)
+            break
+        new_height, new_slope = look(z + step)
+        turn = slope - new_slope
+        if not (bend := float(turn @ step)) > 0:
+            break
+        mix = torch.diag(torch.ones_like(z)) - step.outer(turn) / bend
+        inverse = mix @ inverse @ mix.T + step.outer(step) / bend
+        # By the trapezoid rule, a step that bends more than this ends lower than it began.
+        if bend < 2 * rise:
+            z, height, slope = z + step, new_height, new_slope
+    moved = reference.moved(z)
+    heights = density.value(torch.stack([reference.mean, moved.mean]))
+    if not heights.isfinite().any():
+        return None
+    return moved if heights[1] > heights[0] else reference
+
+
+def climb(density: LogDensity, reference: Reference, report: Callable[[Tensor], None]) -> Tensor:
+    """Return the highest point that L-BFGS finds, and ``report`` each higher one on the way."""
+    from scipy.optimize import minimize
+
+    mean, highest = reference.mean, -math.inf
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal highest
+        check_deadline()
+        x = reference(torch.tensor(z[None]).to(mean))
+        height, slope = density.value_and_gradient(x)
+        value, slope = float(height), reference.pull(slope)[0]
+        if not (math.isfinite(value) and slope.isfinite().all()):
+            return 1e30, np.zeros_like(z)
+        if value > highest:
+            highest = value
+            report(x[0])
+        return -value, -slope.double().cpu().numpy()
+
+    options: Any = {"maxiter": _CLIMB_STEPS, "ftol": 0.0, "gtol": 1e-3}
+    found = minimize(objective, np.zeros(len(mean)), jac=True, method="L-BFGS-B", options=options)
+    return reference(torch.tensor(found.x[None]).to(mean))[0]

@@ -91,9 +91,8 @@ def search_modes(
     if density.concave or first.rough:
         return Landscape([first], late=first.rough)
     try:
-        return _search(
-            density.in_float64() if first.in_float64 else density, first, generator, screen
-        )
+        density = density.in_float64() if first.in_float64 else density
+        return _search(density, first, generator, screen)
     except OutOfTimeError:
         return Landscape([first], late=True)
 

@@ -12,14 +12,18 @@ from mlmc_torch.runtime.layout import Layout, Tree, leaves
 _LARGE_BIAS, LARGE_R_HAT = 0.1, 1.1
 # Shares of the draws that may diverge unremarked. The rare short steps make up for a few.
 _FEW_DIVERGENCES = 0.005
+_STUCK = "the chains never moved in {name}: raise step_size, or use float64"
+_UNMIXED = (
+    "the chains have not mixed: split R-hat is {size:.2f} for {name}. Take more draws, or raise "
+    "thin and warmup"
+)
+_BIASED = "the step size biases {name} by over {size:.2f} sd: lower the sampler's step_size"
 
 
 def divergence_faults(divergent: Tensor | None) -> list[str]:
     """Say so if many draws followed a divergence."""
-    if (
-        divergent is None
-        or (count := int(divergent.sum())) <= 1 + _FEW_DIVERGENCES * divergent.numel()
-    ):
+    count = 0 if divergent is None else int(divergent.sum())
+    if divergent is None or count <= 1 + _FEW_DIVERGENCES * divergent.numel():
         return []
     return [
         f"{count:,} of {divergent.numel():,} draws followed a divergence, so the chains "
@@ -43,22 +47,9 @@ def parameter_faults(values: Tensor, biases: Tensor, init: Tree) -> list[str]:
     # Short chains differ by chance alone.
     chance = 3 * math.sqrt(math.log(2 * layout.size) / len(means)) / half + 1 / half
     cases = [
-        (
-            (within == 0).double(),
-            0,
-            "the chains never moved in {name}: raise step_size, or use float64",
-        ),
-        (
-            r_hat,
-            LARGE_R_HAT + chance,
-            "the chains have not mixed: split R-hat is {size:.2f} for {name}. Take more draws, or "
-            "raise thin and warmup",
-        ),
-        (
-            clear_bias,
-            _LARGE_BIAS,
-            "the step size biases {name} by over {size:.2f} sd: lower the sampler's step_size",
-        ),
+        ((within == 0).double(), 0, _STUCK),
+        (r_hat, LARGE_R_HAT + chance, _UNMIXED),
+        (clear_bias, _LARGE_BIAS, _BIASED),
     ]
     faults = []
     for scores, limit, text in cases:

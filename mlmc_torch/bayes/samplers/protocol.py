@@ -12,6 +12,7 @@ from torch import Generator, Tensor, nn
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.posterior import Posterior, log_density
+from mlmc_torch.bayes.samplers.faults import parameter_faults
 from mlmc_torch.bayes.transforms.affine import Reference
 from mlmc_torch.multilevel.problem import Problem
 from mlmc_torch.multilevel.reasons import Reason
@@ -97,13 +98,8 @@ class Walk(Protocol):
 
 
 State = TypeVar("State", bound=Walk)
-
-
-class Verdict(NamedTuple):
-    """The settings that the chains ended with, and what is wrong with their draws."""
-
-    settings: dict[str, Any]
-    faults: list[str]
+# The settings that the chains ended with, and what is wrong with their draws.
+Verdict = tuple[dict[str, Any], list[str]]
 
 
 class Supply(NamedTuple):
@@ -126,6 +122,7 @@ class TunedSampler(ABC, Generic[State]):
     """
 
     stage: ClassVar[str]
+    task: Task
     reference: Reference
     settings: dict[str, Any]
     concerns: tuple[Reason, ...]
@@ -192,9 +189,9 @@ class TunedSampler(ABC, Generic[State]):
     def step_bias(self, schedule: Schedule, walk: State, generator: Generator) -> Tensor:
         """Return ``(4, parameters)``: the means' bias, its error, and the same for the sds."""
 
-    @abstractmethod
     def verdict(self, values: Tensor, walk: State, biases: Tensor) -> Verdict:
         """Judge the draws ``(chains, draws, parameters)``, given their `step_bias`."""
+        return {}, parameter_faults(values, biases, self.task.posterior.init)
 
     @cached_property
     def problem(self) -> Problem:

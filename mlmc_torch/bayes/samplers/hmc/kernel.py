@@ -20,11 +20,16 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import LogDensity
-from mlmc_torch.bayes.samplers.hmc.options import KERNEL
 from mlmc_torch.bayes.transforms.affine import Reference
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import normal
 
+MAX_STEPS = 256
+# This share of transitions takes a step of down to 2^−deepest, which enters narrow regions.
+_SHORTENED, _DEEPEST = 0.125, 4.0
+# A step this much shorter than the tuned one should be stable everywhere.
+_SHORT = 0.25
+_DIVERGENT_ENERGY = 1000.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _HUGE_FORCE = 1e15
 
@@ -84,7 +89,7 @@ class Kernel:
     def with_step(self, step_size: float) -> "Kernel":
         """Change the step, and keep the trajectories' time."""
         steps = round(self.steps * self.step_size / step_size)
-        return replace(self, step_size=step_size, steps=min(max(steps, 1), KERNEL.max_steps))
+        return replace(self, step_size=step_size, steps=min(max(steps, 1), MAX_STEPS))
 
     def length(self, number: int) -> int:
         """Return the steps of transition ``number``. They vary, so that no orbit can resonate."""
@@ -93,7 +98,7 @@ class Kernel:
     def step_sizes(self, like: Tensor, generator: Generator) -> Tensor:
         """Draw a step for each chain of ``like``, ``(n, 1)``: near `step_size`, or far shorter."""
         u = torch.rand(len(like), 1, dtype=like.dtype, device=like.device, generator=generator)
-        rare = torch.exp2((u / KERNEL.shortened - 1) * KERNEL.deepest)
+        rare = torch.exp2((u / _SHORTENED - 1) * _DEEPEST)
         return self.step_size * torch.minimum(rare, 0.8 + 0.2 * u)
 
     def transition(
@@ -147,14 +152,14 @@ class Kernel:
         error = energy_error(start, end, gain)
         u = torch.rand(len(error), dtype=error.dtype, device=error.device, generator=generator)
         accepted = u.log_() < -error
-        walled = end.value.isinf() & (gain < KERNEL.divergent_energy)
-        diverged = (error > KERNEL.divergent_energy) & ~walled
+        walled = end.value.isinf() & (gain < _DIVERGENT_ENERGY)
+        diverged = (error > _DIVERGENT_ENERGY) & ~walled
         state = State(
             torch.where(accepted[:, None], end.z, start.z),
             torch.where(accepted, end.value, start.value),
             torch.where(accepted[:, None], end.gradient, start.gradient),
         )
-        short = sizes[:, 0] <= KERNEL.short * self.step_size
+        short = sizes[:, 0] <= _SHORT * self.step_size
         return state, Facts(error, accepted, diverged, walled, short)
 
     def _force(self, slope: Tensor) -> Tensor:

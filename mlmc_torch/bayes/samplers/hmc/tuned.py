@@ -3,27 +3,40 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple, Self
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.samplers.faults import parameter_faults
-from mlmc_torch.bayes.samplers.hmc.kernel import State
-from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem
+from mlmc_torch.bayes.density.base import LogDensity
+from mlmc_torch.bayes.density.multipliers import Multipliers
+from mlmc_torch.bayes.density.transformed import TransformedDensity
+from mlmc_torch.bayes.model.quantity import Quantity
+from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State
+from mlmc_torch.bayes.samplers.hmc.run.problem import HMCProblem, rehearsed
 from mlmc_torch.bayes.samplers.hmc.sampler import HMC
-from mlmc_torch.bayes.samplers.hmc.stored import STAGE, warmed_up
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
-from mlmc_torch.bayes.samplers.protocol import Schedule, Supply, Task, TunedSampler, Verdict
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.bending import bent_by
+from mlmc_torch.bayes.samplers.hmc.warmup.stages import warm_up
+from mlmc_torch.bayes.samplers.hmc.warmup.workload import Workload
+from mlmc_torch.bayes.samplers.protocol import Schedule, Supply, Task, TunedSampler
+from mlmc_torch.bayes.samplers.stored import facts_at, model_facts, pack_reference, unpack_reference
+from mlmc_torch.bayes.transforms.conditional import ConditionalCoordinates
+from mlmc_torch.bayes.transforms.scales import ScaleCoordinates
 from mlmc_torch.multilevel.chains.problem import Chains, Leg, Tallies
+from mlmc_torch.multilevel.reasons import Kind, Reason
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.runtime.layout import Tree, flattened
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 
 # The transitions between the draws that go with an estimate, where there is a choice.
 _THIN = 2
+# A stored model is compared this much further out than its chains, down to about this depth.
+_STRETCH, _DEPTH = 2.0, 30.0
+_PLAIN_FIELDS = ("state", "smooth_draws", "group", "passes", "notes")
 
 
 class HMCWalk(NamedTuple):
@@ -37,7 +50,7 @@ class HMCWalk(NamedTuple):
 class TunedHMC(TunedSampler[HMCWalk]):
     """The kernel and the chains that a warm-up left."""
 
-    stage = STAGE
+    stage = "hmc"
 
     def __init__(self, task: Task, tuning: HMCTuning) -> None:
         self.task, self.tuning, self.reference = task, tuning, tuning.kernel.reference
@@ -49,14 +62,18 @@ class TunedHMC(TunedSampler[HMCWalk]):
 
     @classmethod
     def adapt(cls, task: Task, notes: tuple[str, ...] = ()) -> Self:
-        tuning = warmed_up(
-            task.density,
-            task.sampler if isinstance(task.sampler, HMC) else HMC(),
-            task.generator(),
-            quantity=task.quantity,
-            notes=notes,
-            draws_from=task.chains,
-        )
+        """Warm up, or recall the warm-up. ``notes`` join its own."""
+        sampler = task.sampler if isinstance(task.sampler, HMC) else HMC()
+        density, generator = task.density, task.generator()
+
+        def find() -> HMCTuning:
+            tuning = warm_up(density, sampler, generator, task.chains or 1)
+            tuning = rehearsed(tuning, generator) if task.chains else tuning
+            return replace(tuning, notes=tuning.notes + notes)
+
+        unpack = partial(_unpack, density=density, sampler=sampler)
+        facts = partial(_facts, sampler=sampler, quantity=task.quantity)
+        tuning = remembered(cls.stage, generator, find, _pack, unpack, facts)
         return cls(task, tuning)
 
     def start(self, chains: int, generator: Generator) -> HMCWalk:
@@ -87,9 +104,6 @@ class TunedHMC(TunedSampler[HMCWalk]):
 
     def step_bias(self, schedule: Schedule, walk: HMCWalk, generator: Generator) -> Tensor:
         return torch.zeros_like(self.flat_parameters(walk.state[0, :1])).expand(4, -1)
-
-    def verdict(self, values: Tensor, walk: HMCWalk, biases: Tensor) -> Verdict:
-        return Verdict({}, parameter_faults(values, biases, self.task.posterior.init))
 
     @cached_property
     def problem(self) -> HMCProblem:
@@ -139,3 +153,55 @@ class _Trailing(HMCProblem):
         self.trail.extend(chains.pop("trail").unbind(1))
         self.last = super().retuned(chains, tallies)
         return self.last
+
+
+def _facts(tuning: HMCTuning, sampler: HMC, quantity: Quantity | None) -> dict[str, Any]:
+    kernel, z = tuning.kernel, tuning.state.z
+    near = model_facts(kernel.density, kernel.reference, quantity)
+    # No stored draw is made again, so a change in the tails has to show here.
+    x = kernel.reference(z.mean(0).lerp(z, _STRETCH))
+    far = facts_at(kernel.density, x, quantity, _DEPTH + _STRETCH**2 * z.shape[1])
+    asked = ["HMC", sampler.step_size, sampler.chains]
+    return {name: [near[name], far[name]] for name in near} | {"sampler": asked}
+
+
+def _pack(tuning: HMCTuning) -> dict[str, Any]:
+    kernel, coordinates = tuning.kernel, bent_by(tuning.kernel.density)
+    multipliers = coordinates.log_scales if isinstance(coordinates, ScaleCoordinates) else None
+    return {
+        "coordinates": coordinates and _numbers(coordinates),
+        "multipliers": multipliers and _numbers(multipliers),
+        "in_float64": kernel.density.model.in_float64,
+        "reference": pack_reference(kernel.density, kernel.reference),
+        "kernel": (kernel.step_size, kernel.steps),
+        "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
+        **{name: getattr(tuning, name) for name in _PLAIN_FIELDS},
+    }
+
+
+def _unpack(plain: dict[str, Any], density: LogDensity, sampler: HMC) -> HMCTuning:
+    state, draws, start = State(*plain["state"]), plain["smooth_draws"], density.model.start
+    if (state.z.shape[1:], state.z.dtype) != (start.shape, start.dtype):
+        raise MismatchError("problem")
+    density = Workload.of(density).suited(density, len(state.z))
+    density = density.in_float64() if plain["in_float64"] else density
+    if (numbers := plain["coordinates"]) and "ranks" in numbers:
+        density = TransformedDensity(density, ConditionalCoordinates(**numbers))
+    elif numbers:
+        multipliers = plain["multipliers"] and Multipliers(density, **plain["multipliers"])
+        density = TransformedDensity(density, ScaleCoordinates(**numbers, log_scales=multipliers))
+    return HMCTuning(
+        Kernel(density, unpack_reference(plain["reference"], density), *plain["kernel"]),
+        state,
+        plain["group"],
+        plain["passes"],
+        draws and State(*draws),
+        tuple(Reason(Kind[kind], text) for kind, text in plain["concerns"]),
+        plain["notes"],
+        has_given_step=sampler.step_size is not None,
+    )
+
+
+def _numbers(record: Any) -> dict[str, Any]:
+    parts = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: part for name, part in parts.items() if isinstance(part, torch.Tensor | list)}

@@ -9,12 +9,12 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.samplers.langevin.chains import Chain, StepNoise
-from mlmc_torch.bayes.samplers.langevin.compiled_loop import compiled_loop
 from mlmc_torch.bayes.samplers.langevin.loops import (
     Pair,
     advance,
     advance_coupled,
     advance_twins,
+    compiled_loop,
 )
 from mlmc_torch.runtime.deadline import check_deadline
 

@@ -8,11 +8,9 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.sharded import ShardedDensity
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
-from mlmc_torch.bayes.samplers.langevin.chains import Chain
 from mlmc_torch.bayes.samplers.langevin.courses import Course, run_together
 from mlmc_torch.bayes.samplers.langevin.loops import Pair
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import DIVERGENCE_REMEDY, Tuning
-from mlmc_torch.bayes.samplers.langevin.samplers import PlainSGLD
 from mlmc_torch.multilevel.drawing.chunks import KeptSample
 from mlmc_torch.multilevel.problem import Batching, LevelSample, Setup, survey_points
 from mlmc_torch.runtime.arguments import positive
@@ -35,17 +33,19 @@ _MAX_QUASI_DIMENSION = 1024
 class PosteriorLevels(Batching):
     """Level 0 is the reference Gaussian. The chains begin on level ``first_chain``.
 
+    In the paper's plain levels, level 0 is already a chain, and every chain starts at the mode.
     The ledger ``keeps`` about so many values of each level's chains, to serve as draws.
     """
 
-    first_chain, keeps = 1, 0
-    may_skip_levels = sharpens_sd = True
+    keeps = 0
     divergence_remedy = DIVERGENCE_REMEDY + " The quantity must be finite too."
     extra_bias_cause = "the horizon is too short for the chains to forget their start"
 
     def __init__(self, tuning: Tuning, quantity: Quantity | None, horizon: Horizon | None) -> None:
         self.tuning, self.quantity, self.density = tuning, quantity, tuning.gradient.density
         self.device = tuning.reference.mean.device
+        self.first_chain = 0 if tuning.is_plain else 1
+        self.may_skip_levels = self.sharpens_sd = not tuning.is_plain
         self.first_refinement = self.first_chain + 1
         self.max_level = self.first_chain + _MAX_HALVINGS
         most = min(max(_MAX_QUASI_DIMENSION, self.density.step_cost), MAX_DIMENSIONS)
@@ -128,12 +128,9 @@ class PosteriorLevels(Batching):
             return Course(fine, start, generator, steps)
         shared = self.steps(level - 1)
         coarse = tuning.chain(halvings - 1) if shared else None
-        twin = self._twin(halvings)
+        # The Gaussian's own chain keeps the coarse start's law, and stays near the fine chain.
+        twin = None if tuning.is_plain else tuning.chain(halvings, gaussian=True)
         return Course(fine, start, generator, steps - 2 * shared, twin, coarse, shared)
-
-    def _twin(self, halvings: int) -> Chain | None:
-        """The Gaussian's own chain keeps the coarse start's law, and stays near the fine chain."""
-        return self.tuning.chain(halvings, gaussian=True)
 
     def _outcome(self, level: int, course: Course, ends: Pair) -> LevelSample:
         (x, y), members = ends, course.fine.members if course.coarse else 1
@@ -181,24 +178,6 @@ class PosteriorLevels(Batching):
         notes, concerns = tuning.notes, tuple(concern.text for concern in tuning.concerns)
         passes = density.meter.rows / density.rows
         return Setup(settings, notes, concerns, passes * density.sweep_cost, {"passes": passes})
-
-
-class PlainLevels(PosteriorLevels):
-    """The paper's levels: level 0 is already a chain, and every chain starts at the mode."""
-
-    first_chain = 0
-    may_skip_levels = sharpens_sd = False
-
-    def _twin(self, halvings: int) -> None:
-        return None
-
-
-def levels_of(
-    tuning: Tuning, quantity: Quantity | None, horizon: Horizon | None
-) -> PosteriorLevels:
-    """Return the levels that suit the sampler."""
-    kind = PlainLevels if isinstance(tuning.sampler, PlainSGLD) else PosteriorLevels
-    return kind(tuning, quantity, horizon)
 
 
 def _default_horizon(tuning: Tuning, first_chain: int) -> Horizon:

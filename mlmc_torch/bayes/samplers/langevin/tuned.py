@@ -11,17 +11,17 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.laplace.mode import LARGE_SUBSET, SMALL_SUBSET
-from mlmc_torch.bayes.samplers.faults import parameter_faults
-from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels, levels_of
+from mlmc_torch.bayes.samplers.langevin.levels import PosteriorLevels
 from mlmc_torch.bayes.samplers.langevin.loops import advance, advance_coupled
 from mlmc_torch.bayes.samplers.langevin.pilot.stages import tune
-from mlmc_torch.bayes.samplers.langevin.pilot.stored import STAGE, remembered_tuning
+from mlmc_torch.bayes.samplers.langevin.pilot.stored import pack_tuning, tuning_facts, unpack_tuning
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, KineticSGLD, PlainSGLD
-from mlmc_torch.bayes.samplers.protocol import Schedule, Supply, Task, TunedSampler, Verdict
+from mlmc_torch.bayes.samplers.protocol import Schedule, Supply, Task, TunedSampler
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.multilevel.stats.ledger import Ledger
 from mlmc_torch.runtime.layout import Tree
+from mlmc_torch.runtime.persistence.pilot_log import remembered
 
 # Steps between draws: at most so many, and fewer once the parameters fill this room.
 _MAX_THIN, _THIN_ROOM = 32, 2**17
@@ -45,7 +45,7 @@ class LangevinWalk(NamedTuple):
 class TunedLangevin(TunedSampler[LangevinWalk]):
     """The chains of a `Tuning`, and the levels that halve their step."""
 
-    stage = STAGE
+    stage = "langevin"
 
     def __init__(self, task: Task, tuning: Tuning) -> None:
         self.task, self.tuning, self.reference = task, tuning, tuning.reference
@@ -64,11 +64,14 @@ class TunedLangevin(TunedSampler[LangevinWalk]):
         if isinstance(sampler, PlainSGLD):
             task = replace(task, as_written=True)
         density, generator, for_draws = task.density, task.generator(), task.chains is not None
-
-        def find() -> Tuning:
-            return (pilot or tune)(density, sampler, generator, for_draws, most_rows)
-
-        tuning = remembered_tuning(density, sampler, generator, find, task.quantity)
+        tuning = remembered(
+            cls.stage,
+            generator,
+            lambda: (pilot or tune)(density, sampler, generator, for_draws, most_rows),
+            pack_tuning,
+            lambda plain: unpack_tuning(plain, density, sampler),
+            lambda found: tuning_facts(found, task.quantity),
+        )
         if for_draws and not sampler.step_size:
             # The pilot's step suits the coarsest of several levels, and here there is one.
             tuning = replace(tuning, step_size=tuning.step_size / 2)
@@ -139,12 +142,9 @@ class TunedLangevin(TunedSampler[LangevinWalk]):
         parts = [shift, errors[0], coarse_sd - sd, errors[1] / (2 * sd)]
         return torch.stack(parts) / (1 - 2**-tuning.weak_order)
 
-    def verdict(self, values: Tensor, walk: LangevinWalk, biases: Tensor) -> Verdict:
-        return Verdict({}, parameter_faults(values, biases, self.task.posterior.init))
-
     @cached_property
     def problem(self) -> PosteriorLevels:
-        levels = levels_of(self.tuning, self.task.quantity, self.task.horizon)
+        levels = PosteriorLevels(self.tuning, self.task.quantity, self.task.horizon)
         levels.sharpens_sd &= self.task.sharpens_sd
         levels.keeps = self.task.draws
         return levels
@@ -163,9 +163,8 @@ class TunedLangevin(TunedSampler[LangevinWalk]):
             kept = [torch.from_numpy(rows) for record in finest_first for rows in record.kept]
             missing = max(n - sum(map(len, kept)), 0)
             rounds = math.ceil(missing / levels.chunk_size(level))
-            schedule = Schedule(
-                math.ceil(missing / rounds) if rounds else 1, rounds, 0, levels.steps(level)
-            )
+            chains = math.ceil(missing / rounds) if rounds else 1
+            schedule = Schedule(chains, rounds, 0, levels.steps(level))
             yield Supply(TunedLangevin(self.task, tuning), schedule, kept)
 
 

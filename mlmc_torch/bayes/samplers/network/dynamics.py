@@ -18,9 +18,19 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.samplers.network.options import OPTIONS
 from mlmc_torch.runtime.streams import normal
 
+# The share of the momentum that a step renews. Step t renews about cooling / t if that is more, to
+# shed the energy of a poor start.
+_DAMPING, _COOLING = 0.015, 10.0
+# The momentum's variance along the gradient, at which the step is held. It is 1 without error.
+_HEAT, _LONGEST_STEP = 2.0, 0.5
+# The first steps change by about this share each, which fades after so many of them.
+_GAIN, _PATIENCE = 0.15, 32.0
+# The gradients' second moments are averaged over about this share of the steps so far.
+_MEMORY = 0.25
+# One gradient changes a coordinate's momentum by at most this much.
+_MAX_KICK = 6.0
 # The share by which `Chains.drift` follows each step, and the most that one step's heat counts.
 _FOLLOWING, _HOTTEST = 0.1, 10.0
 
@@ -51,14 +61,14 @@ class Dynamics(NamedTuple):
         x, p, squares, h, _ = chains
         # A row that overflows must not end the run. Chains that are lost show in their values.
         gradient.nan_to_num_(0.0, 0.0, 0.0)
-        rate = 1 / (1 + OPTIONS.memory * number)
+        rate = 1 / (1 + _MEMORY * number)
         squares.mul_(1 - rate).addcmul_(gradient, gradient, value=rate)
         widths = torch.add(self.curvature, squares, alpha=self.share).rsqrt_()
         force = gradient.mul_(widths)
         if self.tuned:
             _tune(chains, force, number)
-        p += force.mul_(h).clamp_(-OPTIONS.max_kick, OPTIONS.max_kick)
-        kept = 1 - max(OPTIONS.damping, OPTIONS.cooling / (number + 2 * OPTIONS.cooling))
+        p += force.mul_(h).clamp_(-_MAX_KICK, _MAX_KICK)
+        kept = 1 - max(_DAMPING, _COOLING / (number + 2 * _COOLING))
         x.addcmul_(p, widths.mul_(h), value=0.5)
         p.mul_(kept).add_(normal(p.shape, p, generator), alpha=math.sqrt(1 - kept**2))
         x.addcmul_(p, widths, value=0.5)
@@ -69,7 +79,7 @@ def _tune(chains: Chains, force: Tensor, number: int) -> None:
     # A chain that is still falling gains speed downhill alone, so only uphill speed counts.
     uphill = (along.nan_to_num_(0.0, 0.0, 0.0) - chains.drift.clamp_max(0)).clamp_max(0)
     chains.drift.lerp_(along, _FOLLOWING)
-    heat = 2 * uphill.square() / OPTIONS.heat
+    heat = 2 * uphill.square() / _HEAT
     excess = heat.clamp_max(_HOTTEST) - 1
-    gain = OPTIONS.gain * (1 + number / OPTIONS.patience) ** -0.75
-    chains.step_size.mul_(torch.exp(-gain * excess)).clamp_max_(OPTIONS.longest_step)
+    gain = _GAIN * (1 + number / _PATIENCE) ** -0.75
+    chains.step_size.mul_(torch.exp(-gain * excess)).clamp_max_(_LONGEST_STEP)

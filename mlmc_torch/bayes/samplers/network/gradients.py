@@ -11,10 +11,11 @@ from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.model.batching.vectorise import Batching, derivative, without_validation
 from mlmc_torch.bayes.model.rows.stream import Batch, RowStream, shuffled_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
-from mlmc_torch.bayes.samplers.network.options import OPTIONS
 from mlmc_torch.runtime.deadline import check_deadline
 from mlmc_torch.runtime.streams import Streams
 
+# A minibatch has at least so many rows, and more while a step's time goes mostly into calls.
+_LEAST_BATCH = 256
 # Chains share a call until their largest tensors hold this many numbers together.
 _ROOM = {"cpu": 2**19}
 _ROOM_ON_ACCELERATOR = 2**25
@@ -41,7 +42,7 @@ class NetworkGradient(LogDensity):
         if batch_size is None:
             free = _FREE.get(model.start.device.type, _FREE_ON_ACCELERATOR)
             work = model.row_width + len(model.start) // _PRODUCT_SPEED
-            batch_size = max(OPTIONS.batch_size, free // work)
+            batch_size = max(_LEAST_BATCH, free // work)
         self.stream, self.size = stream, (stream or model.data).size
         self.batch_size = self.size // -(-self.size // batch_size) if model.divisible else self.size
         room = _ROOM.get(model.start.device.type, _ROOM_ON_ACCELERATOR)

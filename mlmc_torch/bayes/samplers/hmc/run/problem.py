@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -10,17 +11,15 @@ from torch import Generator, Tensor
 
 from mlmc_torch.bayes.model.quantity import Quantity, evaluate
 from mlmc_torch.bayes.samplers.hmc.kernel import Kernel, State, joined
-from mlmc_torch.bayes.samplers.hmc.run.controls import ScoreControls
-from mlmc_torch.bayes.samplers.hmc.run.edges import hidden_pull
+from mlmc_torch.bayes.samplers.hmc.run.controls import ScoreControls, WideControls, hidden_pull
 from mlmc_torch.bayes.samplers.hmc.run.retuning import STABLE_ENTRY, Retuning, adjusted
-from mlmc_torch.bayes.samplers.hmc.run.tails import Tails
-from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies
-from mlmc_torch.bayes.samplers.hmc.run.wide_controls import WideControls
+from mlmc_torch.bayes.samplers.hmc.run.tallies import Adjustment, HMCTallies, Tails
 from mlmc_torch.bayes.samplers.hmc.tuning import HMCTuning
 from mlmc_torch.bayes.transforms.affine import LowRankReference
 from mlmc_torch.multilevel.chains.assessment import FAR
 from mlmc_torch.multilevel.chains.problem import ChainProblem, Chains, Leg, Review, Tallies
 from mlmc_torch.multilevel.problem import Setup, survey_points
+from mlmc_torch.runtime.deadline import OutOfTimeError
 from mlmc_torch.runtime.layout import Layout, Tree, leaves
 
 _Controls = ScoreControls | WideControls | None
@@ -39,6 +38,8 @@ _LENGTHENED = (
     "trajectories were lengthened from {} to {} steps during the run, since chains were slow to "
     "return from a long tail"
 )
+# A rehearsal's transitions between two decisions, and those after which a kernel needs no change.
+_LEG, _UNEVENTFUL = 4, 24
 
 
 class _Chains(NamedTuple):
@@ -137,9 +138,8 @@ class HMCProblem(ChainProblem):
         count = math.ceil(self.kernel.density.dimension / self._stride)
         if monitor >= 2 * count:
             return "the log density"
-        label = self.kernel.density.model.space.layout.label(
-            monitor % count * self._stride, "params"
-        )
+        layout = self.kernel.density.model.space.layout
+        label = layout.label(monitor % count * self._stride, "params")
         return label if monitor < count else f"the spread of {label}"
 
     def review(self, tallies: Tallies, elapsed: int) -> Review:
@@ -193,10 +193,29 @@ class HMCProblem(ChainProblem):
 
     def _monitors(self, draws: State) -> Tensor:
         offsets = self.kernel.reference.push(draws.z)[:, :: self._stride].double()
-        return torch.column_stack(
-            [offsets, offsets.abs(), draws.value - self.tuning.state.value[0]]
-        )
+        heights = draws.value - self.tuning.state.value[0]
+        return torch.column_stack([offsets, offsets.abs(), heights])
 
 
 def _patience(kernel: Kernel) -> int:
     return max(_PATIENT_CALLS // (kernel.steps + 1), _LEAST_PATIENCE)
+
+
+def rehearsed(tuning: HMCTuning, generator: Generator) -> HMCTuning:
+    """Run all the chains as an estimate would, until the kernel has long needed no adjustment.
+
+    This goes before `sample` draws, whose own chains are too few to meet the tails.
+    """
+    if tuning.concerns or tuning.kernel.density.concave:
+        return tuning
+    problem, tallies = HMCProblem(tuning, None, None), HMCTallies()
+    chains, elapsed, end = problem.first_chains(), 0, _UNEVENTFUL
+    with suppress(OutOfTimeError):
+        while elapsed < end:
+            leg = problem.advance(chains, elapsed, _LEG, generator)
+            tallies, elapsed = tallies + leg.tallies, elapsed + _LEG
+            chains, before = problem.retuned(leg.chains, tallies), tuning.kernel
+            tuning = problem.tuning_at(chains)
+            if tuning.kernel != before:
+                end = elapsed + STABLE_ENTRY
+    return tuning

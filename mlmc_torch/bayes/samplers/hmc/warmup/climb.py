@@ -11,17 +11,24 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.bayes.samplers.hmc.kernel import Facts, State, joined
-from mlmc_torch.bayes.samplers.hmc.options import CLIMB
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble, Stage
+
+_MAX_STEPS = 300
+# The chains' first step is shorter where the density is steep.
+_FIRST_STEP, _LONGEST_STEP = 0.3, 1.4
+# A chain this many robust standard deviations of log density below the others is replaced.
+_STRAGGLING = 6.0
+# No volume makes up for a log density that is lower by this much, and by this per parameter.
+_HOPELESS, _HOPELESS_PER_PARAMETER = 30.0, 3.0
 
 
 def climb(ensemble: Ensemble, generator: Generator) -> Stage:
     """Yield the ensemble after each refit, until the log density stops rising."""
     n, d = ensemble.state.z.shape
-    sizes = CLIMB.first_step * ensemble.state.gradient.abs().amax(1, True).clamp_min(1).rsqrt()
+    sizes = _FIRST_STEP * ensemble.state.gradient.abs().amax(1, True).clamp_min(1).rsqrt()
     # A refit of many parameters costs as much as several steps.
     stride, calm = min(max(math.ceil(d / n), 2), 8), 0.0
-    for _ in range(CLIMB.max_steps // stride):
+    for _ in range(_MAX_STEPS // stride):
         state, states, before = ensemble.state, [], float(ensemble.state.value.median())
         for _ in range(stride):
             state, facts = ensemble.kernel.transition(state, 1, generator, sizes)
@@ -46,7 +53,7 @@ def adapted_sizes(sizes: Tensor, facts: Facts) -> Tensor:
     """Lengthen the steps that were accepted, and shorten the others by how badly they failed."""
     shrink = torch.where(facts.energy_error > 100, 0.2, 0.6)
     factors = torch.where(facts.accepted, 1.3 + 1.7 * (facts.energy_error.abs() < 0.02), shrink)
-    return (sizes * factors[:, None].to(sizes)).clamp(1e-20, CLIMB.longest_step)
+    return (sizes * factors[:, None].to(sizes)).clamp(1e-20, _LONGEST_STEP)
 
 
 def without_stragglers(state: State, follow: bool = False) -> Tensor:
@@ -57,7 +64,7 @@ def without_stragglers(state: State, follow: bool = False) -> Tensor:
     value, own = state.value, torch.arange(len(state.value), device=state.value.device)
     order, dimension = value.argsort(descending=True), state.z.shape[1]
     best, top, middle = value[order[[0, len(own) // 6, len(own) // 2]]]
-    slack = CLIMB.straggling * (top - middle).clamp_min(math.sqrt(dimension / 2) + 1)
+    slack = _STRAGGLING * (top - middle).clamp_min(math.sqrt(dimension / 2) + 1)
     if follow and best - middle > (2 * slack).clamp_min(hopeless_depth(dimension)):
         leads = value >= best - slack
         return torch.where(leads, own, order[own % leads.sum()])
@@ -66,4 +73,4 @@ def without_stragglers(state: State, follow: bool = False) -> Tensor:
 
 def hopeless_depth(dimension: int) -> float:
     """Return how far below another a mode's log density must be for its mass not to matter."""
-    return CLIMB.hopeless + CLIMB.hopeless_per_parameter * dimension
+    return _HOPELESS + _HOPELESS_PER_PARAMETER * dimension

@@ -15,10 +15,18 @@ from mlmc_torch.bayes.samplers.langevin.gradients import (
     MinibatchGradient,
     RowSampler,
 )
-from mlmc_torch.bayes.samplers.langevin.pilot.options import BatchOptions
 from mlmc_torch.bayes.samplers.langevin.sharded_sampler import ShardedRowSampler
 from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
 from mlmc_torch.runtime.streams import seed_from
+
+# In rows.
+_SMALLEST, _TRIAL = 16, 64
+# The most variance that one gradient's noise may have in any whitened coordinate.
+_MAX_NOISE = 0.05
+# A correction with less variance than this needs no more than its first samples.
+_NEGLIGIBLE_SIGNAL = 3e-3
+# Exact gradients converge faster over the levels, which is worth this factor in cost.
+_EXACT_BONUS = 3.0
 
 
 def choose_gradient(
@@ -28,29 +36,28 @@ def choose_gradient(
     z: Tensor,
     batch_size: int | None,
     generator: Generator,
-    options: BatchOptions,
 ) -> Gradient:
     """Return the gradient estimate that makes corrections cheapest around the points ``z``."""
     exact, overhead = ExactGradient(density, reference), density.step_cost
     if batch_size is not None and batch_size < density.rows:
         _require_divisible(density)
         return _minibatch(density, reference, expansion, batch_size, generator)
-    effort = (overhead + exact.cost) / options.exact_bonus
-    if batch_size or not density.model.divisible or effort < overhead + options.smallest:
+    effort = (overhead + exact.cost) / _EXACT_BONUS
+    if batch_size or not density.model.divisible or effort < overhead + _SMALLEST:
         return exact
 
-    gradient = _minibatch(density, reference, expansion, options.trial, generator)
+    gradient = _minibatch(density, reference, expansion, _TRIAL, generator)
     try:
         first, second = (gradient(z, gradient.draw(len(z), generator)) + z for _ in range(2))
     except NotVectorisableError:
         # Masks and NumPy calls on the data work only while all chains see the same rows.
         return exact
-    noise = options.trial * float((first - second).square().mean(0).max()) / 2
-    signal = max(float((first * second).mean(0).max()), options.negligible_signal)
+    noise = _TRIAL * float((first - second).square().mean(0).max()) / 2
+    signal = max(float((first * second).mean(0).max()), _NEGLIGIBLE_SIGNAL)
     if not math.isfinite(noise + signal):
         return exact
     # (signal + noise / s) (overhead + s) is least at the first of these.
-    best = max(math.sqrt(noise * overhead / signal), noise / options.max_noise, options.smallest)
+    best = max(math.sqrt(noise * overhead / signal), noise / _MAX_NOISE, _SMALLEST)
     gradient.batch_size = size = 8 * math.ceil(best / 8)
     return gradient if (1 + noise / size / signal) * (overhead + size) < effort else exact
 

@@ -1,59 +1,33 @@
-"""A `Tuning` as plain data, and the facts by which its posterior is known again."""
+"""A `Tuning` as plain data, for checkpoints and other ranks."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
 
 from mlmc_torch.bayes.density.base import Expansion, LogDensity
 from mlmc_torch.bayes.density.sharded import ShardedDensity
-from mlmc_torch.bayes.model.batching.vectorise import vectorised
+from mlmc_torch.bayes.model.quantity import Quantity
 from mlmc_torch.bayes.samplers.langevin import gradients
 from mlmc_torch.bayes.samplers.langevin.couplings import coupling_name
+from mlmc_torch.bayes.samplers.langevin.gradients import Gradient
 from mlmc_torch.bayes.samplers.langevin.pilot.tuning import Tuning
 from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
 from mlmc_torch.bayes.samplers.langevin.sharded_sampler import ShardedRowSampler
-from mlmc_torch.bayes.transforms.affine import DenseReference, LowRankReference, Reference
+from mlmc_torch.bayes.samplers.stored import model_facts, pack_reference, unpack_reference
+from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.multilevel.reasons import Kind, Reason
-from mlmc_torch.runtime.deadline import time_limit
-from mlmc_torch.runtime.layout import Tree
-from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
-from mlmc_torch.runtime.recognition.identity import (
-    Identity,
-    agree,
-    fingerprint,
-    roughly,
-    spread_points,
-)
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError
+from mlmc_torch.runtime.recognition.identity import Identity
 from mlmc_torch.stepping.contraction import Contraction
 
-STAGE = "langevin"
+_PLAIN_FIELDS = ("step_size", "origin", "last_state", "notes")
 _MINIBATCHES: dict[str, Any] = {
     "minibatch": gradients.MinibatchGradient,
     "anchored": gradients.AnchoredGradient,
     "controlled": gradients.ControlledGradient,
 }
-
-
-def remembered_tuning(
-    density: LogDensity,
-    sampler: SGLD,
-    generator: Generator,
-    find: Callable[[], Tuning],
-    quantity: Callable[[Any], Tree] | None = None,
-) -> Tuning:
-    """Return ``find()``, or what it gave in the run that is being resumed."""
-    return remembered(
-        STAGE,
-        generator,
-        find,
-        pack_tuning,
-        lambda plain: unpack_tuning(plain, density, sampler),
-        lambda tuning: tuning_facts(tuning, quantity),
-    )
 
 
 def pack_tuning(tuning: Tuning) -> dict[str, Any]:
@@ -62,15 +36,12 @@ def pack_tuning(tuning: Tuning) -> dict[str, Any]:
     return {
         "reference": pack_reference(density, tuning.reference),
         "gradient": _pack_gradient(tuning.gradient),
-        "step_size": tuning.step_size,
-        "origin": tuning.origin,
         "contraction": tuning.contraction and asdict(tuning.contraction),
-        "last_state": tuning.last_state,
         "concerns": [(reason.kind.name, reason.text) for reason in tuning.concerns],
-        "notes": tuning.notes,
         "was_chosen": tuning.was_chosen,
         "in_float64": density.model.in_float64,
         "rows_read": density.meter.rows,
+        **{name: getattr(tuning, name) for name in _PLAIN_FIELDS},
     }
 
 
@@ -82,19 +53,16 @@ def unpack_tuning(plain: dict[str, Any], density: LogDensity, sampler: SGLD) -> 
     tuning = Tuning(
         sampler,
         _unpack_gradient(plain["gradient"], density, reference),
-        plain["step_size"],
-        plain["origin"],
         contraction=plain["contraction"] and Contraction(**plain["contraction"]),
-        last_state=plain["last_state"],
         concerns=tuple(Reason(Kind[kind], text) for kind, text in plain["concerns"]),
-        notes=plain["notes"],
         was_chosen=plain.get("was_chosen", False),
+        **{name: plain[name] for name in _PLAIN_FIELDS},
     )
     density.meter.rows = plain["rows_read"]
     return tuning
 
 
-def tuning_facts(tuning: Tuning, quantity: Callable[[Any], Tree] | None = None) -> Identity:
+def tuning_facts(tuning: Tuning, quantity: Quantity | None) -> Identity:
     """Return `model_facts`, and what the user asked of the sampler."""
     sampler = tuning.sampler
     asked = [sampler.step_size, sampler.batch_size, getattr(sampler, "friction", None)]
@@ -103,67 +71,7 @@ def tuning_facts(tuning: Tuning, quantity: Callable[[Any], Tree] | None = None) 
     }
 
 
-def model_facts(
-    density: LogDensity, reference: Reference, quantity: Callable[[Any], Tree] | None = None
-) -> Identity:
-    """Return the log density and the quantity at fixed points of the reference."""
-    return facts_at(density, _points(reference), quantity)
-
-
-def facts_at(
-    density: LogDensity,
-    x: Tensor,
-    quantity: Callable[[Any], Tree] | None,
-    depth: float = math.inf,
-) -> Identity:
-    """Return both at the points ``x``. Log densities over ``depth`` below the best count alike."""
-    rows, epsilon = density.meter.rows, torch.finfo(x.dtype).eps
-    # Points a few roundings away show how much of the value is rounding.
-    with time_limit(None):
-        both = density.value(torch.cat([x, x * (1 + 2 * epsilon)])).cpu()
-    density.meter.rows = rows
-    values, nudged = both.clamp_min(both.nan_to_num(-math.inf, -math.inf).max() - depth).chunk(2)
-    rounding = 8 * (values - nudged).abs().nan_to_num(0, 0).max() + 2 * epsilon * values.abs()
-    rises = values - values.max()
-    params = density.model.space.constrain(x)
-    return {
-        "problem": roughly(rises, 1e-3 + 1e-4 * rises.abs() + rounding),
-        "quantity": fingerprint(vectorised(quantity, "quantity", params) if quantity else params),
-    }
-
-
-def pack_reference(density: LogDensity, reference: Reference) -> dict[str, Any]:
-    """Return the map, with the parameters that it leads to from a few points."""
-    names = ("scale",) if isinstance(reference, DenseReference) else _LOW_RANK
-    return {name: getattr(reference, name) for name in ("mean", *names)} | {
-        "parameters": fingerprint(density.model.space.constrain(_points(reference)))
-    }
-
-
-_LOW_RANK = ("diagonal", "directions", "factors")
-
-
-def unpack_reference(plain: dict[str, Any], density: LogDensity) -> Reference:
-    """Undo `pack_reference`, unless the density now has other coordinates."""
-    mean, start = plain["mean"], density.model.start
-    if (mean.shape, mean.dtype) != (start.shape, start.dtype):
-        raise MismatchError("problem")
-    reference = (
-        DenseReference(mean, plain["scale"])
-        if "scale" in plain
-        else LowRankReference(mean, *(plain[name] for name in _LOW_RANK))
-    )
-    found = fingerprint(density.model.space.constrain(_points(reference)))
-    if not agree(found, plain["parameters"]):
-        raise MismatchError
-    return reference
-
-
-def _points(reference: Reference) -> Tensor:
-    return reference(spread_points(reference.mean))
-
-
-def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
+def _pack_gradient(gradient: Gradient) -> dict[str, Any]:
     if not isinstance(gradient, gradients.MinibatchGradient):
         return {"kind": "exact"}
     rows, tickets = gradient.sampler, None
@@ -183,9 +91,7 @@ def _pack_gradient(gradient: gradients.Gradient) -> dict[str, Any]:
     return plain
 
 
-def _unpack_gradient(
-    plain: dict[str, Any], density: LogDensity, reference: Reference
-) -> gradients.Gradient:
+def _unpack_gradient(plain: dict[str, Any], density: LogDensity, reference: Reference) -> Gradient:
     if plain["kind"] == "exact":
         return gradients.ExactGradient(density, reference)
     if plain["rows"] != density.rows or not density.model.divisible:

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from mlmc_torch.bayes.samplers.langevin.chains import Chain
 from mlmc_torch.bayes.samplers.langevin.couplings import coupling_name
 from mlmc_torch.bayes.samplers.langevin.gradients import Gradient
-from mlmc_torch.bayes.samplers.langevin.samplers import SGLD
+from mlmc_torch.bayes.samplers.langevin.samplers import SGLD, PlainSGLD
 from mlmc_torch.bayes.transforms.affine import Reference
 from mlmc_torch.multilevel.reasons import Reason
 from mlmc_torch.runtime.layout import Tree
@@ -51,6 +51,11 @@ class Tuning:
     def reference(self) -> Reference:
         """The map from the chains' coordinates to the unconstrained parameters."""
         return self.gradient.reference
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the chains are the paper's, which move in the model's own units."""
+        return isinstance(self.sampler, PlainSGLD)
 
     @property
     def weak_order(self) -> float:

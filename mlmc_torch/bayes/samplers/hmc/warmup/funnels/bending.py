@@ -16,12 +16,12 @@ from mlmc_torch.bayes.density.multipliers import FEWEST_EFFECTS, Products, find_
 from mlmc_torch.bayes.density.transformed import TransformedDensity
 from mlmc_torch.bayes.samplers.hmc.warmup.ensemble import Ensemble
 from mlmc_torch.bayes.samplers.hmc.warmup.funnels.hierarchy import Hierarchy
-from mlmc_torch.bayes.samplers.hmc.warmup.funnels.links import (
+from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import (
+    fit_scales,
     links_in_draws,
     links_in_likelihood,
     true_links,
 )
-from mlmc_torch.bayes.samplers.hmc.warmup.funnels.scale_fit import fit_scales
 from mlmc_torch.bayes.samplers.hmc.warmup.metric import fit_metric, unit_reference
 from mlmc_torch.bayes.transforms.affine import MAX_DENSE
 from mlmc_torch.bayes.transforms.conditional import ConditionalCoordinates
