@@ -29,9 +29,10 @@ _MARGIN = 0.92
 # The last round may be this much tighter than the one that gives it its slope; others, its square.
 _LAST_STRIDE, _STRIDE = 5.0, 16.0
 _WINDOW_BANDS, _ROUGH_MEMORY = 3, 3
+_MAX_ROUNDS = 24
+
 # Smoothing starts a level later once its bias is this share of a round's tolerance.
 _SOFTENING_SHARE = 0.4
-_MAX_ROUNDS = 24
 # The share of the smoothed corrections that counts as their bias. A normal law's is about 0.1.
 _SOFTENING_BIAS = 0.5
 # In normal scores: the width of the step, and the reach and the limit of the chord that sets it.

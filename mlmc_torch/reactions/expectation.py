@@ -10,9 +10,8 @@ import torch
 from torch import Generator, Tensor
 
 from mlmc_torch.multilevel.problem import LevelSample, Piloted, Problem, Setup
-from mlmc_torch.reactions.leaping import MAX_FIRINGS, Leap, Paths
+from mlmc_torch.reactions.leaping import MAX_FIRINGS, TRIAL_PATHS, Leap, Paths, stable_steps
 from mlmc_torch.reactions.network import ReactionNetwork, require_counts
-from mlmc_torch.reactions.stability import TRIAL_PATHS, stable_steps
 from mlmc_torch.runtime.arguments import function, positive
 from mlmc_torch.runtime.errors import DivergenceError
 from mlmc_torch.runtime.layout import Tree

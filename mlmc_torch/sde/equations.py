@@ -178,9 +178,13 @@ class Langevin(Equation):
             q, p = x[:, :n], x[:, n:]
             return torch.cat([p, torch.sub(force(q), p, alpha=friction)], dim=1)
 
-        noise = (lambda *_: sigma), add_to_momenta, "additive", n
+        def diffusion(time: float, x: Tensor) -> Tensor:
+            return sigma
+
         mechanics = Mechanics(force, friction, self.sigma)
-        return Dynamics(drift, *noise, probe, tracks_gradient, mechanics)
+        return Dynamics(
+            drift, diffusion, add_to_momenta, "additive", n, probe, tracks_gradient, mechanics
+        )
 
     def extra_repr(self) -> str:
         return f"friction={self.friction:g}, sigma={self.sigma:g}"

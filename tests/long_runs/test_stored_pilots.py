@@ -15,7 +15,7 @@ from mlmc_torch.bayes.samplers.langevin import tuned
 from mlmc_torch.multilevel import control
 from mlmc_torch.reactions import expectation as reactions
 from mlmc_torch.runtime.recognition import provenance
-from mlmc_torch.sde.ergodic import pilot as equilibrium
+from mlmc_torch.sde.ergodic.pilot import EquilibriumPilot
 from mlmc_torch.sde.levels import resolution, stability
 
 X = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))
@@ -28,7 +28,7 @@ PILOTS = [
     (control, "_Pilot"),
     (stability.Trials, "settle"),
     (resolution, "_run_survey"),
-    (equilibrium.EquilibriumPilot, "run"),
+    (EquilibriumPilot, "run"),
     (reactions, "stable_steps"),
 ]
 

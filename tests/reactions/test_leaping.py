@@ -139,3 +139,12 @@ def test_leaps_stay_on_their_device_and_never_read_it(law):
         ends = fine.beside(coarse, x, generator)
         alone = fine.advance(fine.enter(x, generator), range(4), generator)
     assert all(paths.counts.is_meta and paths.negative.is_meta for paths in (*ends, alone))
+
+
+def test_a_run_begins_again_with_shorter_leaps_after_a_divergence():
+    levels = mt.problems.dimerisation().prepare(Streams(0))
+    safer = levels.after_divergence()
+    step_size = levels.describe(0)["step_size"] / 4
+    assert safer.describe(0)["step_size"] == safer.setup.settings["step_size"] == step_size
+    assert "began again" in safer.setup.notes[-1]
+    assert safer.after_divergence().after_divergence() is None

@@ -74,6 +74,21 @@ def test_pickled_problems_give_the_same_expectations(release):
         assert ((result.value - value).abs() < 4 * torch.hypot(result.error, error)).all()
 
 
+@pytest.mark.parametrize(
+    "path",
+    [
+        "sde.integrators.adaptive.AdaptivePaths",
+        "sde.integrators.stormer_verlet.StormerVerletOU",
+        "sde.integrators.symplectic_euler.SymplecticEulerOU",
+        "problems.langevin.double_well",
+        "problems.polymer.fene",
+    ],
+)
+def test_a_pickle_finds_what_has_moved(release, path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"cmlmc_torch.{module}\n{name}\n.".encode()).__name__ == name
+
+
 def test_an_optimizer_goes_on_from_its_stored_state(release):
     stored, module = torch.load(release / "optimizer.pt"), released.layer()
     optimizer = released.optimizer_of(module, seed=0)

@@ -71,11 +71,8 @@ class Equilibrium:
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "Equilibrium":
         """Undo ``asdict``."""
-        stiffness, contraction = (
-            Stiffness(**plain["stiffness"]),
-            Contraction(**plain["contraction"]),
-        )
-        return cls(**plain | {"stiffness": stiffness, "contraction": contraction})
+        stiffness, record = Stiffness(**plain["stiffness"]), Contraction(**plain["contraction"])
+        return cls(**plain | {"stiffness": stiffness, "contraction": record})
 
     def mean_gap(self, unit: Tensor) -> float:
         """Return the mean of `gaps` in the worst coordinate, in units ``(d,)``."""
@@ -138,7 +135,8 @@ class EquilibriumPilot:
             return float(((gaps > 0.5) & gaps.isfinite()).double().mean())
 
         steps = math.ceil(found.contraction.times[-1] / (step_size / 2))
-        pair, stride, limits = (scouts, states), 1 + steps // 4, self._limits(8 * steps, math.inf)
+        stride, limits = 1 + steps // 4, self._limits(8 * steps, math.inf)
+        pair = scouts, states
         # A bounded drift brings far scouts back slowly, so the wait goes on while some do.
         for _ in range(_SCOUTING_ROUNDS):
             record, pair = follow_pairs(move, step_size / 2, pair, share_apart, stride, *limits)
@@ -209,9 +207,9 @@ class EquilibriumPilot:
         (states,), age = move((older,), _FIRST_STEPS), _FIRST_STEPS * step_size / 2
         limits = self._limits(_STABILISED_PATIENCE if self.stabilised else _PATIENCE, patience)
         for _ in range(_AGEING_ROUNDS):
-            distance = partial(self._distance, scale := self._scale(states))
+            scale = self._scale(states)
             contraction, (younger, states) = follow_pairs(
-                move, step_size / 2, (start, states), distance, 2, *limits
+                move, step_size / 2, (start, states), partial(self._distance, scale), 2, *limits
             )
             if not math.isfinite(contraction.distances[-1]):
                 return None

@@ -15,6 +15,7 @@ from mlmc_torch.sde.paths.scheme import Pair, PathScheme
 from mlmc_torch.sde.paths.smoothing import LastStep, Smoothing
 from mlmc_torch.stepping.coupled import advance
 
+# Jumps are measured on this many paths, of at least this many steps.
 _PATHS, _STEPS = 64, 8
 # The paths' ends are moved this many times further from their mean, until the quantity varies.
 _STRETCHES = (1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 16.0)
