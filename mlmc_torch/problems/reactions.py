@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from mlmc_torch.problems.entry import take_start, with_truth
+from mlmc_torch.problems.entry import with_truth
 from mlmc_torch.reactions.expectation import ReactionExpectation
 from mlmc_torch.reactions.network import ReactionNetwork
 from mlmc_torch.runtime.arguments import integer, positive
@@ -79,4 +80,5 @@ def dimerisation(
 
 def _network(reactions: dict[str, float], options: dict[str, Any]) -> ReactionNetwork:
     """Return the network, and remove its ``dtype`` and ``device`` from ``options``."""
-    return ReactionNetwork(reactions).to(take_start([], options))
+    dtype, device = options.pop("dtype", torch.float64), options.pop("device", None)
+    return ReactionNetwork(reactions).to(device, dtype)
