@@ -116,10 +116,8 @@ def fit_design(design: Design, settings: Settings, priors: Any, scale_option: st
     settings = replace(settings, fit_intercept=has_constant, baseline="first")
     replaced, (y, trials, weights) = replacements(model, priors), model.observed(design.table)
     known = [] if trials is None else [as_tensor(trials)]
-    y, weights = (
-        family.working(as_tensor(y), *known).numpy(),
-        weights if trials is None else weights * trials,
-    )
+    y = family.working(as_tensor(y), *known).numpy()
+    weights = weights if trials is None else weights * trials
     data = standardise(family, X, y, settings, weights, offset, terms, replaced)
     found, centre = fit_regression(data), data.columns.centre
     used = {row.name: data.prior_of(row.block, row.place) for row in model.parameters()}

@@ -40,11 +40,9 @@ class Fit:
 
     def __init__(self, fitted: Fitted, /) -> None:
         self._fitted, response = fitted, fitted.model.response
-        self.formula, self.family, self.classes = (
-            fitted.model.formula,
-            response.family.name,
-            response.classes,
-        )
+        self.formula = fitted.model.formula
+        self.family = response.family.name
+        self.classes = response.classes
         self.converged, self.reasons, self.notes = not fitted.reasons, fitted.reasons, fitted.notes
         self.rows, self.priors = fitted.rows, dict(fitted.priors)
         self.seed, self.seconds = fitted.seed, fitted.seconds

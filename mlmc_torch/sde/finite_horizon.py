@@ -23,12 +23,7 @@ from mlmc_torch.sde.levels.tree import sum_coarsest_level, tree_steps
 from mlmc_torch.sde.levels.uniform import Levels
 from mlmc_torch.sde.model import PathModel, PathProblem, Quantity
 from mlmc_torch.sde.noise import INCREMENTS
-from mlmc_torch.sde.paths.functionals import (
-    Functional,
-    TimeAverage,
-    as_running,
-    try_functional,
-)
+from mlmc_torch.sde.paths.functionals import Functional, TimeAverage, as_running, try_functional
 from mlmc_torch.sde.paths.levels import PathLevels, declare_jumps
 from mlmc_torch.sde.paths.smoothing import Smoothing
 from mlmc_torch.sde.solve import count_steps

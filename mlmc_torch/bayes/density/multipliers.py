@@ -61,10 +61,8 @@ def has_scales(density: LogDensity, generator: Generator) -> bool:
     start, sizes = density.model.start, density.model.space.layout.sizes
     if len(sizes) < 2:
         return False
-    point, every = (
-        start + 0.1 * normal(start.shape, start, generator),
-        torch.arange(len(start), device=start.device),
-    )
+    point = start + 0.1 * normal(start.shape, start, generator)
+    every = torch.arange(len(start), device=start.device)
     blocks = torch.stack([torch.isin(every, part) for part in every.split(sizes)])
     x = torch.cat([point[None], point + 0.1 * blocks])
     slopes = density.prior_alone().gradient(x)
@@ -93,10 +91,8 @@ class Multipliers:
         cls, density: LogDensity, products: Products, x: Tensor, generator: Generator
     ) -> "Multipliers | None":
         """Return the scales of the effects that a few rows show, at every point of ``x``."""
-        rows, every = (
-            _few_rows(density, generator),
-            torch.arange(density.dimension, device=x.device),
-        )
+        rows = _few_rows(density, generator)
+        every = torch.arange(density.dimension, device=x.device)
         is_effect, governs = (
             torch.isin(every, torch.cat(part)) for part in zip(*products, strict=True)
         )

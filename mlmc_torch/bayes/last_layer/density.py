@@ -19,10 +19,7 @@ from mlmc_torch.bayes.transforms import affine
 from mlmc_torch.bayes.transforms.affine import LowRankReference, Reference, SpectralReference
 from mlmc_torch.runtime.deadline import time_limit
 from mlmc_torch.runtime.modes import numerical_mode
-from mlmc_torch.runtime.persistence.pilot_log import (
-    MismatchError,
-    remembered,
-)
+from mlmc_torch.runtime.persistence.pilot_log import MismatchError, remembered
 from mlmc_torch.runtime.recognition.identity import spread_points
 from mlmc_torch.runtime.streams import Streams, normal
 

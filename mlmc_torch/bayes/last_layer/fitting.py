@@ -104,10 +104,8 @@ class _Sums:
         """Return better axes. Their widths are still to be measured."""
         units = self.precision.maximum(_RIDGE * self.features.diagonal() + _LEAST_PRECISION).rsqrt()
         features = units[:, None] * torch.linalg.eigh(self.features * units * units[:, None])[1]
-        outputs, widths = (
-            torch.linalg.eigh(self.outputs.nan_to_num(0, 0, 0))[1],
-            self.factors.widths,
-        )
+        outputs = torch.linalg.eigh(self.outputs.nan_to_num(0, 0, 0))[1]
+        widths = self.factors.widths
         return Factors(outputs.to(widths), features.to(widths), widths)
 
     def growth_allowed(self) -> float:

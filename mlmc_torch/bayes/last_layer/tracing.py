@@ -108,11 +108,7 @@ class Tail:
     """
 
     def __init__(
-        self,
-        run: Callable[..., Any],
-        params: Params,
-        few: Sequence[Tensor],
-        more: Sequence[Tensor],
+        self, run: Callable[..., Any], params: Params, few: Sequence[Tensor], more: Sequence[Tensor]
     ) -> None:
         self._run, self._params = run, params
         self._rows, self._features = (len(few[0]), len(more[0])), dict[int, _Feature]()

@@ -49,10 +49,8 @@ class Syntax:
     def error(self, problem: str, where: Any) -> InputError:
         """An error that points at a position in the text, or at the start of a part of the tree."""
         at = where if isinstance(where, int) else _span(where)[0]
-        start, line = (
-            max(at - _CONTEXT, 0),
-            "".join(c if c.isprintable() else " " for c in self.text),
-        )
+        start = max(at - _CONTEXT, 0)
+        line = "".join(c if c.isprintable() else " " for c in self.text)
         return InputError(
             f"{problem}, at character {at + 1} of the formula:\n"
             f"    {line[start : at + _CONTEXT]}\n    {' ' * (at - start)}^"

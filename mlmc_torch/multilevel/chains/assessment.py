@@ -54,10 +54,8 @@ class ChainAssessment(Assessment):
     def __init__(self, problem: Problem, state: ChainState, review: Review) -> None:
         quantity, whole = state.quantity, total(state.spans or (state.origin,))
         (means, spreads), (missed, missed_spread) = _chain_moments(whole, review.control_error)
-        own, none = (
-            Moments.of(torch.from_numpy(quantity.centre + means)),
-            Moments.empty(len(missed)),
-        )
+        own = Moments.of(torch.from_numpy(quantity.centre + means))
+        none = Moments.empty(len(missed))
         kept, cost = (whole.kept[0],) if whole.kept.size else (), state.cost or 1.0
         record = Record(own, own, none, none, none, 0.0, cost, 1, state.counts, kept=kept)
         super().__init__(problem, Ledger(quantity, [record]))
@@ -122,12 +120,10 @@ class ChainAssessment(Assessment):
 
         They are small, and have a heavy tail or a variance that rests on one draw.
         """
-        quantity, size, sd, top = (
-            self.ledger.quantity,
-            np.abs(self.value),
-            self.sd,
-            self.extremes[-1],
-        )
+        quantity = self.ledger.quantity
+        size = np.abs(self.value)
+        sd = self.sd
+        top = self.extremes[-1]
         shapes, error = self.tails
         is_wild = (shapes * (1 + error) > 0.5) | (SAMPLES_PER_KURTOSIS * top**2 > draws * sd**2)
         varies = top > 4 * np.fmax(quantity.epsilon * size, quantity.rounding)

@@ -113,10 +113,8 @@ class ChainRun:
         problem, sampler, state = self.problem, self.sampler, self.state
         width = state.origin.powers.shape[2] + state.origin.monitors.shape[2]
         longest = max(min(_LEG_VALUES // (width * problem.group), _LEG_TRANSITIONS), 2)
-        length, left = (
-            min(longest, max(state.elapsed // 2, _SHORTEST_LEG)),
-            state.goal - state.elapsed,
-        )
+        length = min(longest, max(state.elapsed // 2, _SHORTEST_LEG))
+        left = state.goal - state.elapsed
         length = left if left <= length + 1 else length
 
         def work(group: int) -> _Outcome:

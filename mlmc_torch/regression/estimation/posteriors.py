@@ -45,10 +45,7 @@ def posterior_of(data: Standardised) -> tuple[Posterior, Quantity]:
     regression = replace(
         regression,
         prior_scales=dict(zip(scales, data.tensors(dtype, *scales.values()), strict=True)),
-        replaced={
-            **regression.replaced,
-            **own_priors,
-        },
+        replaced={**regression.replaced, **own_priors},
     )
     arrays = data.tensors(dtype, data.X, *rows, offset, *others)
     return GroupedRegression(regression, arrays), data.unscaled

@@ -171,10 +171,8 @@ class Whitening(RegressionCoordinates):
 
     def evaluate(self, u: Tensor) -> Evaluated:
         point = self(u)
-        params, total = (
-            self.regression.of_family(point.scales),
-            point.log_determinant + point.log_jacobian,
-        )
+        params = self.regression.of_family(point.scales)
+        total = point.log_determinant + point.log_jacobian
         for name, value in self._shared(point).items():
             total = total + self.regression.log_prior_of(name, value)
         for slot, values, U in zip(self.design.slots, point.values, point.whiteners, strict=True):
@@ -217,10 +215,8 @@ def with_coefficients(
 ) -> Params:
     """Return all parameters but the terms' effects, given w's coefficients ``(n, size)``."""
     if scales.shifted:
-        named, values = (
-            named | {scales.shifted: named[scales.shifted] - values[:, -1:]},
-            values[:, :-1],
-        )
+        named = named | {scales.shifted: named[scales.shifted] - values[:, -1:]}
+        values = values[:, :-1]
     term = regression.coefficients
     return {term.effects.name: term.arranged(values)} | named if term.groups else named
 

@@ -7,13 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mlmc_torch.regression.families.base import (
-    Array,
-    Family,
-    Information,
-    Size,
-    class_numbers,
-)
+from mlmc_torch.regression.families.base import Array, Family, Information, Size, class_numbers
 from mlmc_torch.regression.parameters import Link
 
 

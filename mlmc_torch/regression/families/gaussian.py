@@ -9,13 +9,7 @@ import torch
 from torch import Tensor
 
 from mlmc_torch.regression import priors
-from mlmc_torch.regression.families.base import (
-    REAL,
-    Array,
-    Family,
-    Information,
-    Size,
-)
+from mlmc_torch.regression.families.base import REAL, Array, Family, Information, Size
 from mlmc_torch.regression.parameters import Link, Parameter, Params
 
 SIGMA = Parameter(

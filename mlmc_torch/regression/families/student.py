@@ -6,10 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from mlmc_torch.regression import priors
-from mlmc_torch.regression.families.base import (
-    Array,
-    Size,
-)
+from mlmc_torch.regression.families.base import Array, Size
 from mlmc_torch.regression.families.gaussian import SIGMA, Gaussian
 from mlmc_torch.regression.parameters import Link, Parameter
 

@@ -127,11 +127,9 @@ class PlainRegression(Posterior):
         outputs, is_dense = math.prod(regression.coefficients.outputs), self._data.sparse is None
         design = DenseDesign(self._data, outputs) if is_dense else SparseDesign(self._data, outputs)
         priors = (functools.partial(regression.log_prior_of, own.name) for own in family.parameters)
-        precision, is_mirrored, like = (
-            self.prior_scale**-2,
-            outputs > 1 and not is_dense,
-            model.start,
-        )
+        precision = self.prior_scale**-2
+        is_mirrored = outputs > 1 and not is_dense
+        like = model.start
         coordinates = Plain(
             (len(precision), outputs),
             precision.repeat_interleave(outputs),

@@ -101,11 +101,9 @@ class Levels(Problem):
         return self._sample(level, n, generator, coupled=level > 0)
 
     def _sample(self, level: int, n: int, generator: Generator, coupled: bool) -> LevelSample:
-        fine, start, observe = (
-            self.scheme(level),
-            self.model.start(n, generator),
-            self.model.observe,
-        )
+        fine = self.scheme(level)
+        start = self.model.start(n, generator)
+        observe = self.model.observe
         steps, shared = self.steps(level), self.steps(level - 1) if coupled else 0
         x = self._fuser.advance(fine, start, steps - 2 * shared, generator)
         if not coupled:
