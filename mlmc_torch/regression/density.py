@@ -8,14 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.density.base import (
-    LogDensity,
-    Remainder,
-    beyond_quadratic,
-    defined,
-    stencil_points,
-)
-from mlmc_torch.bayes.model.batching.vectorise import derivative
+from mlmc_torch.bayes.density.autograd import curvature_of
+from mlmc_torch.bayes.density.base import LogDensity, Remainder, defined
+from mlmc_torch.bayes.density.influence import beyond_quadratic, stencil_points
 from mlmc_torch.bayes.model.rows.data import RowData, fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec
 from mlmc_torch.bayes.transforms.affine import Reference
@@ -129,7 +124,10 @@ class RegressionDensity(LogDensity):
 
     def curvature(self, point: Tensor, directions: Tensor) -> tuple[float, Tensor, Tensor]:
         if not self.concave:
-            return self._curvature_by_autograd(point.double(), directions.double())
+            if self.sums is None:
+                raise NotImplementedError("sparse products have no second derivative")
+            total, slope, products = curvature_of(self._value, point.double(), directions.double())
+            return float(total), slope, products
         self.meter.rows += self.sweep_rows
         (prior, w, _), moves = map(self.coordinates.evaluate, (point[None], directions))
         (value, slope, _), products = self.likelihood.expansion(w, moves.w)
@@ -178,17 +176,6 @@ class RegressionDensity(LogDensity):
         prior, w, params = self.coordinates.evaluate(u)
         kernels = self.scale * self.likelihood.value(w, params)
         return prior + self.likelihood.normaliser(params) + kernels
-
-    @torch.enable_grad()
-    def _curvature_by_autograd(
-        self, point: Tensor, directions: Tensor
-    ) -> tuple[float, Tensor, Tensor]:
-        if self.sums is None:
-            raise NotImplementedError("sparse products have no second derivative")
-        total = self._value((x := point.detach().requires_grad_())[None]).sum()
-        slope = derivative(total, x, create_graph=True)
-        products = torch.vmap(lambda v: derivative(slope, x, along=v))(directions)
-        return float(total.detach()), slope.detach(), products
 
     def _squares_times(self, values: Tensor) -> Tensor:
         design = self.likelihood.design

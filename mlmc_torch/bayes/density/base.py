@@ -4,21 +4,21 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.model.batching.precision import InFloat64, widened
-from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative
+from mlmc_torch.bayes.density.autograd import Autograd, terms
+from mlmc_torch.bayes.density.influence import stencil_points
+from mlmc_torch.bayes.model.batching.vectorise import Batching
 from mlmc_torch.bayes.model.rows.data import RowData, fill_rows
 from mlmc_torch.bayes.model.spec import ModelSpec, no_likelihood
 from mlmc_torch.bayes.native.passes import Passes
 from mlmc_torch.bayes.transforms.affine import DenseReference, Reference
 from mlmc_torch.runtime.deadline import check_deadline
-from mlmc_torch.runtime.streams import integers, normal
+from mlmc_torch.runtime.streams import integers
 from mlmc_torch.runtime.tape import Function, Taped
 
 # (offset (n, d), rows (n, s), weights (n, s)) -> (n, d)
@@ -28,10 +28,8 @@ Remainder: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
 _SWEEP_ADVANTAGE = 20
 # In chains × rows × parameters.
 _FREE_PADDING = 2**17
-_INFLUENCE_PROBES = 6
 # The most points × rows in one call, when the rows cannot be cut into blocks.
 _WHOLE_VALUES = 2**23
-STENCIL = (-2, -1, 1, 2)
 # The step of a central difference, in standard deviations.
 _NUDGE = 0.02
 
@@ -188,7 +186,7 @@ class LogDensity:
         total = torch.zeros_like(x)
         try:
             for batch, with_prior in self._blocks(len(x)):
-                total += self._taped(self._block_gradient, with_prior)(x, *batch)[0]
+                total += self._taped(self._autograd.gradient, False, with_prior)(x, *batch)[0]
         except torch.linalg.LinAlgError:
             return self._by_halves(x)[1]
         return total
@@ -200,7 +198,7 @@ class LogDensity:
         value, total = x.new_zeros(len(x), dtype=torch.float64), torch.zeros_like(x)
         try:
             for batch, with_prior in self._blocks(len(x)):
-                part, slope = self._taped(self._block_value_and_gradient, with_prior)(x, *batch)
+                part, slope = self._taped(self._autograd.gradient, True, with_prior)(x, *batch)
                 value += part
                 total += slope
         except torch.linalg.LinAlgError:
@@ -209,11 +207,12 @@ class LogDensity:
 
     def row_values(self, x: Tensor, rows: Tensor) -> Tensor:
         """Return the log likelihood of each of ``rows`` at each point, differentiably."""
-        return self._terms(x, self.model.data.take(rows), with_prior=False)[0]
+        return terms(self.model, x, self.model.data.take(rows), with_prior=False)[0]
 
     def batch_gradient(self, x: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
         """Return the gradient of the prior plus each point's own weighted ``rows``, ``(n, s)``."""
-        return self._taped(self._batch_gradient)(x, weights, *self.model.data.take(rows))[0]
+        batch = self.model.data.take(rows)
+        return self._taped(self._autograd.batch_gradient)(x, weights, *batch)[0]
 
     def expand(self, reference: DenseReference) -> Expansion:
         """Differentiate twice at the reference's mean.
@@ -264,7 +263,7 @@ class LogDensity:
             for shape in ((), point.shape, directions.shape)
         ]
         for batch, with_prior in self._blocks(len(directions)):
-            parts = self._taped(self._block_curvature, with_prior)(point, directions, *batch)
+            parts = self._taped(self._autograd.curvature, with_prior)(point, directions, *batch)
             for total, part in zip(sums, parts, strict=True):
                 total += part
         return float(sums[0]), sums[1], sums[2]
@@ -275,17 +274,14 @@ class LogDensity:
         def evaluate(offset: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
             chains = len(offset)
             offset, rows, weights = self._padded(offset, rows, weights)
-            batch, tape = self.model.data.take(rows), self._taped(self._batch_remainder)
+            batch, tape = self.model.data.take(rows), self._taped(self._autograd.remainder)
             return tape(offset, reference.mean, weights, *batch)[0][:chains]
 
         return evaluate
 
     def influence(self, reference: Reference, generator: Generator) -> Tensor:
-        """Return how far each row's likelihood is from quadratic over the reference, ``(rows,)``.
-
-        Third and fourth differences along a few random lines measure it with no derivatives.
-        """
-        x, score = stencil_points(reference, generator), self._taped(self._block_influence)
+        """Return how far each row's likelihood is from quadratic over the reference."""
+        x, score = stencil_points(reference, generator), self._taped(self._autograd.influence)
         return fill_rows(self.rows, (score(x, *batch)[0] for batch, _ in self._blocks(len(x))))
 
     def _by_halves(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -340,101 +336,21 @@ class LogDensity:
     def _total(self, x: Tensor) -> Tensor:
         total = x.new_zeros(len(x), dtype=torch.float64)
         for batch, with_prior in self._blocks(len(x)):
-            values, prior = self._terms(x, batch, with_prior)
-            total += self.scale * values.sum(1, dtype=torch.float64) + prior
+            total += self._autograd.total(*terms(self.model, x, batch, with_prior))
         return total
 
     def _taped(self, method: Callable[..., tuple[Tensor, ...]], *options: bool) -> Function:
         """Return ``method`` with its leading ``options`` fixed, differentiable and on tape."""
-        key = (method.__name__, *options)
+        key = (method.__qualname__, *options)
         if key not in self._tapes:
             function = torch.enable_grad()(functools.partial(method, *options))
             looped = Batching.LOOP in self.model.batching
             self._tapes[key] = function if looped else Taped(function)
         return self._tapes[key]
 
-    def _block_gradient(self, with_prior: bool, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
-        x = x.detach().requires_grad_()
-        values, prior = self._terms(x, batch, with_prior)
-        return (derivative(self.scale * values.sum() + prior.sum(), x),)
-
-    def _block_value_and_gradient(
-        self, with_prior: bool, x: Tensor, *batch: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        x = x.detach().requires_grad_()
-        values, prior = self._terms(x, batch, with_prior)
-        slope = derivative(self.scale * values.sum() + prior.sum(), x)
-        return self.scale * values.detach().sum(1, dtype=torch.float64) + prior.detach(), slope
-
-    def _block_curvature(
-        self, with_prior: bool, point: Tensor, directions: Tensor, *batch: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        x = point.detach().requires_grad_()
-        values, prior = self._terms(x[None], batch, with_prior)
-        total = self.scale * values.sum(dtype=torch.float64) + prior.sum()
-        slope = derivative(total, x, create_graph=True)
-        products = torch.vmap(lambda v: derivative(slope, x, along=v))(directions)
-        return total.detach(), slope.detach(), products
-
-    def _block_influence(self, x: Tensor, *batch: Tensor) -> tuple[Tensor]:
-        return (beyond_quadratic(self._terms(x, batch, with_prior=False)[0]).to(x.dtype),)
-
-    def _batch_gradient(self, x: Tensor, weights: Tensor, *batch: Tensor) -> tuple[Tensor]:
-        return (self._batch_slope(x.detach().requires_grad_(), weights, batch),)
-
-    def _batch_remainder(
-        self, offset: Tensor, mean: Tensor, weights: Tensor, *batch: Tensor
-    ) -> tuple[Tensor]:
-        anchor = mean.expand_as(offset).clone().requires_grad_()
-        slope = self._batch_slope(anchor, weights, batch, create_graph=True)
-        linearised = slope.detach() + derivative(slope, anchor, along=offset)
-        return (self._batch_slope((mean + offset).requires_grad_(), weights, batch) - linearised,)
-
-    def _batch_slope(
-        self, x: Tensor, weights: Tensor, batch: tuple[Tensor, ...], create_graph: bool = False
-    ) -> Tensor:
-        values, prior = self._terms(x, batch, with_prior=True, batch_dim=0)
-        return derivative((values * weights).sum() + prior.sum(), x, create_graph=create_graph)
-
-    def _terms(
-        self, x: Tensor, batch: tuple[Tensor, ...], with_prior: bool, batch_dim: int | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Return the log likelihoods ``(n, rows)`` and the log prior with Jacobian ``(n,)``."""
-        model, (for_likelihood, for_prior) = self.model, self.model.batching
-        if model.in_float64:
-            x, batch = widened((x, batch))
-
-        def likelihood(one: Any, *rows: Tensor) -> Tensor:
-            return _evaluated(model.log_likelihood, for_likelihood, x, one, *rows).flatten()
-
-        def prior(one: Any) -> Tensor:
-            return _evaluated(model.log_prior, for_prior, x, one).sum()
-
-        with InFloat64() if model.in_float64 else nullcontext():
-            params, log_jacobian = model.space.constrain_with_jacobian(x)
-            if with_prior:
-                log_prior = batched(for_prior, prior, model.prior_name, params) + log_jacobian
-            else:
-                log_prior = x.new_zeros(len(x))
-            if model.log_likelihood is no_likelihood:
-                return x.new_zeros(len(x), 1), log_prior
-            dims = (0, *[batch_dim] * len(batch))
-            values = batched(
-                for_likelihood, likelihood, "log_likelihood", params, *batch, in_dims=dims
-            )
-        return values, log_prior
-
-
-def _evaluated(function: Callable[..., Any], how: Batching, like: Tensor, *given: Any) -> Tensor:
-    """Return what a user's function does, as a tensor on the device of ``like``."""
-    try:
-        value = function(*given)
-    except (ArithmeticError, ValueError):
-        if how is not Batching.LOOP:
-            raise
-        # Python's own functions raise where torch's give NaN or infinity.
-        value = math.nan
-    return value.to(like.device) if isinstance(value, Tensor) else like.new_full((), value)
+    @property
+    def _autograd(self) -> Autograd:
+        return Autograd(self.model, self.scale)
 
 
 def _in_time(parts: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -447,26 +363,3 @@ def _in_time(parts: Sequence[Tensor]) -> Iterator[Tensor]:
 def defined(values: Tensor) -> Tensor:
     """Return log densities with −∞ in place of NaN."""
     return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
-
-
-def weighted_gram(X: Tensor, weights: Tensor | None) -> Tensor:
-    """Return Xᵀ diag(weights) X, for X ``(rows, k)``."""
-    return X.T @ (X if weights is None else X * weights[:, None])
-
-
-def stencil_points(reference: Reference, generator: Generator) -> Tensor:
-    """Return the points that `beyond_quadratic` needs, on a few random lines through the mean."""
-    mean = reference.mean
-    offsets = reference.push(normal((_INFLUENCE_PROBES, len(mean)), mean, generator))
-    return torch.cat([mean[None], *(mean + step * offsets for step in STENCIL)])
-
-
-def beyond_quadratic(values: Tensor) -> Tensor:
-    """Return the size of third and fourth differences along lines through one centre.
-
-    ``values`` is ``(1 + 4 × lines, rows)``: the centre, and every line at each step of `STENCIL`.
-    """
-    far_left, left, right, far_right = (values[1:] - values[0]).chunk(len(STENCIL))
-    third = far_right - far_left - 2 * (right - left)
-    fourth = far_right + far_left - 4 * (right + left)
-    return (third.square() + fourth.square()).mean(0).sqrt()

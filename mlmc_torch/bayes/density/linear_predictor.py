@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mlmc_torch.bayes.density.base import STENCIL, Expansion, LogDensity, beyond_quadratic
+from mlmc_torch.bayes.density.base import Expansion, LogDensity
 from mlmc_torch.bayes.density.compiled import CompiledDensity
+from mlmc_torch.bayes.density.influence import STENCIL, beyond_quadratic
 from mlmc_torch.bayes.model.batching.index_guard import checked_indices
 from mlmc_torch.bayes.model.batching.vectorise import Batching, batched, derivative, if_possible
 from mlmc_torch.bayes.model.rows.data import fill_rows

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mlmc_torch.bayes.density.autograd import terms
 from mlmc_torch.bayes.density.base import LogDensity, defined
 from mlmc_torch.bayes.density.linear_predictor import regression_density
 from mlmc_torch.bayes.model.batching.vectorise import (
@@ -104,7 +105,7 @@ class _Probe:
         return cls(model, start + shifts, model.data.take(rows))
 
     def values(self, x: Tensor | None = None) -> Tensor:
-        values, prior = LogDensity(self.model)._terms(self.x if x is None else x, self.batch, True)
+        values, prior = terms(self.model, self.x if x is None else x, self.batch, True)
         return values.sum(1) + prior
 
     def slopes(self) -> Tensor:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mlmc_torch.bayes.density.base import weighted_gram
 from mlmc_torch.bayes.model.rows.data import RowData, fill_rows
 from mlmc_torch.regression.design.base import Block, Design, by_chain, values_per_block
 
@@ -86,7 +85,7 @@ class DenseDesign(Design):
         total = like.new_zeros(width, width, dtype=torch.float64)
         for X, y, *weights in self.arrays(total, width):
             joined = torch.column_stack([X, y, torch.ones_like(y)])
-            total += weighted_gram(joined, weights[0] if weights else None)
+            total += joined.T @ (joined * weights[0][:, None] if weights else joined)
         return total
 
     def _stride(self, like: Tensor, width: int) -> int:

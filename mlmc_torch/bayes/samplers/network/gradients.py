@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from mlmc_torch.bayes.density.autograd import terms
 from mlmc_torch.bayes.density.base import LogDensity
 from mlmc_torch.bayes.density.slow_paths import user_density
 from mlmc_torch.bayes.model.batching.vectorise import Batching, derivative, without_validation
@@ -78,7 +79,7 @@ class NetworkGradient(LogDensity):
         x = x.detach().requires_grad_()
         # The fused kernels of attention cannot be batched over the weights.
         with sdpa_kernel(SDPBackend.MATH):
-            values, prior = self._terms(x, batch, with_prior=True)
+            values, prior = terms(self.model, x, batch, with_prior=True)
         return (derivative(weight * values.sum() + prior.sum(), x),)
 
     def _alone(self, x: Tensor, weight: Tensor, batch: Batch) -> Tensor:
