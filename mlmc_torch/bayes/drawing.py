@@ -28,7 +28,7 @@ from mlmc_torch.runtime.modes import numerical_mode
 from mlmc_torch.runtime.streams import Streams
 
 # Apart from the streams that the estimate takes from the same seed.
-_DRAW_STREAMS = 2**20
+DRAW_STREAMS = 2**20
 # How long after max_seconds the draws may go on.
 _DRAW_SECONDS = 1.0
 # What the draws may be off by, in posterior sds, beyond their own noise.
@@ -105,7 +105,7 @@ def _agreeing_draws(
     If none agree, they are the last supply's, whose bias the run has bounded.
     """
     tuned, best = problem.tuned, None
-    generator = Streams(result.seed).generator(tuned.reference.mean.device, _DRAW_STREAMS)
+    generator = Streams(result.seed).generator(tuned.reference.mean.device, DRAW_STREAMS)
     for supply in tuned.supplies(result, ledger):
         values, is_late = _draw(supply, problem.quantity, n, generator)
         if is_late and best is not None:

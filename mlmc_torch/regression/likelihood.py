@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlmc_torch.regression.design.base import Block, CutDesign, Design
+from mlmc_torch.regression.design.base import Block, CutDesign, Design, by_chain
 from mlmc_torch.regression.design.grouped import GroupedDesign
 from mlmc_torch.regression.families.base import Family
 from mlmc_torch.regression.matrices import Array, Sparse, Symmetric, from_host
@@ -72,8 +72,8 @@ class Likelihood:
 
     def batch(self, rows: Tensor, shares: Tensor, like: Tensor) -> Block:
         """Return that minibatch."""
-        block, shares = self.design.take(rows, like), shares.T[:, None]
-        return block._replace(weights=shares if block.weights is None else shares * block.weights)
+        block = self.design.take(rows, like)
+        return block._replace(weights=_weighted(by_chain(shares), block.weights))
 
     def expansion(self, w: Tensor, moves: Tensor) -> tuple[Slopes, Tensor]:
         """Return the slopes at one w, and minus the Hessian times each of ``moves``, in float64.

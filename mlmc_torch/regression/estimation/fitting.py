@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mlmc_torch.bayes.drawing import estimate_and_draw
+from mlmc_torch.bayes.drawing import DRAW_STREAMS, estimate_and_draw
 from mlmc_torch.multilevel.result import Result
 from mlmc_torch.regression.estimation.marginals import Marginals
 from mlmc_torch.regression.estimation.posteriors import posterior_of, prior_of
@@ -29,8 +29,6 @@ from mlmc_torch.runtime.errors import ConvergenceWarning
 from mlmc_torch.runtime.layout import as_tree, flattened, leaves
 from mlmc_torch.runtime.streams import Streams
 
-# Apart from the streams that `estimate` takes from the same seed.
-_DRAW_STREAMS = 2**20
 # Sharpening the sds of more effects would be most of a run's work, so the draws give those sds.
 _MANY_EFFECTS = 1024
 
@@ -118,7 +116,7 @@ def _integrate(data: Standardised) -> _Outcome:
         lambda coefficients: data.columns.raw(coefficients, data.intercept),
         variances,
         settings.draws,
-        Streams(settings.seed).generator(y.device, _DRAW_STREAMS),
+        Streams(settings.seed).generator(y.device, DRAW_STREAMS),
     )
     reasons: tuple[str, ...] = ()
     if not all((part.error <= settings.tol * part.sd).all() for part in (found, noise)):

@@ -27,6 +27,7 @@ from mlmc_torch.regression.likelihood import GramLikelihood, Likelihood
 from mlmc_torch.regression.matrices import to_host
 from mlmc_torch.regression.model import Regression
 from mlmc_torch.regression.parameters import Params
+from mlmc_torch.regression.predictive import Predictive
 from mlmc_torch.regression.priors import Law, Prior
 from mlmc_torch.regression.terms.coefficients import COEFFICIENTS, Coefficients
 
@@ -108,7 +109,7 @@ class PlainRegression(Posterior):
     def _simulated(self, params: Any, *batch: Tensor) -> Tensor:
         eta, *own = map(to_host, self._at(params, batch[0]))
         random = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        values = torch.from_numpy(self._family.simulate(random, (len(eta), 1, 1), eta, *own))
+        values = torch.from_numpy(Predictive(self._family, eta, own).simulate(random))
         return values.flatten().to(
             batch[1].device, torch.int64 if eta.shape[1] > 1 else batch[1].dtype
         )
